@@ -24,8 +24,8 @@ const FUA: WriteOptions = { fua: true };
 export interface DispatcherHooks {
   /** Reports a device's failure, and returns its errno. */
   failed(error: unknown): number;
-  /** Replies have become ready outside a sweep. */
-  settled(): void;
+  /** Replies have become ready outside a sweep. `isBatch` if the device answered several as one. */
+  settled(isBatch: boolean): void;
   sampled?(command: number, latencyMs: number): void;
 }
 
@@ -125,11 +125,12 @@ export class Dispatcher {
   }
 
   private follow(done: Promise<void>, run: ReplyRun, hasData: boolean): void {
+    const isBatch = !hasData && run.end - run.start > SIMPLE_BYTES;
     const settle = (): void => {
       this.runningCount--;
       run.pin?.release();
       this.replies.add(run);
-      this.hooks.settled();
+      this.hooks.settled(isBatch);
     };
     this.runningCount++;
     done.then(settle, (error: unknown) => {

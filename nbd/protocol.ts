@@ -1,4 +1,5 @@
 // The NBD project's wire constants. Integers are big-endian.
+import { getU32BE, putU32BE } from '../src/bytes.js';
 import { BelayError, hasCode, type ErrorCode } from '../src/errors.js';
 import { MIB } from '../src/units.js';
 
@@ -125,10 +126,10 @@ export function protocolError(what: string): BelayError {
 
 /** Exact up to 2^53. Anything larger stays larger than every device. */
 export function readUint64(bytes: Buffer, at: number): number {
-  return bytes.readUInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
+  return getU32BE(bytes, at) * 2 ** 32 + getU32BE(bytes, at + 4);
 }
 
 export function writeUint64(bytes: Buffer, value: number, at: number): void {
-  bytes.writeUInt32BE(Math.floor(value / 2 ** 32), at);
-  bytes.writeUInt32BE(value >>> 0, at + 4);
+  putU32BE(bytes, at, Math.floor(value / 2 ** 32));
+  putU32BE(bytes, at + 4, value >>> 0);
 }

@@ -1,4 +1,5 @@
 import type { Extent } from '../src/block-device.js';
+import { getI32BE, putI32BE, putU32BE } from '../src/bytes.js';
 import { Slab } from '../src/slab.js';
 import { KIB } from '../src/units.js';
 import type { Wire } from '../src/wire.js';
@@ -45,7 +46,7 @@ export function putDataChunk(
 
 export function putErrorChunk(bytes: Buffer, at: number, cookie: Cookie, errno: number): number {
   at = putChunk(bytes, at, cookie, Chunk.ERROR, ERROR_CHUNK_BYTES - CHUNK_BYTES, true);
-  return bytes.writeUInt16BE(0, bytes.writeUInt32BE(errno, at));
+  return bytes.writeUInt16BE(0, putU32BE(bytes, at, errno));
 }
 
 export function extentsChunkBytes(count: number): number {
@@ -54,10 +55,10 @@ export function extentsChunkBytes(count: number): number {
 
 export function putExtents(bytes: Buffer, at: number, cookie: Cookie, extents: readonly Extent[]): number {
   at = putChunk(bytes, at, cookie, Chunk.BLOCK_STATUS, extentsChunkBytes(extents.length) - CHUNK_BYTES, true);
-  at = bytes.writeUInt32BE(ALLOCATION_CONTEXT_ID, at);
+  at = putU32BE(bytes, at, ALLOCATION_CONTEXT_ID);
   for (const { lengthBytes, hole, zero } of extents) {
-    at = bytes.writeUInt32BE(lengthBytes, at);
-    at = bytes.writeUInt32BE((hole ? ExtentFlag.HOLE : 0) | (zero ? ExtentFlag.ZERO : 0), at);
+    at = putU32BE(bytes, at, lengthBytes);
+    at = putU32BE(bytes, at, (hole ? ExtentFlag.HOLE : 0) | (zero ? ExtentFlag.ZERO : 0));
   }
   return at;
 }
@@ -71,14 +72,14 @@ function putChunk(
   last: boolean,
 ): number {
   const flagsAndType = ((last ? CHUNK_DONE : 0) << 16) | type;
-  return bytes.writeInt32BE(payloadBytes, putHeader(bytes, at, CHUNK_MAGIC, flagsAndType, cookie));
+  return putI32BE(bytes, putHeader(bytes, at, CHUNK_MAGIC, flagsAndType, cookie), payloadBytes);
 }
 
 function putHeader(bytes: Buffer, at: number, magic: number, word: number, cookie: Cookie): number {
-  bytes.writeInt32BE(magic, at);
-  bytes.writeInt32BE(word, at + 4);
-  bytes.writeInt32BE(cookie.cookieHigh, at + 8);
-  return bytes.writeInt32BE(cookie.cookieLow, at + 12);
+  putI32BE(bytes, at, magic);
+  putI32BE(bytes, at + 4, word);
+  putI32BE(bytes, at + 8, cookie.cookieHigh);
+  return putI32BE(bytes, at + 12, cookie.cookieLow);
 }
 
 /** Neighbouring replies in a slab, which it holds. They are written as successes before the device answers. */
@@ -97,15 +98,15 @@ export class ReplyRun {
 
   /** For a run of simple replies without data. */
   failAll(errno: number): void {
-    for (let at = this.start; at < this.end; at += SIMPLE_BYTES) this.slab.bytes.writeInt32BE(errno, at + 4);
+    for (let at = this.start; at < this.end; at += SIMPLE_BYTES) putI32BE(this.slab.bytes, at + 4, errno);
   }
 
   /** For a run of one reply with data. */
   failOne(errno: number, structured: boolean): void {
     const { bytes } = this.slab;
     const cookie = {
-      cookieHigh: bytes.readInt32BE(this.start + 8),
-      cookieLow: bytes.readInt32BE(this.start + 12),
+      cookieHigh: getI32BE(bytes, this.start + 8),
+      cookieLow: getI32BE(bytes, this.start + 12),
     };
     this.end = (structured ? putErrorChunk : putSimple)(bytes, this.start, cookie, errno);
   }

@@ -1,4 +1,5 @@
 import type { DeviceInfo } from '../src/block-device.js';
+import { getI32BE, getU16BE, getU32BE } from '../src/bytes.js';
 import { Command, CommandFlag, Errno, MAX_PAYLOAD_BYTES, readUint64 } from './protocol.js';
 import type { Cookie } from './replies.js';
 import type { Agreement } from './server-handshake.js';
@@ -17,12 +18,12 @@ export class Request implements Cookie {
   lengthBytes = 0;
 
   parse(bytes: Buffer, at: number): void {
-    this.flags = bytes.readUInt16BE(at + 4);
-    this.command = bytes.readUInt16BE(at + 6);
-    this.cookieHigh = bytes.readInt32BE(at + 8);
-    this.cookieLow = bytes.readInt32BE(at + 12);
+    this.flags = getU16BE(bytes, at + 4);
+    this.command = getU16BE(bytes, at + 6);
+    this.cookieHigh = getI32BE(bytes, at + 8);
+    this.cookieLow = getI32BE(bytes, at + 12);
     this.offset = readUint64(bytes, at + 16);
-    this.lengthBytes = bytes.readUInt32BE(at + 24);
+    this.lengthBytes = getU32BE(bytes, at + 24);
   }
 
   has(flag: number): boolean {

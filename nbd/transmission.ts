@@ -1,3 +1,5 @@
+import { DONE } from '../src/block-device.js';
+import { getU32BE } from '../src/bytes.js';
 import { rethrowBug } from '../src/errors.js';
 import { keepPolling } from '../src/poll.js';
 import { KIB, MIB } from '../src/units.js';
@@ -59,7 +61,7 @@ export class Transmission implements WireListener {
     this.replies = new ReplyQueue(wire, (costBytes) => this.sent(costBytes));
     this.dispatcher = new Dispatcher(agreement.device, agreement.structured, wire, this.replies, {
       failed: this.failed,
-      settled: () => this.settled(),
+      settled: (isBatch) => this.settled(isBatch),
       sampled: host.sampled,
     });
     wire.listen(this);
@@ -114,7 +116,7 @@ export class Transmission implements WireListener {
   private start(bytes: Buffer, at: number, end: number): number {
     const { request, dispatcher } = this;
     const payloadAt = at + REQUEST_BYTES;
-    if (bytes.readUInt32BE(at) !== REQUEST_MAGIC) {
+    if (getU32BE(bytes, at) !== REQUEST_MAGIC) {
       this.wire.destroy(protocolError('a request has the wrong magic'));
       return end;
     }
@@ -210,12 +212,16 @@ export class Transmission implements WireListener {
     this.wire.resume();
   };
 
-  /** While more is running, what else settles in this turn of the event loop joins the same write. */
-  private settled(): void {
+  /**
+   * While more is running, a single reply waits for what else settles in this turn of the event loop. A batch
+   * does not wait for the turn's sweeps, or the client would idle through them.
+   */
+  private settled(isBatch: boolean): void {
     if (!this.busy) return this.flush();
     if (this.flushPlanned) return;
     this.flushPlanned = true;
-    setImmediate(this.plannedFlush);
+    if (isBatch) void DONE.then(this.plannedFlush);
+    else setImmediate(this.plannedFlush);
   }
 
   private readonly plannedFlush = (): void => {

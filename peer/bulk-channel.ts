@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { getU32BE, putU32BE } from '../src/bytes.js';
 import { MAX_MESSAGE_BYTES } from '../src/transport.js';
 import { MIB } from '../src/units.js';
 import { Wire } from '../src/wire.js';
@@ -30,7 +31,7 @@ export class BulkChannel extends SocketChannel {
   }
 
   protected transmit(parts: readonly Buffer[], lengthBytes: number): void {
-    this.prefix.writeUInt32BE(lengthBytes);
+    putU32BE(this.prefix, 0, lengthBytes);
     this.wire.write([this.prefix, ...parts]);
   }
 
@@ -50,7 +51,7 @@ export class BulkChannel extends SocketChannel {
 
   private deliver(bytes: Buffer, start: number, end: number): number {
     while (end - start >= PREFIX_BYTES && !this.ending && this.turnBytes < TURN_BYTES) {
-      const lengthBytes = bytes.readUInt32BE(start);
+      const lengthBytes = getU32BE(bytes, start);
       const body = start + PREFIX_BYTES;
       if (lengthBytes === KEEP_ALIVE) {
         start = body;

@@ -8,6 +8,8 @@ export class SlotTable {
   /** A slot plus one, or EMPTY. */
   private readonly buckets: Uint32Array;
   size = 0;
+  /** Keeps the compiler from dropping the loads of `preload`. */
+  private preloaded = 0;
 
   constructor(private readonly keys: Float64Array) {
     this.buckets = new Uint32Array(Math.ceil(keys.length / 0.75) + 1);
@@ -16,6 +18,11 @@ export class SlotTable {
   /** The key's slot, or -1. */
   find(key: number): number {
     return this.buckets[this.bucketOf(key)] - 1;
+  }
+
+  /** Fetches the key's bucket from memory. Several such fetches overlap, where those of `put` take turns. */
+  preload(key: number): void {
+    this.preloaded ^= this.buckets[this.home(key)];
   }
 
   /** Points the key `keys[slot]` at `slot`. Returns the slot that it had, or -1. */

@@ -7,7 +7,10 @@ export interface Deferred {
 export function deferred(): Deferred {
   let resolve!: () => void;
   let reject!: (error: Error) => void;
-  const promise = new Promise<void>((...settle) => ([resolve, reject] = settle));
+  const promise = new Promise<void>((onMet, onFailed) => {
+    resolve = onMet;
+    reject = onFailed;
+  });
   return { promise, resolve, reject };
 }
 
@@ -41,7 +44,8 @@ export class Waiters {
       if (waiter.isMet()) waiter.outcome.resolve();
       else waiting[kept++] = waiter;
     }
-    waiting.length = kept;
+    // Setting the length would call out of compiled code.
+    while (waiting.length > kept) waiting.pop();
   }
 
   expire(): void {

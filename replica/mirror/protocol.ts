@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { bidSchema } from '../../heartbeat/ballot.js';
 import { epochSchema } from '../../heartbeat/volume-record.js';
+import { getU48LE, putU48LE } from '../../src/bytes.js';
 import type { Sequence } from '../../src/log/record.js';
 import { MAX_SAMPLES, samplesSchema, sequenceSchema } from '../../src/log/state.js';
 import { done, FIRST_RAW_KIND, malformed, method, nothing } from '../../src/rpc.js';
@@ -69,17 +70,17 @@ export interface Ack {
 export function encodeAck({ written, durable, quotaBlocks }: Ack): Buffer {
   const frame = Buffer.allocUnsafe(ACK_BYTES);
   frame[0] = ACK_FRAME;
-  frame.writeUIntLE(written, 1, 6);
-  frame.writeUIntLE(durable, 7, 6);
-  frame.writeUIntLE(quotaBlocks, 13, 6);
+  putU48LE(frame, 1, written);
+  putU48LE(frame, 7, durable);
+  putU48LE(frame, 13, quotaBlocks);
   return frame;
 }
 
 export function decodeAck(frame: Buffer): Ack {
   if (frame[0] !== ACK_FRAME || frame.length !== ACK_BYTES) throw malformed('acknowledgement');
   return {
-    written: frame.readUIntLE(1, 6),
-    durable: frame.readUIntLE(7, 6),
-    quotaBlocks: frame.readUIntLE(13, 6),
+    written: getU48LE(frame, 1),
+    durable: getU48LE(frame, 7),
+    quotaBlocks: getU48LE(frame, 13),
   };
 }

@@ -155,12 +155,14 @@ export class HistoryFlush {
       return { record, data: blocksOf(record.data[0], position - start - 1, count) };
     };
     const badIn = (data: Buffer, position: Position): number[] =>
-      Array.from({ length: data.length / BLOCK_BYTES }, (_, at) => at).filter(
-        (at) => crcOfBlock(data, at) !== this.index.crcAt(position + at),
-      );
+      this.index.matches(position, data)
+        ? []
+        : Array.from({ length: data.length / BLOCK_BYTES }, (_, at) => at).filter(
+            (at) => crcOfBlock(data, at) !== this.index.crcAt(position + at),
+          );
     const borrow = (position: Position, count: number): Buffer | undefined => {
       const { data } = find(position, count);
-      return badIn(data, position).length === 0 ? data : undefined;
+      return this.index.matches(position, data) ? data : undefined;
     };
     const read = (position: Position, target: Buffer): number[] | Promise<number[]> => {
       const { record, data } = find(position, target.length / BLOCK_BYTES);

@@ -1,3 +1,4 @@
+import { blocksMatch } from '../checksum.js';
 import { assert } from '../errors.js';
 import type { Position } from '../log/layout.js';
 import type { RecordHeader, RecordKind } from '../log/record.js';
@@ -94,8 +95,13 @@ export class DirtyIndex {
         if (++slot === slots) slot = 0;
         blocks[slot] = block + step;
         this.crcs[slot] = header.blockCrc(index++);
-        this.table.put(slot);
+        this.table.preload(block + step);
       }
+    }
+    slot = position % slots;
+    for (let left = header.blockCount; left > 0; left--) {
+      if (++slot === slots) slot = 0;
+      this.table.put(slot);
     }
   }
 
@@ -114,6 +120,11 @@ export class DirtyIndex {
 
   crcAt(position: Position): number {
     return this.crcs[position % this.slots];
+  }
+
+  /** Whether the blocks are those that were logged from `position` on. */
+  matches(position: Position, blocks: Buffer): boolean {
+    return blocksMatch(blocks, (index) => this.crcAt(position + index));
   }
 
   /** Forgets the positions before `end`. */

@@ -1,14 +1,13 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { type Clock, sleep } from '../clock.js';
-import { hasCode } from '../errors.js';
 import type { Host } from '../host.js';
 import type { Position } from '../log/layout.js';
 import type { Log } from '../log/log.js';
+import { unreadable } from '../log/reader.js';
 import {
   badBlocks,
   type BlockRange,
   buildRecord,
-  crcOfBlock,
   type Epoch,
   type LogRecord,
   mendFrom,
@@ -142,10 +141,13 @@ export class DirtyLog {
     try {
       const pending = this.log.readBlocks(position, target);
       return pending
-        ? pending.then(() => this.matches(position, target), unreadable)
+        ? pending.then(
+            () => this.matches(position, target),
+            (error) => unreadable(error) ?? false,
+          )
         : this.matches(position, target);
     } catch (error) {
-      return unreadable(error);
+      return unreadable(error) ?? false;
     }
   }
 
@@ -183,11 +185,7 @@ export class DirtyLog {
   }
 
   private matches(position: Position, blocks: Buffer): boolean {
-    if (position < this.index.start) return false;
-    for (let index = 0; index < blocks.length / BLOCK_BYTES; index++) {
-      if (crcOfBlock(blocks, index) !== this.index.crcAt(position + index)) return false;
-    }
-    return true;
+    return position >= this.index.start && this.index.matches(position, blocks);
   }
 
   private note(header: RecordHeader): void {
@@ -206,9 +204,4 @@ export class DirtyLog {
     this.agedSequences.push(sequence);
     times.push(nowMs);
   }
-}
-
-function unreadable(error: unknown): false {
-  if (!hasCode(error, 'EIO')) throw error;
-  return false;
 }

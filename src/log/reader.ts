@@ -95,7 +95,8 @@ async function mapOf(span: Span): Promise<PlacedHeader[] | undefined> {
   return span.segment.isRemoved ? undefined : span.segment.readMap().catch(unreadable);
 }
 
-function unreadable(error: unknown): undefined {
+/** A bad sector counts as damage. Any other error is thrown on. */
+export function unreadable(error: unknown): undefined {
   if (!hasCode(error, 'EIO')) throw error;
   return undefined;
 }

@@ -1,6 +1,7 @@
 // A record is a header and the data blocks that it lists. docs/formats.md has the layout.
 import { BLOCK_BYTES } from '../block-device.js';
-import { blockChecksum, crc32c } from '../checksum.js';
+import { getU16LE, getU32LE, getU48LE, putU16LE, putU32LE, putU48LE } from '../bytes.js';
+import { blockChecksum, blocksMatch, crc32c, forEachChecksum } from '../checksum.js';
 import { blocksOf } from '../chunks.js';
 import { assert } from '../errors.js';
 
@@ -62,9 +63,9 @@ export class RecordHeader {
   readonly blockCount: number;
 
   constructor(readonly bytes: Buffer) {
-    this.sequence = bytes.readUIntLE(AT_SEQUENCE, 6);
-    this.extentCount = bytes.readUInt16LE(AT_EXTENT_COUNT);
-    this.blockCount = bytes.readUInt16LE(AT_BLOCK_COUNT);
+    this.sequence = getU48LE(bytes, AT_SEQUENCE);
+    this.extentCount = getU16LE(bytes, AT_EXTENT_COUNT);
+    this.blockCount = getU16LE(bytes, AT_BLOCK_COUNT);
   }
 
   /** Undefined unless a whole, intact header starts at `at`. */
@@ -72,7 +73,7 @@ export class RecordHeader {
     if (at + FIXED_BYTES > bytes.length || bytes[at + AT_VERSION] !== RECORD_VERSION) return undefined;
     const end = at + headerBytesAt(bytes, at);
     if (end > bytes.length) return undefined;
-    if (bytes.readUInt32LE(at + AT_CRC) !== crc32c(bytes.subarray(at + AT_VERSION, end))) return undefined;
+    if (getU32LE(bytes, at + AT_CRC) !== crc32c(bytes.subarray(at + AT_VERSION, end))) return undefined;
     const header = new RecordHeader(bytes.subarray(at, end));
     return header.isWellFormed() ? header : undefined;
   }
@@ -83,7 +84,7 @@ export class RecordHeader {
   }
 
   get epoch(): Epoch {
-    return this.bytes.readUInt32LE(AT_EPOCH);
+    return getU32LE(this.bytes, AT_EPOCH);
   }
 
   get kind(): RecordKind {
@@ -95,27 +96,29 @@ export class RecordHeader {
   }
 
   get wallMs(): number {
-    return this.bytes.readUIntLE(AT_WALL_MS, 6);
+    return getU48LE(this.bytes, AT_WALL_MS);
   }
 
   get crc(): number {
-    return this.bytes.readUInt32LE(AT_CRC);
+    return getU32LE(this.bytes, AT_CRC);
   }
 
   isOf(volumeId: Buffer): boolean {
-    return this.bytes.compare(volumeId, 0, 8, AT_VOLUME, FIXED_BYTES) === 0;
+    for (let at = AT_VOLUME; at < FIXED_BYTES; at++)
+      if (this.bytes[at] !== volumeId[at - AT_VOLUME]) return false;
+    return true;
   }
 
   extentBlock(extent: number): number {
-    return this.bytes.readUIntLE(FIXED_BYTES + extent * EXTENT_BYTES, 6);
+    return getU48LE(this.bytes, FIXED_BYTES + extent * EXTENT_BYTES);
   }
 
   extentLength(extent: number): number {
-    return this.bytes.readUInt32LE(FIXED_BYTES + extent * EXTENT_BYTES + 6);
+    return getU32LE(this.bytes, FIXED_BYTES + extent * EXTENT_BYTES + 6);
   }
 
   blockCrc(index: number): number {
-    return this.bytes.readUInt32LE(FIXED_BYTES + this.extentCount * EXTENT_BYTES + index * 4);
+    return getU32LE(this.bytes, FIXED_BYTES + this.extentCount * EXTENT_BYTES + index * 4);
   }
 
   private isWellFormed(): boolean {
@@ -132,8 +135,8 @@ export class RecordHeader {
 }
 
 function headerBytesAt(bytes: Buffer, at: number): number {
-  const extentCount = bytes.readUInt16LE(at + AT_EXTENT_COUNT);
-  return FIXED_BYTES + extentCount * EXTENT_BYTES + bytes.readUInt16LE(at + AT_BLOCK_COUNT) * 4;
+  const extentCount = getU16LE(bytes, at + AT_EXTENT_COUNT);
+  return FIXED_BYTES + extentCount * EXTENT_BYTES + getU16LE(bytes, at + AT_BLOCK_COUNT) * 4;
 }
 
 export function buildRecord(fields: RecordFields, data: readonly Buffer[]): LogRecord {
@@ -144,20 +147,18 @@ export function buildRecord(fields: RecordFields, data: readonly Buffer[]): LogR
   const bytes = Buffer.allocUnsafe(FIXED_BYTES + extents.length * EXTENT_BYTES + blockCount * 4);
   bytes[AT_VERSION] = RECORD_VERSION;
   bytes[AT_KIND] = RECORD_KINDS.indexOf(fields.kind);
-  bytes.writeUInt16LE(fields.barrier ? FLAG_BARRIER : 0, AT_FLAGS);
-  bytes.writeUInt16LE(extents.length, AT_EXTENT_COUNT);
-  bytes.writeUInt16LE(blockCount, AT_BLOCK_COUNT);
-  bytes.writeUInt32LE(fields.epoch, AT_EPOCH);
-  bytes.writeUIntLE(fields.sequence, AT_SEQUENCE, 6);
-  bytes.writeUIntLE(Math.min(Math.max(0, Math.floor(fields.wallMs)), 2 ** 48 - 1), AT_WALL_MS, 6);
+  putU16LE(bytes, AT_FLAGS, fields.barrier ? FLAG_BARRIER : 0);
+  putU16LE(bytes, AT_EXTENT_COUNT, extents.length);
+  putU16LE(bytes, AT_BLOCK_COUNT, blockCount);
+  putU32LE(bytes, AT_EPOCH, fields.epoch);
+  putU48LE(bytes, AT_SEQUENCE, fields.sequence);
+  putU48LE(bytes, AT_WALL_MS, Math.min(Math.max(0, Math.floor(fields.wallMs)), 2 ** 48 - 1));
   bytes.set(fields.volumeId, AT_VOLUME);
   let at = FIXED_BYTES;
-  for (const { block, count } of extents) at = bytes.writeUInt32LE(count, bytes.writeUIntLE(block, at, 6));
-  for (const part of data) {
-    for (let index = 0; index < part.length / BLOCK_BYTES; index++)
-      at = bytes.writeUInt32LE(crcOfBlock(part, index), at);
-  }
-  bytes.writeUInt32LE(crc32c(bytes.subarray(AT_VERSION)), AT_CRC);
+  for (const { block, count } of extents) at = putU32LE(bytes, putU48LE(bytes, at, block), count);
+  const putChecksum = (checksum: number): void => void (at = putU32LE(bytes, at, checksum));
+  for (const part of data) forEachChecksum(part, putChecksum);
+  putU32LE(bytes, AT_CRC, crc32c(bytes.subarray(AT_VERSION)));
   return { header: new RecordHeader(bytes), data };
 }
 
@@ -172,7 +173,9 @@ export interface WholeRecord extends LogRecord {
 
 /** The indexes of the data blocks that fail their checksums. */
 export function badBlocks({ header, data: [data] }: WholeRecord): number[] {
-  const bad = [];
+  const bad: number[] = [];
+  const isWhole = data.length === header.blockCount * BLOCK_BYTES;
+  if (isWhole && blocksMatch(data, (index) => header.blockCrc(index))) return bad;
   for (let index = 0; index < header.blockCount; index++) {
     if (crcOfBlock(data, index) !== header.blockCrc(index)) bad.push(index);
   }

@@ -1,6 +1,7 @@
 // A segment is a file of records, each a header block and its data blocks. Its map is a second file that
 // repeats the headers, so that recovery need not read the data and a damaged header has a spare.
 import { BLOCK_BYTES } from '../block-device.js';
+import { getU32LE, getU48LE, putU32LE, putU48LE } from '../bytes.js';
 import { crc32c } from '../checksum.js';
 import type { DiskFile, Folder } from '../disk.js';
 import { BelayError, isOutOfSpace } from '../errors.js';
@@ -76,8 +77,8 @@ export class Segment {
   write(fileBlock: number, { header, data }: LogRecord, durable: Sequence): void {
     const used = ENVELOPE_BYTES + header.bytes.length;
     headerBlock.set(this.salt);
-    headerBlock.writeUIntLE(durable, 8, 6);
-    headerBlock.writeUInt32LE(crc32c(envelope, header.crc), ENVELOPE_BYTES - 4);
+    putU48LE(headerBlock, 8, durable);
+    putU32LE(headerBlock, ENVELOPE_BYTES - 4, crc32c(envelope, header.crc));
     headerBlock.set(header.bytes, ENVELOPE_BYTES);
     if (used < headerBlockUsed) headerBlock.fill(0, used, headerBlockUsed);
     headerBlockUsed = used;
@@ -92,7 +93,7 @@ export class Segment {
       this.map?.copy(larger);
       this.map = larger;
     }
-    this.map.set(header.bytes, this.map.writeUInt32LE(fileBlock, this.mapBytes));
+    this.map.set(header.bytes, putU32LE(this.map, this.mapBytes, fileBlock));
     this.mapBytes = end;
     this.usedBlocks = fileBlock + 1 + header.blockCount;
     this.lastSequence = header.sequence;
@@ -102,8 +103,8 @@ export class Segment {
   seal(): void {
     if (!this.map) return;
     const map = this.map.subarray(0, this.mapBytes);
-    map.set(this.salt, map.writeUInt32LE(RECORD_VERSION, 4));
-    map.writeUInt32LE(crc32c(map.subarray(4)));
+    map.set(this.salt, putU32LE(map, 4, RECORD_VERSION));
+    putU32LE(map, 0, crc32c(map.subarray(4)));
     let file: DiskFile | undefined;
     try {
       file = this.folder.open(`${this.stem}.map`);
@@ -141,7 +142,7 @@ export class Segment {
     const placed: PlacedHeader[] = [];
     for (let at = MAP_PREFIX_BYTES; at < map.length;) {
       const header = RecordHeader.trusted(map, at + 4);
-      placed.push({ header, fileBlock: map.readUInt32LE(at) });
+      placed.push({ header, fileBlock: getU32LE(map, at) });
       at += 4 + header.bytes.length;
     }
     return placed;
@@ -160,10 +161,10 @@ export class Segment {
     if (blocks[at] !== this.salt[0] || blocks.compare(this.salt, 0, 8, at, at + 8) !== 0) return undefined;
     const header = RecordHeader.parse(blocks, at + ENVELOPE_BYTES);
     const crcAt = at + ENVELOPE_BYTES - 4;
-    if (!header || blocks.readUInt32LE(crcAt) !== crc32c(blocks.subarray(at, crcAt), header.crc))
+    if (!header || getU32LE(blocks, crcAt) !== crc32c(blocks.subarray(at, crcAt), header.crc))
       return undefined;
     const data = blocks.subarray(at + BLOCK_BYTES, at + (1 + header.blockCount) * BLOCK_BYTES);
-    return { header, data: [data], durable: blocks.readUIntLE(at + 8, 6) };
+    return { header, data: [data], durable: getU48LE(blocks, at + 8) };
   }
 
   /** Durably drops all that follows `lastSequence`, and starts a new map from `placed` or the saved one. */
@@ -196,8 +197,8 @@ export class Segment {
       file = this.folder.open(`${this.stem}.map`);
       const map = Buffer.allocUnsafe(Math.min(file.sizeBytes(), MAX_MAP_BYTES));
       await file.read(0, map);
-      const intact = map.length > MAP_PREFIX_BYTES && map.readUInt32LE() === crc32c(map.subarray(4));
-      return intact && map.readUInt32LE(4) === RECORD_VERSION && this.salt.equals(map.subarray(8, 16))
+      const intact = map.length > MAP_PREFIX_BYTES && getU32LE(map, 0) === crc32c(map.subarray(4));
+      return intact && getU32LE(map, 4) === RECORD_VERSION && this.salt.equals(map.subarray(8, 16))
         ? map
         : undefined;
     } catch (error) {

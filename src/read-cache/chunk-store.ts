@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { BLOCK_BYTES } from '../block-device.js';
-import { blockChecksum } from '../checksum.js';
+import { blocksMatch, forEachChecksum } from '../checksum.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../chunks.js';
 import type { DiskFile } from '../disk.js';
 import { messageOf, rethrowBug } from '../errors.js';
@@ -64,8 +64,8 @@ export class ChunkStore {
           .update(part(from, to))
           .digest(),
       write: (address, from, to) => {
-        for (let at = from; at < to; at++)
-          this.checksums[address + at - from] = blockChecksum(part(at, at + 1));
+        let next = address;
+        forEachChecksum(part(from, to), (checksum) => (this.checksums[next++] = checksum));
         const last = runs.at(-1);
         if (last?.to === from && last.address + from - last.from === address) last.to = to;
         else runs.push({ address, from, to });
@@ -116,8 +116,5 @@ export class ChunkStore {
 }
 
 function matches(data: Buffer, checksums: Uint32Array, first: number): boolean {
-  for (let at = 0; at < data.length / BLOCK_BYTES; at++) {
-    if (blockChecksum(blocksOf(data, at, 1)) !== checksums[first + at]) return false;
-  }
-  return true;
+  return blocksMatch(data, (index) => checksums[first + index]);
 }

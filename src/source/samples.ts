@@ -1,16 +1,15 @@
 // Samples tell a source from another disk of the same size, where it has no identity.
 import { BLOCK_BYTES, type BlockDevice } from '../block-device.js';
-import { blockChecksum } from '../checksum.js';
+import { BLANK_CHECKSUM, blockChecksum } from '../checksum.js';
 import { BelayError } from '../errors.js';
 import { MAX_SAMPLES, type Sample } from '../log/state.js';
 import { formatBytes } from '../units.js';
 import type { SourceFacts } from './connector.js';
 
 const NEW_SAMPLES_PER_WINDOW = 2;
-const BLANK_CRC = blockChecksum(Buffer.alloc(BLOCK_BYTES));
 
 export function isBlank({ crc }: Sample): boolean {
-  return crc === BLANK_CRC;
+  return crc === BLANK_CHECKSUM;
 }
 
 export function readSamples(source: BlockDevice, blocks: readonly number[]): Promise<Sample[]> {
