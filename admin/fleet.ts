@@ -6,14 +6,14 @@ import { counted } from './wording.js';
 function judgeFleetVolume({ state, owner, unprotected, copies, replicas }: FleetVolumeStatus): Verdict {
   if (state === 'released' || state === 'taken-over')
     return verdict('ok', 'Safe', 'Every write is on the source.');
-  if (state === 'taking-over') return verdict('warning', 'Taking over', `${owner} went silent.`);
   const inSync = replicas.filter((replica) => replica.state === 'in-sync').length;
   if (unprotected || (replicas.length > 0 && inSync === 0))
     return verdict('critical', 'Unprotected', `Dirty data may be on ${owner} alone.`);
+  if (state === 'taking-over') return verdict('warning', 'Taking over', `${owner} went silent.`);
   if (state === 'silent' && replicas.length > 0)
-    return verdict('critical', 'Stranded', `${owner} is not registered, and no takeover has begun.`);
+    return verdict('critical', 'Stranded', `${owner} does not serve it, and no takeover has begun.`);
   if (state === 'silent')
-    return verdict('warning', 'Not served', `${owner} is gone. Every write is on the source.`);
+    return verdict('warning', 'Not served', `${owner} does not serve it. Every write is on the source.`);
   if (inSync === 0) return verdict('warning', 'No replica', 'Writes wait for the source, or for a replica.');
   if (inSync < copies)
     return verdict('warning', 'Safe, but degraded', `${inSync} of ${copies} copies are in sync.`);

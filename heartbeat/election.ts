@@ -11,6 +11,7 @@ import {
   hasEpochQuorum,
   hasSharers,
   isEtcd,
+  longestLoanMs,
   outranks,
   type Seat,
   type VolumeRecord,
@@ -173,6 +174,6 @@ export async function elect(
   const heldLease = voters.some((seat) => survey.voteOf(seat)?.leaseHolder === party);
   const hadLent = hasSharers(record) && (heldLease || record.replicator?.id === party);
   const tenure = await Tenure.begin({ ...options, hadLent }, { ...record, epoch, revision: 0, owner: party });
-  if (tenure && hadLent && !options.awaitsSharers) await sleep(host.clock, record.heartbeatTimeoutMs);
+  if (tenure && hadLent && !options.awaitsSharers) await sleep(host.clock, longestLoanMs(record));
   return tenure;
 }

@@ -1,5 +1,5 @@
 import { every, sleep, type Timer, within } from '../src/clock.js';
-import { assert, BelayError, rethrowBug, toError } from '../src/errors.js';
+import { assert, BelayError, messageOf, rethrowBug, toError } from '../src/errors.js';
 import type { Host } from '../src/host.js';
 import type { Epoch } from '../src/log/record.js';
 import { Waiters } from '../src/waiters.js';
@@ -7,7 +7,9 @@ import type { Ballot, Bid, Polls, Vote } from './ballot.js';
 import {
   allSeats,
   hasSharers,
+  isEtcd,
   isSettled,
+  outranks,
   reachedByLeaseQuorum,
   type Seat,
   type VolumeRecord,
@@ -42,6 +44,8 @@ export class Contact {
   revision = -1;
   isLeaving = false;
   isEmptying = false;
+  /** For etcd: why it grants no pulse, or takes no record. */
+  problem: string | undefined;
   readonly busy = new Set<Ballot['kind']>();
 }
 
@@ -105,6 +109,12 @@ export class Tenure {
     let contact = this.contacts.get(id);
     if (!contact) this.contacts.set(id, (contact = new Contact()));
     return contact;
+  }
+
+  /** Its address, and why it is silent, where that is known. */
+  describe(seat: Seat): string {
+    const { problem } = this.contact(seat);
+    return problem ? `${seat.address} (${problem})` : seat.address;
   }
 
   bidTo({ id }: Seat): Bid {
@@ -218,9 +228,14 @@ export class Tenure {
     if (contact.busy.has(ballot.kind)) return;
     contact.busy.add(ballot.kind);
     const sentMs = host.clock.nowMs();
-    const vote: Vote | void = await polls.ask(seat.address, ballot, timeoutMs).catch(rethrowBug);
+    const { revision } = contact;
+    const vote: Vote | void = await polls.ask(seat.address, ballot, timeoutMs).catch((error: unknown) => {
+      rethrowBug(error);
+      if (isEtcd(seat)) contact.problem = messageOf(error);
+    });
     contact.busy.delete(ballot.kind);
     if (this.endReason) return;
+    if (isEtcd(seat)) this.followEtcd(seat, ballot, vote, revision);
     if (!vote?.granted || vote.voterId !== seat.id) {
       contact.reachableSinceMs = undefined;
       const isOurs =
@@ -238,6 +253,28 @@ export class Tenure {
     if (ballot.kind === 'accept' && contact.revision < this.proposal.revision && this.options.mayPulse()) {
       await this.send(seat, { ...this.bidTo(seat), kind: 'accept', record: this.proposal });
     }
+  }
+
+  /** Unlike a peer, etcd can be read when it is full, and can go back to a snapshot. `confirmed` is from before the ballot. */
+  private followEtcd(seat: Seat, { kind }: Ballot, vote: Vote | void, confirmed: number): void {
+    const contact = this.contact(seat);
+    if (!vote) {
+      if (kind === 'accept' && this.options.mayPulse())
+        void this.send(seat, { ...this.bidTo(seat), kind: 'pulse' });
+    } else if (vote.voterId !== seat.id) {
+      contact.problem = 'it has lost its keys';
+    } else if (vote.promised < this.epoch) {
+      contact.problem = `it has gone back to epoch ${vote.promised}, as if restored from a snapshot`;
+    } else if (
+      vote.granted &&
+      confirmed >= 0 &&
+      outranks({ ...this.record, revision: confirmed }, vote.record)
+    ) {
+      this.options.host.logger.warn(
+        'etcd has gone back to an older record of the volume, and is sent the newest.',
+      );
+      contact.revision = -1;
+    } else if (kind === 'accept' || confirmed >= this.proposal.revision) contact.problem = undefined;
   }
 
   private renewLease(): void {

@@ -67,6 +67,8 @@ export const volumeRecordSchema = z.object({
       sessions: z.array(idSchema).max(MAX_SHARERS),
       /** The last epoch that began with the bare source, which people may have used before. */
       since: epochSchema,
+      /** While a lease that a former owner gave may outlast one of the record's own timeout. */
+      formerTimeoutMs: timeoutSchema.optional(),
     })
     .optional(),
 });
@@ -89,6 +91,11 @@ export function isSettled({ state }: VolumeRecord): boolean {
 
 export function hasSharers({ sharing }: VolumeRecord): boolean {
   return sharing !== undefined && sharing.sessions.length > 0;
+}
+
+/** How long a lease that a sharer holds now can last. */
+export function longestLoanMs({ heartbeatTimeoutMs, sharing }: VolumeRecord): number {
+  return Math.max(heartbeatTimeoutMs, sharing?.formerTimeoutMs ?? 0);
 }
 
 function voterSets({ voters, formerVoters }: VolumeRecord): Seat[][] {

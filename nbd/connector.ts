@@ -1,5 +1,5 @@
 import { connect } from 'node:net';
-import { formatAddress, isLocalAddress, parseAddress, type Address } from '../src/address.js';
+import { formatAddress, isLocalAddress, isWildcard, parseAddress, type Address } from '../src/address.js';
 import { BelayError } from '../src/errors.js';
 import { AlignedDevice } from '../src/source/align.js';
 import type {
@@ -130,8 +130,7 @@ export function reachableWitness(witness: string | undefined, dialled: Address):
   if (witness === undefined) return undefined;
   const address = parseAddress(witness);
   if ('path' in address) return isLocalAddress(dialled) ? witness : undefined;
-  const isWildcard = address.host === '0.0.0.0' || address.host === '::';
-  if (!isWildcard && (!isLocalAddress(address) || isLocalAddress(dialled))) return witness;
+  if (!isWildcard(address) && (!isLocalAddress(address) || isLocalAddress(dialled))) return witness;
   return formatAddress({ host: 'host' in dialled ? dialled.host : '127.0.0.1', port: address.port });
 }
 

@@ -193,8 +193,15 @@ export class ServerHandshake {
     );
   }
 
-  private agree(name: string, opened: Opened): Agreement {
-    return { ...opened, structured: this.structured, allocationContext: this.contextExport === name };
+  /** Not by a spread, which gives each connection's a new shape, and has the requests' path compiled again. */
+  private agree(asked: string, { name, device, token }: Opened): Agreement {
+    return {
+      name,
+      device,
+      token,
+      structured: this.structured,
+      allocationContext: this.contextExport === asked,
+    };
   }
 
   private sizeAndFlags({ sizeBytes, readOnly, canPunch }: DeviceInfo): Buffer {

@@ -23,7 +23,7 @@ import { assembleCache, lookAtSource, type SourceLook, warmSeal } from './owner/
 import { CacheFolder } from './owner/cache-folder.js';
 import { Candidacy, NotYet } from './owner/candidacy.js';
 import { Circle } from './owner/circle.js';
-import { DiskProbe } from './owner/disk-probe.js';
+import { DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
 import { PresentCircle } from './owner/present-circle.js';
 import { reconcile, resume } from './owner/reconcile.js';
 import { release } from './owner/release.js';
@@ -108,6 +108,7 @@ export class Replicator {
       polls: this.polls,
       party: folder.data.id,
       source: this.sourceFields(),
+      etcd: fleet?.etcd,
       mayPulse: () => !this.end && !this.probe.isHung,
       // A handover that only this folder knew of would leave the volume to nobody.
       remember: (record) => (this.isHandover(record) ? DONE : folder.remember(record)),
@@ -133,6 +134,7 @@ export class Replicator {
     try {
       const look = await lookAtSource(source, settings);
       await folder.admit(source.uri, look.facts);
+      folder.forgetOutbox('Serve it with --share once more');
       return new Replicator(host, source, settings, folder, look, hooks);
     } catch (error) {
       await folder.close();
@@ -285,7 +287,7 @@ export class Replicator {
     const { clock, logger, random } = this.host;
     while (!this.end) {
       try {
-        if (this.probe.isHung) throw new NotYet('the cache device does not answer');
+        if (this.probe.isHung) throw new NotYet(HUNG_DISK);
         this.tenure = await this.candidacy.win(this.members, this.hasServed);
         if (!this.end && this.candidacy.dropped.size === 0) await this.serve(this.tenure);
       } catch (error) {
@@ -500,7 +502,7 @@ export class Replicator {
   private stall(): string | undefined {
     const { circle } = this.present;
     if (!circle || (!circle.isOpen && circle.tenure.hasLease())) return this.waitingFor;
-    if (this.probe.isHung) return 'the cache device does not answer';
+    if (this.probe.isHung) return HUNG_DISK;
     return stallOf(circle);
   }
 

@@ -133,7 +133,7 @@ export interface VerifyReport {
 /** A volume as the fleet's etcd has it. */
 export interface FleetVolumeStatus {
   readonly name: string;
-  /** `silent`: it is owned, by a replicator that is no longer registered. */
+  /** `silent`: it is owned, by a replicator that is gone, has failed or has no lease. */
   readonly state: 'owned' | 'silent' | 'taking-over' | 'taken-over' | 'released';
   readonly epoch: number;
   /** The host name of the last replicator. */

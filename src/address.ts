@@ -21,6 +21,16 @@ export function formatAddress(address: Address): string {
   return `${address.host.includes(':') ? `[${address.host}]` : address.host}:${address.port}`;
 }
 
+export function isWildcard(address: Address): boolean {
+  return 'host' in address && (address.host === '0.0.0.0' || address.host === '::');
+}
+
+/** What other hosts dial for a port that listens there. */
+export function dialledAddress(listening: string, hostName: string): string {
+  const address = parseAddress(listening);
+  return 'port' in address && isWildcard(address) ? formatAddress({ ...address, host: hostName }) : listening;
+}
+
 /** Whether only this machine can reach it. */
 export function isLocalAddress(address: Address): boolean {
   if ('path' in address) return true;

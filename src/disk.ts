@@ -34,6 +34,8 @@ export interface Folder {
   open(name: string): DiskFile;
   /** Does nothing if there is no such file. */
   remove(name: string): void;
+  /** Replaces any file that has the new name. */
+  rename(name: string, to: string): void;
   /** Makes earlier creations and removals durable. */
   sync(): Promise<void>;
   freeBytes(): number;

@@ -2,14 +2,13 @@ import { isOnLoopback } from '../../replica/fleet/placement.js';
 import { followCaches, registerPeer, registerServer } from '../../replica/fleet/membership.js';
 import type { Fleet } from '../../replica/fleet/placer.js';
 import type { Presence } from '../../replica/fleet/presence.js';
+import type { VolumeStatus } from '../../replica/status.js';
 import type { ReplicaTarget } from '../../replica/target.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import { formatAddress, parseAddress } from '../../src/address.js';
+import { dialledAddress } from '../../src/address.js';
 import type { Timer } from '../../src/clock.js';
 import type { Host } from '../../src/host.js';
 import { refuse } from '../settings/kinds.js';
-
-const WILDCARDS = ['0.0.0.0', '::'];
 
 /** A daemon's place in its fleet. */
 export class FleetMember implements Fleet {
@@ -34,8 +33,8 @@ export class FleetMember implements Fleet {
     await this.#peer?.stop();
   }
 
-  announceVolumes(names: readonly string[]): Promise<void> {
-    this.#server = registerServer(this.host, this, names, () => this.#cacheAddress);
+  announceVolumes(statuses: () => Pick<VolumeStatus, 'name' | 'state'>[]): Promise<void> {
+    this.#server = registerServer(this.host, this, statuses, () => this.#cacheAddress);
     return this.#server.firstTry;
   }
 
@@ -55,10 +54,7 @@ export class FleetMember implements Fleet {
   }
 
   #addressFor(listening: string): string {
-    const own = parseAddress(listening);
-    const isWildcard = 'host' in own && WILDCARDS.includes(own.host);
-    const address =
-      this.advertised ?? (isWildcard ? formatAddress({ ...own, host: this.host.name }) : listening);
+    const address = this.advertised ?? dialledAddress(listening, this.host.name);
     if (isOnLoopback({ address }) && !this.etcd.isLocal) {
       refuse(
         `The fleet's other hosts could not reach ${address}. Listen on an address that they can, or give --advertise.`,

@@ -25,7 +25,7 @@ export class Peering {
   constructor(private readonly daemon: Daemon) {}
 
   async open(
-    values: PeeringValues & Values<typeof TAKEOVER_SETTINGS>,
+    values: PeeringValues & Values<typeof TAKEOVER_SETTINGS> & { readonly advertise?: string },
     volumes: readonly VolumeValues[],
   ): Promise<void> {
     const { daemon } = this;
@@ -40,7 +40,8 @@ export class Peering {
       const settings = { path, capacityBytes: values.capacity };
       this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverSources(daemon, values));
     }
-    if (volumes.some(({ share }) => share)) this.#shareService = new ShareService(daemon.host, this.server);
+    if (volumes.some(({ share }) => share))
+      this.#shareService = new ShareService(daemon.host, this.server, values.advertise);
     // A volume that one host writes has nothing to share, and a mesh costs a connection to every host.
     const isUseful = volumes.some(
       (volume) => volume['read-only'] || volume.share || volume['cache-policy'] === 'c2p',

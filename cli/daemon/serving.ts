@@ -44,7 +44,9 @@ export class Serving {
       return { values, logger, source: volumeConnectorOf(values, trust.sources, logger) };
     });
     addresses.nbd = await this.#server.listen(address);
-    await fleet?.announceVolumes(this.wanted.map(({ name }) => name));
+    await fleet?.announceVolumes(() =>
+      this.wanted.map(({ name }, at) => this.#volumes.at(at)?.status() ?? { name, state: 'starting' }),
+    );
     for (const { values, logger, source } of plans) {
       const sharing = values.share ? peering.sharingOf(values) : undefined;
       const hooks = { fleet, sharing, openCleanReader: peering.readCacheOf(values) };

@@ -36,5 +36,5 @@ export const FLEET_SETTINGS = {
   ...ETCD_SETTINGS,
   zone: optional(word, 'In a fleet: the rack or site that this host fails with'),
   'host-name': optional(word, "The machine's name, which keeps a volume's copies apart; unset, the system's"),
-  advertise: optional(address, 'In a fleet: the address that others dial for the peer port; unset, the one it listens on'),
+  advertise: optional(address, 'In a fleet or with --share: the address that others dial for the peer port; unset, the one it listens on'),
 };

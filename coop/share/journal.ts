@@ -1,3 +1,4 @@
+import { OUTBOX_PREFIX } from '../../replica/owner/cache-folder.js';
 import { crc32c } from '../../src/checksum.js';
 import type { DiskFile, Folder } from '../../src/disk.js';
 import { PIECE_BYTES } from './protocol.js';
@@ -6,7 +7,8 @@ import type { Change } from './route.js';
 // An entry is a checksum (4), the kind (1), the start (8) and the end (8) as doubles, and any data.
 const HEAD_BYTES = 21;
 const KINDS = ['data', 'zero', 'hole'] as const;
-const FILE_NAME = /^outbox1-([0-9a-f]{16})-(\d+)-(\d+)$/;
+const FILE_NAME = new RegExp(`^${OUTBOX_PREFIX}([0-9a-f]{16})-(\\d+)-(\\d+)$`);
+const ASIDE_PREFIX = 'aside-';
 
 export interface Restored {
   readonly session: string;
@@ -58,7 +60,10 @@ export class Journal {
   /** After it throws, nothing may be appended until the journal is empty. */
   append(session: string, epoch: number, { start, end, kind, data }: Change): void {
     if (!this.active) {
-      const file = { name: `outbox1-${session}-${epoch}-${this.nextNumber}`, number: this.nextNumber++ };
+      const file = {
+        name: `${OUTBOX_PREFIX}${session}-${epoch}-${this.nextNumber}`,
+        number: this.nextNumber++,
+      };
       this.files.push(file);
       this.active = this.folder.open(file.name);
       this.activeBytes = 0;
@@ -79,10 +84,17 @@ export class Journal {
     return this.nextNumber;
   }
 
-  /** The oldest goes first, for the same reason. */
-  removeBefore(sealed: number): void {
+  /** Where `removeBefore` leaves what it keeps. */
+  get asidePattern(): string {
+    return `${this.folder.path}/${ASIDE_PREFIX}${OUTBOX_PREFIX}*`;
+  }
+
+  /** The oldest goes first, for the same reason. `keep` sets the files aside, where nothing replays them. */
+  removeBefore(sealed: number, keep = false): void {
     while (this.files.length > 0 && this.files[0].number < sealed) {
-      this.folder.remove(this.files[0].name);
+      const { name } = this.files[0];
+      if (keep) this.folder.rename(name, ASIDE_PREFIX + name);
+      else this.folder.remove(name);
       this.files.shift();
     }
   }

@@ -1,12 +1,18 @@
 import { z } from 'zod';
-import { SHARER_KEY } from '../../replica/owner/cache-folder.js';
+import { nameSchema } from '../../heartbeat/volume-record.js';
+import { type CacheFolder, SHARER_KEY } from '../../replica/owner/cache-folder.js';
 import type { VolumeSettings } from '../../replica/settings.js';
 import type { Catalog } from '../../src/catalog.js';
 import { idSchema } from '../../src/data-folder.js';
 import { rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 
-const storedSchema = z.object({ lineage: idSchema, bootId: z.string().nullable(), isExposed: z.boolean() });
+const storedSchema = z.object({
+  name: nameSchema,
+  lineage: idSchema,
+  bootId: z.string().nullable(),
+  isExposed: z.boolean(),
+});
 
 /** Changes when writes that this host acknowledged may have ended with its last process. */
 export class Lineage {
@@ -15,12 +21,20 @@ export class Lineage {
     private stored: z.infer<typeof storedSchema>,
   ) {}
 
-  static async open({ random, disk }: Host, catalog: Catalog, settings: VolumeSettings): Promise<Lineage> {
+  static async open({ random, disk }: Host, folder: CacheFolder, settings: VolumeSettings): Promise<Lineage> {
     const { bootId } = disk;
+    const { catalog } = folder.data;
+    const { name } = settings;
     const last = catalog.get(SHARER_KEY, storedSchema);
+    if (last && last.name !== name) folder.forgetOutbox(`Serve it with --name ${last.name}`);
     const goesOn = last && !last.isExposed && (last.bootId ?? bootId) === bootId && !settings.discardDirty;
     const isExposed = settings.replication === 'async';
-    const lineage = new Lineage(catalog, { lineage: goesOn ? last.lineage : random.id(), bootId, isExposed });
+    const lineage = new Lineage(catalog, {
+      name,
+      lineage: goesOn ? last.lineage : random.id(),
+      bootId,
+      isExposed,
+    });
     await lineage.save({});
     return lineage;
   }

@@ -46,6 +46,8 @@ interface Write {
 export class Outbox {
   session: string | undefined;
   retainedBytes = 0;
+  /** How often it has let acknowledged writes go without knowing that they were made durable. */
+  doubts = 0;
   private retained: Write[] = [];
   /** In order. Those that were sent come first. */
   private unanswered: Write[] = [];
@@ -98,6 +100,7 @@ export class Outbox {
           'may be lost. Stop its clients, and start it again.',
       );
     }
+    if (applied === undefined && this.retained.some(({ isAcknowledged }) => isAcknowledged)) this.doubts++;
     const inDoubt = new BelayError(
       'IO',
       'this host was cut off, and cannot tell whether the write took place',
@@ -156,7 +159,7 @@ export class Outbox {
   }
 
   /**
-   * The caller holds the write lock. `admit` is called as the write starts, and says how far the owner may trail
+   * The caller holds the write lock. `admit` is called as the write starts, perhaps twice, and says how far the owner may trail
    * for it to be acknowledged at once.
    */
   async add(change: Change, admit: () => number): Promise<void> {
@@ -170,6 +173,8 @@ export class Outbox {
       isLazy =
         this.unansweredBytes + bytesOf(change) < lagBytes && isWholeBlocks(change) && !this.journalProblem;
     } while (!this.keepInJournal(change, isLazy));
+    // The journal's disk may have stalled for longer than the lease.
+    isLazy &&= admit() > 0;
     const write = this.retain({ ...change, data: change.data && Buffer.from(change.data) });
     if (isLazy) write.isAcknowledged = true;
     else write.client = deferred();
@@ -321,15 +326,16 @@ export class Outbox {
   private forgetRestored(): void {
     const amount = this.isEmpty ? 'Some' : `Up to ${formatBytes(this.retainedBytes)} of`;
     this.host.logger.warn(
-      `${amount} writes that this host had not flushed before it stopped may not be in the volume.`,
+      `${amount} writes that this host had not flushed before it stopped may not be in the volume. ` +
+        `They are set aside, and not replayed: ${this.journal.asidePattern} may be deleted.`,
     );
-    this.release(this.lastNumber, this.journal.seal());
+    this.release(this.lastNumber, this.journal.seal(), true);
   }
 
   /** The journal goes first: its writes must not be repeated once their locks have gone to another host. */
-  private release(upTo: number, sealed: number): void {
+  private release(upTo: number, sealed: number, keepsJournal = false): void {
     try {
-      this.journal.removeBefore(sealed);
+      this.journal.removeBefore(sealed, keepsJournal);
     } catch (cause) {
       rethrowBug(cause);
       const error = new BelayError('IO', `the cache folder failed: ${messageOf(cause)}`, { cause });

@@ -1,4 +1,4 @@
-import { isSettled, type Sharing, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { isSettled, longestLoanMs, type Sharing, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { Replicator } from '../../replica/replicator.js';
 import type { Progress } from '../../replica/status.js';
 import type { CleanReader } from '../../src/clean-reader.js';
@@ -25,7 +25,6 @@ export class Reign {
   /** Set when that is over: where this host should look first. */
   abdicated: { readonly address: string | undefined } | undefined;
   private opening: { readonly epoch: number; readonly sharing: Sharing } | undefined;
-  private formerTimeoutMs = 0;
   private attempts = 0;
 
   constructor(private readonly context: ShareContext) {
@@ -152,23 +151,27 @@ export class Reign {
 
   /** Sessions pass from owner to owner, for they may have leases, locks and writes. */
   private sharing(found: VolumeRecord): Sharing {
-    const { epoch, sharing, heartbeatTimeoutMs } = found;
+    const { epoch, sharing } = found;
     if (this.root) return this.root.sharing;
     if (this.opening?.epoch !== epoch) {
       const { address } = this.context.hooks.service;
       const since = sharing && !isSettled(found) ? sharing.since : epoch;
-      this.opening = { epoch, sharing: { address, since, sessions: sharing?.sessions ?? [] } };
-      this.formerTimeoutMs = Math.max(this.formerTimeoutMs, heartbeatTimeoutMs);
+      const loanMs = longestLoanMs(found);
+      const formerTimeoutMs = loanMs > this.context.settings.heartbeatTimeoutMs ? loanMs : undefined;
+      this.opening = {
+        epoch,
+        sharing: { address, since, sessions: sharing?.sessions ?? [], formerTimeoutMs },
+      };
     }
     return this.opening.sharing;
   }
 
   private changed(): void {
-    const { replicator, formerTimeoutMs } = this;
+    const { replicator } = this;
     if (this.root) return this.root.waiters.check();
     // The process may have been paused on the way, and lost the volume.
     if (!replicator.ownership?.circle?.leasedEpoch()) return;
-    this.root = new Root(this.context, replicator, formerTimeoutMs);
+    this.root = new Root(this.context, replicator);
     this.context.host.logger.info('This host owns the volume.');
     this.context.changed();
   }

@@ -1,5 +1,5 @@
 import { LEASE_MARGIN } from '../../heartbeat/tenure.js';
-import { MAX_SHARERS, type Sharing } from '../../heartbeat/volume-record.js';
+import { longestLoanMs, MAX_SHARERS, type Sharing } from '../../heartbeat/volume-record.js';
 import type { Circle } from '../../replica/owner/circle.js';
 import type { Replicator } from '../../replica/replicator.js';
 import type { SharerStatus } from '../../replica/status.js';
@@ -42,12 +42,12 @@ export class Root {
   isHolding = false;
   isClosed = false;
   private readonly epitaphs = new Map<string, number | undefined>();
+  /** When the last lease from a former owner has ended. */
+  private readonly formerLapseMs: number;
 
-  /** `formerTimeoutMs` is the longest that a former owner's lease to a sharer can last. */
   constructor(
     private readonly context: ShareContext,
     private readonly replicator: Replicator,
-    formerTimeoutMs: number,
   ) {
     const { cache, circle } = replicator.ownership!;
     const { sharing, volumeId, heartbeatTimeoutMs } = circle!.tenure.record;
@@ -56,8 +56,8 @@ export class Root {
     this.volumeId = volumeId;
     this.timeoutMs = heartbeatTimeoutMs;
     this.tree = new SharingTree(context.hooks.regionBytes ?? REGION_BYTES);
-    const lapseMs = context.host.clock.nowMs() + Math.max(this.timeoutMs, formerTimeoutMs);
-    for (const id of this.sharing.sessions) this.addMember(id, true).lapseMs = lapseMs;
+    this.formerLapseMs = context.host.clock.nowMs() + longestLoanMs(circle!.tenure.record);
+    for (const id of this.sharing.sessions) this.addMember(id, true).lapseMs = this.formerLapseMs;
   }
 
   get leasedEpoch(): Epoch {
@@ -163,6 +163,8 @@ export class Root {
     const { host } = this.context;
     if (this.isClosed) return;
     const nowMs = host.clock.nowMs();
+    if (this.sharing.formerTimeoutMs !== undefined && nowMs >= this.formerLapseMs)
+      this.sharing = { ...this.sharing, formerTimeoutMs: undefined };
     for (const member of this.members.values()) {
       // A sharer is not to blame for an owner that could give it no lease.
       if (this.leasedEpoch === 0) member.lapseMs = Math.max(member.lapseMs, nowMs + this.timeoutMs);

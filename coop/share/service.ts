@@ -1,4 +1,4 @@
-import { formatAddress, parseAddress } from '../../src/address.js';
+import { dialledAddress } from '../../src/address.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import { malformed, type Method, Rpc } from '../../src/rpc.js';
@@ -18,10 +18,9 @@ export class ShareService {
   constructor(
     private readonly host: Host,
     private readonly server: PeerServer,
+    advertised?: string,
   ) {
-    const bound = parseAddress(server.address);
-    const isWildcard = 'host' in bound && ['0.0.0.0', '::'].includes(bound.host);
-    this.address = isWildcard ? formatAddress({ ...bound, host: host.name }) : server.address;
+    this.address = advertised ?? dialledAddress(server.address, host.name);
     this.offer(SHARE_SERVICE, JOIN, (rpc, join) => this.volumeNamed(join.name).join(rpc, join));
     this.offer(LEASE_SERVICE, ATTEND, (rpc, { name, ticket }) => this.volumeNamed(name).attend(rpc, ticket));
     this.offer(HANDOVER_SERVICE, OFFER, (rpc, offer, body) =>

@@ -24,12 +24,14 @@ export class SharedDevice implements BlockDevice {
   inFlight = 0;
   private route: Route | undefined;
   private readonly waiters = new Waiters();
+  private reportedDoubts = 0;
   private failure: Error | undefined;
 
   constructor(
     public info: DeviceInfo,
     private readonly clock: Clock,
     private readonly patience: Patience,
+    private readonly outbox: { readonly doubts: number },
   ) {}
 
   use(route: Route): void {
@@ -65,9 +67,12 @@ export class SharedDevice implements BlockDevice {
     return (start < end && canPunch) || readOnly ? this.change({ start, end, kind: 'hole' }, options) : DONE;
   }
 
-  flush(): Promise<void> {
+  async flush(): Promise<void> {
+    const { reportedDoubts } = this;
     this.counts.flushes++;
-    return this.commit(true);
+    await this.commit(true);
+    this.reportedDoubts = this.outbox.doubts;
+    this.vouchSince(reportedDoubts);
   }
 
   /** Makes this host's writes durable, or every host's. */
@@ -107,11 +112,23 @@ export class SharedDevice implements BlockDevice {
 
   private async change(change: Change, options: WriteOptions | undefined): Promise<void> {
     if (this.info.readOnly) throw new BelayError('READ_ONLY', 'the volume is served with --read-only');
+    const { doubts } = this.outbox;
     const apply = (part: Change): Promise<void> => this.run(part, WRITE_LOCK, (route) => route.change(part));
     if ((change.data?.length ?? 0) <= PIECE_BYTES) await apply(change);
     else await allFinished([...piecesOf(change, PIECE_BYTES)].map((piece) => apply(partOf(change, piece))));
+    if (!options?.fua) return;
     // A request of its own, so that a lost route never repeats a write that has happened.
-    if (options?.fua) await this.commit(false);
+    await this.commit(false);
+    this.vouchSince(doubts);
+  }
+
+  /** Mirrored writes outlive the owner, but not a power cut of the whole circle. */
+  private vouchSince(doubts: number): void {
+    if (this.outbox.doubts > doubts)
+      throw new BelayError(
+        'IO',
+        'this host was cut off, and cannot tell whether its earlier writes are durable',
+      );
   }
 
   /** Work without a range holds no handover up. */

@@ -5,6 +5,7 @@
 //   own      its replicator serves the volume, until it stops, is fenced, or hands over
 import { lookAtSource } from '../../replica/owner/assembly.js';
 import { CacheFolder } from '../../replica/owner/cache-folder.js';
+import { DiskProbe, HUNG_DISK } from '../../replica/owner/disk-probe.js';
 import type { Replicator } from '../../replica/replicator.js';
 import type { CircleChange, Tunables, VolumeSettings } from '../../replica/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../../replica/status.js';
@@ -45,6 +46,8 @@ export class SharedVolume {
   readonly device: SharedDevice;
   private readonly context: ShareContext;
   private readonly reception: Reception;
+  /** For as long as it shares. A replicator has its own. */
+  private readonly probe: DiskProbe;
   private readonly waiters = new Waiters();
   private readonly timer: Timer;
   private readonly running: Promise<void>;
@@ -67,7 +70,14 @@ export class SharedVolume {
     const patience = new Patience(host.clock, () => this.context.settings.ioTimeoutMs);
     const outbox = new Outbox(host, journal, (error) => this.finish('failed', error));
     this.context = { ...given, outbox, patience, isReady: false, changed: () => this.waiters.check() };
-    this.device = new SharedDevice({ ...look.info, readOnly: settings.readOnly }, host.clock, patience);
+    this.device = new SharedDevice(
+      { ...look.info, readOnly: settings.readOnly },
+      host.clock,
+      patience,
+      outbox,
+    );
+    // A disk that fails outright holds nobody up: the read cache and the journal each do without it.
+    this.probe = new DiskProbe(folder.data.folder, host.clock, settings.heartbeatTimeoutMs, rethrowBug);
     this.reception = new Reception(this.context, this.waiters, () => ({
       root: this.reign?.root,
       uplink: this.uplink,
@@ -95,7 +105,7 @@ export class SharedVolume {
           'hosts that share a volume find its owner through its voters. Give them the same --replica or --witness.',
         );
       }
-      const lineage = await Lineage.open(host, folder.data.catalog, settings);
+      const lineage = await Lineage.open(host, folder, settings);
       return new SharedVolume({ host, source, settings, folder, look, hooks }, lineage);
     } catch (error) {
       await folder.close();
@@ -237,7 +247,7 @@ export class SharedVolume {
       await this.waiters.until(() => uplink.isClosed);
     } catch (error) {
       rethrowBug(error);
-      const isOwnFailure = !uplink.isClosed;
+      const isOwnFailure = !uplink.isClosed || uplink.hasHung;
       uplink.giveUp(toError(error));
       // Each try renews its session, so a host that keeps failing must let that lapse, or the others wait for ever.
       if (isOwnFailure)
@@ -248,6 +258,7 @@ export class SharedVolume {
     this.keepCircle(uplink.terms.status);
     await Promise.all([uplink.clean?.close(), this.reception.leaveFolder()]);
     this.uplink = undefined;
+    await this.waiters.until(() => !this.probe.isHung);
     return { address: uplink.nextAddress ?? uplink.address, volumeId: uplink.volumeId };
   }
 
@@ -320,6 +331,7 @@ export class SharedVolume {
     await this.running;
     this.uplink?.close();
     await Promise.all([this.owning?.close(), this.reception.leaveFolder(), this.handingOver]);
+    this.probe.close();
     await this.context.folder.close();
   }
 
@@ -343,6 +355,8 @@ export class SharedVolume {
 
   private tick(): void {
     if (this.end) return;
+    if (this.uplink) this.probe.tick();
+    if (this.probe.isHung) this.uplink?.giveUpAsHung();
     this.search?.tick();
     this.reign?.root?.tick();
     this.followSize();
@@ -377,6 +391,7 @@ export class SharedVolume {
   /** Why requests wait, if it is for more than work that is going on. */
   private stall(): string | undefined {
     const { search, uplink, owning } = this;
+    if (this.probe.isHung) return HUNG_DISK;
     if (search) return search.problem;
     if (uplink?.isSettled && uplink.hasLease) return uplink.terms.status.problem;
     if (!owning?.route) return uplink?.terms.status.problem ?? 'waiting for the owner';

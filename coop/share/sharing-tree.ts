@@ -44,6 +44,8 @@ export class SharingTree {
     const range = widen(wanted, this.regionBytes);
     const isSplintered = holder.held.all.length > MAX_SPANS;
     await this.inTurn(isSplintered ? { ...EVERYTHING } : range, async (turn) => {
+      // One that was expelled while it waited would never answer a recall.
+      if (!this.holders.has(holder)) return;
       if (isSplintered) await this.takeBack([holder], { ...EVERYTHING, level: NONE });
       await this.takeBack(this.rivals(holder, range, level), { ...range, level: besides(level) });
       const isFree = (wider: Range): boolean =>

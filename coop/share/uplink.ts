@@ -2,6 +2,7 @@ import { dial } from '../../heartbeat/peer-polls.js';
 import { PULSES_PER_TIMEOUT } from '../../heartbeat/tenure.js';
 import { answerProbe } from '../../replica/mirror/probe.js';
 import { PROBE } from '../../replica/mirror/protocol.js';
+import { HUNG_DISK } from '../../replica/owner/disk-probe.js';
 import { BLOCK_BYTES, type Extent } from '../../src/block-device.js';
 import type { CleanReader, Origin } from '../../src/clean-reader.js';
 import { every, type Timer } from '../../src/clock.js';
@@ -31,11 +32,14 @@ export class Uplink implements Route, Connection {
   /** The volume closes it. */
   clean: CleanReader | undefined;
   isSettled = false;
+  /** It was given up because this host's disk did not answer. */
+  hasHung = false;
   endReason: Error | undefined;
   /** Where the owner said that the volume has gone. */
   nextAddress: string | undefined;
   private leaseUntilMs = -Infinity;
   private pulses: Timer | undefined;
+  private diskWatch: Timer | undefined;
   /** Until it is there, the pulses go with the data. */
   private pulseRpc: Rpc | undefined;
   private isPulsing = false;
@@ -93,6 +97,8 @@ export class Uplink implements Route, Connection {
       void uplink.attend();
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
       if (!context.isReady && !settings.readOnly) await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
+      // Its own bid for the volume has to end first.
+      uplink.watchDisk();
       return uplink;
     } catch (error) {
       uplink.giveUp(toError(error));
@@ -137,13 +143,12 @@ export class Uplink implements Route, Connection {
       hotList: Buffer.alloc(0),
     };
     const leasedEpoch = (): number => (this.hasLease ? this.welcome.epoch : 0);
-    // Pulses from a host whose disk hangs would keep the others from its locks.
-    const hung = host.clock.after(HUNG_TIMEOUTS * this.welcome.timeoutMs, () =>
-      this.giveUp(new BelayError('TIMEOUT', 'the cache device does not answer')),
-    );
-    const opening = openReadCache(this.context, options, { volumeId: this.volumeId, leasedEpoch });
-    this.clean = await opening.finally(() => hung.cancel());
+    this.diskWatch?.cancel();
+    // The writes go first, for they are in memory even if the disk has failed.
     await outbox.repeat(this);
+    this.watchDisk();
+    const opening = openReadCache(this.context, options, { volumeId: this.volumeId, leasedEpoch });
+    this.clean = await opening.finally(() => this.diskWatch?.cancel());
     await this.call(share.SETTLE, {});
     this.checkOpen();
     this.isSettled = true;
@@ -220,11 +225,25 @@ export class Uplink implements Route, Connection {
     this.rpc.close(reason);
   }
 
+  /** Pulses from a host whose disk hangs would keep the others from its locks. */
+  giveUpAsHung(): void {
+    this.hasHung ||= !this.endReason;
+    this.giveUp(new BelayError('TIMEOUT', HUNG_DISK));
+  }
+
+  private watchDisk(): void {
+    if (!this.endReason)
+      this.diskWatch = this.context.host.clock.after(HUNG_TIMEOUTS * this.welcome.timeoutMs, () =>
+        this.giveUpAsHung(),
+      );
+  }
+
   private end(reason: Error): void {
     if (this.endReason) return;
     this.endReason = reason;
     this.leaseUntilMs = -Infinity;
     this.pulses?.cancel();
+    this.diskWatch?.cancel();
     this.locks.close();
     this.waiters.fail(new RouteLost());
     this.clean?.invalidateAll();

@@ -2,6 +2,7 @@ import { decode, encode } from '../../heartbeat/etcd/etcd.js';
 import { every, type Timer } from '../../src/clock.js';
 import { rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
+import type { VolumeState, VolumeStatus } from '../status.js';
 import type { ReplicaTarget } from '../target.js';
 import type { Fleet } from './placer.js';
 import { Presence } from './presence.js';
@@ -17,6 +18,9 @@ import {
 /** Free space alone is written again only after this long, and only if it has moved by this share of the capacity. */
 export const REPORT_MS = 60_000;
 const REPORT_SHARE = 0.1;
+const WORKING_STATES: readonly VolumeState[] = ['starting', 'serving', 'degraded'];
+/** Some five seconds in which etcd answers. After etcd's own troubles, a lease is back sooner. */
+const MAX_IDLE_LOOKS = 20;
 const CACHES_PERIOD_MS = 10_000;
 
 /** Offers a replica target to the fleet, at the address that others dial. */
@@ -52,17 +56,21 @@ function cachesFolder(zone: string): string {
   return `${CACHES_FOLDER}${encodeURIComponent(zone)}/`;
 }
 
-/** Shows that these volumes have a living replicator, and where it shares its read cache once it does. */
+/** Shows which volumes have a working replicator, and where it shares its read cache once it does. */
 export function registerServer(
   host: Host,
   { etcd, zone }: Fleet,
-  volumes: readonly string[],
+  statuses: () => readonly Pick<VolumeStatus, 'name' | 'state'>[],
   cacheAddress: () => string | undefined,
 ): Presence {
   const id = host.random.id();
+  const idleLooks = new Map<string, number>();
   return new Presence(host, etcd, {
     entries() {
       const address = cacheAddress();
+      for (const { name, state } of statuses())
+        idleLooks.set(name, WORKING_STATES.includes(state) ? 0 : (idleLooks.get(name) ?? 0) + 1);
+      const volumes = [...idleLooks].flatMap(([name, looks]) => (looks < MAX_IDLE_LOOKS ? [name] : []));
       return {
         [SERVERS_FOLDER + id]: encode({ host: host.name, zone, volumes }),
         ...(address && { [cachesFolder(zone) + id]: encode({ address }) }),

@@ -73,10 +73,19 @@ export function pick(neighbours: Neighbours, need: Need, count: number): Peer[] 
   return picked;
 }
 
+function pointsOf(name: string): string[] {
+  const digest = createHash('sha256').update(name).digest('hex');
+  return Array.from({ length: POINTS }, (_, point) => digest.slice(16 * point, 16 * (point + 1)));
+}
+
+/** A volume's first candidates. */
+export async function peersNear(ring: Ring, name: string): Promise<Peer[]> {
+  return (await Promise.all(pointsOf(name).map((point) => ring.after(point, PEERS_PER_READ)))).flat();
+}
+
 /** Reads on from the volume's points until there are `count` peers to pick, spread over the zones that it meets. */
 export async function lookAround(ring: Ring, need: Need, count: number): Promise<Neighbours> {
-  const digest = createHash('sha256').update(need.name).digest('hex');
-  let positions = Array.from({ length: POINTS }, (_, point) => digest.slice(16 * point, 16 * (point + 1)));
+  let positions = pointsOf(need.name);
   const seen = new Map<string, Peer>();
   for (let reads = 1; ; reads++) {
     const knownBefore = seen.size;

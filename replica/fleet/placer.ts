@@ -133,7 +133,7 @@ export class Placer {
     const kept = this.staying()
       .filter(({ isInSync }) => isInSync)
       .slice(0, copies);
-    if (kept.length < copies) return;
+    if (kept.length < copies) return this.makeRoom(circle, copies);
     const others = circle.members.filter(
       (member) => !isEtcd(member) && !kept.some(({ address }) => address === member.address),
     );
@@ -141,6 +141,14 @@ export class Placer {
       [],
       others.map(({ address }) => address),
     );
+  }
+
+  /** A circle has too few seats for all its copies and all their successors at once. */
+  private makeRoom({ members }: Circle, copies: number): void {
+    const standings = [...this.standings.values()];
+    const leaver = standings.find(({ isEmptying }) => isEmptying);
+    const othersInSync = standings.filter((other) => other !== leaver && other.isInSync).length;
+    if (leaver && members.length >= MAX_VOTERS && othersInSync >= copies) this.change([], [leaver.address]);
   }
 
   private async look(circle: Circle, copies: number): Promise<void> {

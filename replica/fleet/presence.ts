@@ -5,6 +5,8 @@ import type { Host } from '../../src/host.js';
 import { deferred } from '../../src/waiters.js';
 
 export const RENEW_MS = 5000;
+/** Keys can be deleted under a living lease. */
+export const CHECK_MS = 60_000;
 const TTL_SECONDS = 15;
 const TICK_MS = 250;
 const GOODBYE_MS = 1000;
@@ -24,6 +26,7 @@ export class Presence {
   private readonly written = new Map<string, string>();
   private lease: string | undefined;
   private renewedMs = -Infinity;
+  private checkedMs = -Infinity;
   private problem: string | undefined;
   private isStopped = false;
 
@@ -57,7 +60,7 @@ export class Presence {
         if (!this.problem && !this.isStopped)
           logger.warn(`Cannot register with the fleet: ${messageOf(error)}`);
         this.problem = messageOf(error);
-        this.renewedMs = -Infinity;
+        this.renewedMs = this.checkedMs = -Infinity;
       }
       this.first.resolve();
       await sleep(clock, TICK_MS + (this.problem ? (RENEW_MS / 2) * random.fraction() : 0));
@@ -74,6 +77,11 @@ export class Presence {
       }
       await parts.renewing?.();
       this.renewedMs = nowMs;
+    }
+    if (nowMs - this.checkedMs >= CHECK_MS) {
+      const [first] = written;
+      if (first && (await etcd.get(first[0]))?.value !== first[1]) written.clear();
+      this.checkedMs = nowMs;
     }
     for (const [key, value] of Object.entries(parts.entries())) {
       if (this.isStopped || written.get(key) === value) continue;

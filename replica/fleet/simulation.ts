@@ -5,7 +5,7 @@ import { SeededRandom } from '../../src/seeded-random.js';
 import { REPORT_MS } from './membership.js';
 import { findMove, lookAround, type Need, pick } from './placement.js';
 import { REVIEW_MS } from './placer.js';
-import { RENEW_MS } from './presence.js';
+import { CHECK_MS, RENEW_MS } from './presence.js';
 import type { Peer, Ring } from './registry.js';
 
 /** Reviews are repeated until one moves nothing. */
@@ -216,7 +216,8 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
     requests: {
       pulses: perSecond(volumeCount * PULSES_PER_TIMEOUT, model.heartbeatTimeoutMs),
       // A replicator renews its lease. A peer renews its own, and looks whether it is to be emptied.
-      registrations: perSecond(3 * hosts, RENEW_MS),
+      // Each also looks whether its keys are still there.
+      registrations: perSecond(3 * hosts, RENEW_MS) + perSecond(2 * hosts, CHECK_MS),
       reviews: perSecond(reviewReads, REVIEW_MS),
       writesAtMost: perSecond(hosts, REPORT_MS),
     },

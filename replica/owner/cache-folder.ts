@@ -17,6 +17,8 @@ import type { VolumeSettings } from '../settings.js';
 export const VOLUME_KEY = 'volume';
 /** With --share, the lineage is kept here. */
 export const SHARER_KEY = 'sharer';
+/** Starts the names of a sharer's journal files. */
+export const OUTBOX_PREFIX = 'outbox1-';
 export const localVolumeSchema = z.object({
   /** The newest record that this folder has proposed. With no voters, it is the only copy. */
   record: volumeRecordSchema,
@@ -187,6 +189,23 @@ export class CacheFolder {
     await Promise.all([log?.retire({ keep: false }), this.data.catalog.put(VOLUME_KEY, undefined)]);
   }
 
+  /** For a start that could not repeat a sharer's lazy writes. `wayOut` says which could. */
+  forgetOutbox(wayOut: string): void {
+    const { folder } = this.data;
+    const names = folder.list().filter((name) => name.startsWith(OUTBOX_PREFIX));
+    if (names.length === 0) return;
+    const size = formatBytes(names.reduce((bytes, name) => bytes + this.sizeOf(name), 0));
+    if (!this.settings.discardDirty) {
+      throw new BelayError(
+        'FOREIGN',
+        `cache ${this.settings.cachePath} holds ${size} of writes that the volume's owner may lack. ${wayOut}, ` +
+          'or drop them with --discard-dirty.',
+      );
+    }
+    this.host.logger.warn(`Discarding ${size} of writes that were not flushed, as --discard-dirty allows.`);
+    for (const name of names) folder.remove(name);
+  }
+
   /** Fits the log to the source, and forgets the volume if it is not the one to be served now. */
   async admit(uri: string, facts: SourceFacts): Promise<void> {
     const { record } = this;
@@ -255,6 +274,13 @@ export class CacheFolder {
     return { host: this.host, data: this.data, capacityBytes: this.logBytes };
   }
 
+  private sizeOf(name: string): number {
+    const file = this.data.folder.open(name);
+    const sizeBytes = file.sizeBytes();
+    file.close();
+    return sizeBytes;
+  }
+
   private checkRoom(): void {
     const { folder, catalog } = this.data;
     const setAside = catalog.keysUnder(ASIDE_PREFIX);
@@ -264,9 +290,7 @@ export class CacheFolder {
     let roomBytes = folder.freeBytes();
     for (const name of folder.list().filter(isReused)) {
       if (roomBytes >= cacheBytes) return;
-      const file = folder.open(name);
-      roomBytes += file.sizeBytes();
-      file.close();
+      roomBytes += this.sizeOf(name);
     }
     if (roomBytes >= cacheBytes) return;
     const shortage = `the file system of ${cachePath} has room for ${formatBytes(roomBytes)}, and --cache-size is ${formatBytes(cacheBytes)}`;

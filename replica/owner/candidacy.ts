@@ -1,8 +1,10 @@
 import { elect, mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
+import type { Etcd } from '../../heartbeat/etcd/etcd.js';
 import type { Tenure, TenureOptions } from '../../heartbeat/tenure.js';
 import {
   allVoters,
   arrangeSeats,
+  isEtcd,
   isKeptByOwner,
   isSettled,
   type Member,
@@ -12,6 +14,7 @@ import {
 } from '../../heartbeat/volume-record.js';
 import { BelayError, hasCode } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
+import { askMovedHolders, checkIsNew, newestAmongHolders } from '../fleet/hearsay.js';
 import { DROP_ADVICE } from '../status.js';
 import type { VolumeSettings } from '../settings.js';
 import type { CacheFolder } from './cache-folder.js';
@@ -30,6 +33,7 @@ export interface CandidacyParts extends TenureOptions {
   readonly folder: CacheFolder;
   readonly settings: VolumeSettings;
   readonly source: VolumeRecord['source'];
+  readonly etcd: Etcd | undefined;
   /** It only looks for the owner. */
   readonly neverOwns?: boolean;
   /** The volume that this host's clients are using, though its folder may not know it. */
@@ -82,7 +86,7 @@ export class Candidacy {
     hasServed: boolean,
     dropped: Set<string>,
   ): Promise<VolumeRecord> {
-    const { folder, settings } = this.parts;
+    const { folder, settings, etcd } = this.parts;
     const known = [...members, ...(folder.record ? allVoters(folder.record) : [])];
     const addresses = known.map(({ address }) => address).filter((address) => !dropped.has(address));
     await survey.ask(
@@ -121,8 +125,20 @@ export class Candidacy {
       const absent = survey.describeAbsent(members) || 'none is silent';
       throw new NotYet(`waiting for a voter that knows the volume: ${absent}.`);
     }
-    if (!start) return this.newRecord(survey, members);
-    return survey.newest(start, (record) => without(record, dropped));
+    if (!start) {
+      const record = this.newRecord(survey, members);
+      if (etcd && members.some(isEtcd) && !settings.discardDirty)
+        await checkIsNew(survey, etcd, settings.name);
+      return record;
+    }
+    const amend = (record: VolumeRecord): VolumeRecord => without(record, dropped);
+    const dropsEtcd = start.voters.some((seat) => isEtcd(seat) && dropped.has(seat.address));
+    if (dropsEtcd) start = await newestAmongHolders(survey, amend(start));
+    const newest = await survey.newest(start, amend);
+    if (!etcd || hasServed || !newest.voters.some((seat) => isEtcd(seat) && survey.voteOf(seat)))
+      return newest;
+    await askMovedHolders(survey, etcd, newest);
+    return survey.newest(newest, amend);
   }
 
   /** Any voter that is silent might hold the record, so a new volume needs them all. */

@@ -1,5 +1,5 @@
 import type { Polls } from '../../heartbeat/ballot.js';
-import type { Tenure } from '../../heartbeat/tenure.js';
+import type { Contact, Tenure } from '../../heartbeat/tenure.js';
 import {
   allVoters,
   isEtcd,
@@ -97,7 +97,7 @@ export class Circle implements Protection {
     return length < (this.parts.tunables().acks ?? 0) || (length === 0 && this.wantsReplica);
   }
 
-  /** A write that is answered now is on a replica, or on the source. */
+  /** A write that is answered now is on a replica. */
   get isMirroring(): boolean {
     return this.parts.tunables().replication === 'sync' && this.hasInSyncReplica();
   }
@@ -106,10 +106,11 @@ export class Circle implements Protection {
   get blockers(): string[] {
     const { tenure } = this;
     if (!this.isChanging || this.parts.host.clock.nowMs() - this.proposedMs < this.timeoutMs) return [];
-    const silent = allVoters(tenure.proposal).filter(
-      (seat) => tenure.contact(seat).reachableSinceMs === undefined,
-    );
-    return silent.map(({ address }) => address);
+    const isSilent = ({ reachableSinceMs, problem }: Contact): boolean =>
+      reachableSinceMs === undefined || problem !== undefined;
+    return allVoters(tenure.proposal)
+      .filter((seat) => isSilent(tenure.contact(seat)))
+      .map((seat) => tenure.describe(seat));
   }
 
   /** Every member is in its place, or known to be away. */
@@ -127,7 +128,10 @@ export class Circle implements Protection {
     const isPlaced = (feed: Feed): boolean =>
       this.quorum.feeds.includes(feed) || isAway(feed) || feed.isRefused;
     const isAboutToBeFed = (seat: Seat): boolean =>
-      this.mayServe(seat) && !this.feedOf(seat) && this.seating.mayAnswer(seat);
+      this.mayServe(seat) &&
+      !this.feedOf(seat) &&
+      this.seating.mayAnswer(seat) &&
+      !this.tenure.contact(seat).isEmptying;
     return (
       !record.holders?.some(isAboutToBeFed) &&
       this.feeds.every(isPlaced) &&

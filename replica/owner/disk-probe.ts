@@ -5,6 +5,7 @@ import { isOutOfSpace } from '../../src/errors.js';
 /** The disk counts as hung after this many periods, and this long, in one sync. */
 const HUNG_PERIODS = 4;
 const MIN_HUNG_MS = 10_000;
+export const HUNG_DISK = 'the cache device does not answer';
 const PROBE = Buffer.alloc(512);
 
 /** Writes and syncs a small file now and then, so that a dead cache device is noticed on an idle volume too. */

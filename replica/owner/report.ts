@@ -75,6 +75,6 @@ export function stallOf(circle: Circle): string | undefined {
     return circle.gate() === 'paused' ? 'too few replicas are in sync, so writes are paused' : undefined;
   const silent = circle.tenure.record.voters
     .filter((seat) => circle.tenure.contact(seat).reachableSinceMs === undefined)
-    .map(({ address }) => address);
+    .map((seat) => circle.tenure.describe(seat));
   return `there is no lease, because too few voters answer (silent: ${silent.join(', ') || 'none yet'}). ${DROP_ADVICE}`;
 }

@@ -94,7 +94,8 @@ export class Seating {
   /** A holder learns of its volume from the record alone. Without it, it would keep a log and never flush it. */
   mayBeFed(seat: Seat): boolean {
     const { voters, revision } = this.tenure.record;
-    return voters.includes(seat) || this.tenure.contact(seat).revision >= revision;
+    const contact = this.tenure.contact(seat);
+    return voters.includes(seat) || (contact.revision >= revision && !contact.isEmptying);
   }
 
   /** Looks at the members that are not voting. */

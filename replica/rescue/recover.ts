@@ -9,6 +9,7 @@ import {
   hasSharers,
   isEtcd,
   isSettled,
+  longestLoanMs,
   type Seat,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
@@ -145,7 +146,7 @@ class Recovery {
         : catalog.put(PROMISE_PREFIX + record.name, promise);
     await this.tolerating([saved]);
     // Sharers serve for as long as the owner's last lease would have run.
-    if (hasSharers(this.record!)) await sleep(this.host.clock, this.record!.heartbeatTimeoutMs);
+    if (hasSharers(this.record!)) await sleep(this.host.clock, longestLoanMs(this.record!));
   }
 
   private async judgeAndFlush(source: SourceConnector): Promise<RecoveryReport> {

@@ -34,6 +34,10 @@ class SystemFolder implements Folder {
     fs.rmSync(join(this.path, name), { force: true });
   }
 
+  rename(name: string, to: string): void {
+    fs.renameSync(join(this.path, name), join(this.path, to));
+  }
+
   sync(): Promise<void> {
     return syncDirectory(this.path);
   }

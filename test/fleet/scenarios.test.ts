@@ -198,6 +198,7 @@ test('an etcd that lost its keys grants nothing until it is dropped and added ag
   await served.change({ remove: ['etcd'], force: true });
   await served.write(2, 6);
   await served.change({ addWitnesses: ['etcd'] });
+  await story.wait(1000);
   expect((await story.overview()).volumes).toMatchObject([
     { state: 'owned', replicas: [{ state: 'in-sync' }] },
   ]);
@@ -261,4 +262,45 @@ test('a replica takes over although the owner, before it died, told it alone tha
   await story.wait(100);
   story.etcd.losesWrites = false;
   await story.until(() => story.onSource(1)[0] === 5);
+});
+
+test('all four copies of a volume can be emptied at once', async () => {
+  const { story, served } = await fleet([...'pqrstuvw'], { copies: 4 });
+  const emptied = served.inSync();
+  for (const address of emptied) await story.empty(address);
+  let fewest = 4;
+  await story.until(() => {
+    fewest = Math.min(fewest, served.inSync().length);
+    return !served.status().replicas.some(({ address }) => emptied.includes(address));
+  });
+  expect(fewest).toBe(4);
+});
+
+test('a peer that was emptied while a volume was released gets none of its data', async () => {
+  const { story, served } = await fleet(['p']);
+  await served.stop();
+  await story.empty('p');
+  await story.wait(6000);
+  const again = await story.serve('a');
+  await again.write(2, 6);
+  await story.wait(5000);
+  expect([again.inSync(), story.onSource(2)]).toEqual([[], [6]]);
+});
+
+test('after a power cut everywhere, replicas are found at their new addresses', async () => {
+  const { story, served } = await fleet(['p']);
+  await served.flush();
+  for (const name of 'ap') story.machine(name).powerCut(0);
+  await story.replica('p', { port: 2 });
+  const again = await story.serve('a');
+  expect([again.inSync(), await again.read(1)]).toEqual([['p:2'], [5]]);
+});
+
+test('the overview does not call a volume safe whose replicator lives on without serving it', async () => {
+  const { story, served } = await fleet(['p']);
+  story.world.network.partition(story.machine('p'), [story.source.machine]);
+  story.machine('a').disk.fault = 'eio';
+  await story.until(() => served.status().state === 'failed');
+  await story.wait(6000);
+  expect((await story.overview()).verdict).toMatchObject({ level: 'critical', headline: 'Stranded' });
 });

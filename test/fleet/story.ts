@@ -38,7 +38,7 @@ export class FleetStory extends Story {
   async open(name, settings = {}) {
     const served = await super.open(name, { copies: 1, ...settings });
     const { process } = served;
-    const volumes = [settings.name ?? 'volume'];
+    const volumes = () => [served.status()];
     if (this.hasEtcd)
       await process.run(() => void registerServer(process.host, this.fleetOf(process), volumes, () => {}));
     return served;

@@ -1,7 +1,11 @@
 import { expect, test } from 'vitest';
+import { BelayError } from '../../src/errors.js';
 import { MIB } from '../../src/units.js';
-import { BLOCK, filled } from '../support/story.js';
-import { handOver, hosts, REGION_BLOCKS, roleOf } from './hosts.js';
+import { BLOCK, filled, FOLDER } from '../support/story.js';
+import { cutOff, handOver, hosts, REGION_BLOCKS, roleOf } from './hosts.js';
+
+const outboxFiles = (story, name) =>
+  [...story.machine(name).disk.folder(FOLDER).files.entries.keys()].filter((file) => file.includes('outbox'));
 
 test('a handover after the source has grown gives the heir the whole disk', async () => {
   const { story, a, b } = await hosts('ab');
@@ -118,4 +122,114 @@ test('a host that was paused while it won the volume does not take itself for th
     return replicator.endReason;
   });
   expect(hasOwned).toBe(false);
+});
+
+test('a sharer whose disk hangs while it stands for the volume does not hold the others up', async () => {
+  const { story, flags, a, b } = await hosts('ab', { replicas: [] });
+  await b.write(1, 1, { fua: true });
+  story.machine('b').disk.fault = 'hang';
+  a.kill();
+  await story.wait(5000);
+  const restarted = await story.serve('a', flags);
+  const write = restarted.beginWrite(1, 2);
+  await story.wait(20_000);
+  expect(write.outcome).toBe('done');
+  story.machine('b').disk.fault = 'none';
+  expect(await b.read(1)).toEqual([2]);
+});
+
+test('a sharer whose disk hangs gives its lease up, and comes back with the disk', async () => {
+  const { story, a, b } = await hosts('ab');
+  story.machine('b').disk.fault = 'hang';
+  await story.until(() => a.status().sharing.sharers.length === 0);
+  expect(b.status()).toMatchObject({ state: 'holding', problem: 'the cache device does not answer' });
+  story.machine('b').disk.fault = 'none';
+  await b.write(1, 1);
+  expect(await a.read(1)).toEqual([1]);
+});
+
+test('a sharer whose read cache cannot be opened still hands its lazy writes over', async () => {
+  const { story, flags, a, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  a.kill();
+  await b.write(2, 2);
+  b.replicator.context.hooks.openCleanReader = () => Promise.reject(new BelayError('IO', 'the disk failed'));
+  expect(await (await story.serve('a', flags)).read(2)).toEqual([2]);
+});
+
+test('a lazy write is not acknowledged if the lease ended while the journal took it', async () => {
+  const { story, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  const { uplink, context } = b.replicator;
+  const { journal } = context.outbox;
+  const append = journal.append.bind(journal);
+  journal.append = (...entry) => {
+    uplink.leaseUntilMs = story.world.nowMs - 1e9;
+    append(...entry);
+  };
+  cutOff(story, 'b');
+  const write = b.beginWrite(1, 2);
+  await story.wait(100);
+  expect(write.outcome).toBe('waiting');
+});
+
+test('a flush fails once if writes before it may have gone with a power cut elsewhere', async () => {
+  const { story, flags, b } = await hosts('ab');
+  await b.write(1, 1);
+  const heal = cutOff(story, 'b');
+  for (const name of ['a', 'r1']) story.machine(name).powerCut(0);
+  await story.replica('r1');
+  const restarted = await story.serve('a', flags);
+  expect(await restarted.read(1)).toEqual([0]);
+  heal();
+  await expect(b.flush()).rejects.toThrow(/cannot tell whether its earlier writes/);
+  await b.write(1, 2, { fua: true });
+  await b.flush();
+});
+
+test("a new owner that restarts still waits out a longer lease of the former owner's", async () => {
+  const { story, flags, a, c } = await hosts('ac', { heartbeatTimeoutMs: 15_000 });
+  const short = { ...flags, heartbeatTimeoutMs: 3000 };
+  const b = await story.serve('b', short);
+  await c.read(1);
+  const { uplink } = c.replicator;
+  uplink.rpc.channel.send = () => {};
+  uplink.rpc.channel.close = () => {};
+  cutOff(story, 'c');
+  await handOver(a, 'b:1');
+  b.kill();
+  await (await story.serve('b', short)).write(1, 2);
+  expect(uplink.hasLease).toBe(false);
+});
+
+test('the journal of a sharer that lost its locks is set aside, and not replayed', async () => {
+  const { story, flags, a, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  b.kill();
+  await a.write(1, 2);
+  expect(await (await story.serve('b', flags)).read(1)).toEqual([2]);
+  expect(outboxFiles(story, 'b')).toEqual([expect.stringMatching(/^aside-outbox1-/)]);
+});
+
+test.each([
+  ['another name', { name: 'typo' }, /--name volume/],
+  ['no --share', { opener: undefined }, /--share/],
+])('a restart with %s leaves the journal for the right one', async (_, mistake, advice) => {
+  const { story, flags, a, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  const heal = cutOff(story, 'b', 'a');
+  await b.write(2, 2);
+  b.kill();
+  await expect(story.open('b', { ...flags, ...mistake })).rejects.toThrow(advice);
+  heal();
+  await story.serve('b', flags);
+  expect([await a.read(2), outboxFiles(story, 'b')]).toEqual([[2], []]);
+});
+
+test('--discard-dirty deletes a journal that the start cannot use', async () => {
+  const { story, flags, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  b.kill();
+  await story.open('b', { ...flags, name: 'other', discardDirty: true });
+  expect(outboxFiles(story, 'b')).toEqual([]);
 });

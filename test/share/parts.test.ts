@@ -1,5 +1,8 @@
 import { expect, test } from 'vitest';
 import { Journal } from '../../coop/share/journal.js';
+import { Holdings } from '../../coop/share/locks.js';
+import { READ_LOCK } from '../../coop/share/protocol.js';
+import { SharingTree } from '../../coop/share/sharing-tree.js';
 import { Spans } from '../../coop/share/spans.js';
 import { Dice } from '../sim/dice.js';
 import { Story } from '../support/story.js';
@@ -60,4 +63,29 @@ test.each([
     return new Journal(folder, bootId).restore();
   });
   expect(restored).toEqual({ session: SESSION, epoch: 7, changes });
+});
+
+test('a host that is expelled while it waits to borrow is asked for nothing', async () => {
+  const tree = new SharingTree(4096);
+  const recalls = [];
+  const holder = (id) => {
+    const made = {
+      id,
+      held: new Holdings(),
+      grant: () => true,
+      recall: () => new Promise((done) => recalls.push(done)),
+    };
+    tree.holders.add(made);
+    return made;
+  };
+  const [splintered, other] = [holder('b'), holder('c')];
+  for (let at = 0; at <= 2 ** 14; at++)
+    splintered.held.raise({ start: 8192 * at, end: 8192 * at + 4096, level: READ_LOCK });
+  const borrow = (from) => tree.borrow(from, { start: 4096, end: 8192, level: READ_LOCK });
+  const borrows = [splintered, splintered, other].map(borrow);
+  await expect.poll(() => recalls.length).toBe(1);
+  tree.holders.delete(splintered);
+  recalls[0]();
+  await Promise.all(borrows);
+  expect([recalls.length, other.held.all.length]).toEqual([1, 1]);
 });

@@ -186,6 +186,20 @@ class SimFolder implements Folder {
     this.state.files.change(new Map([[name, undefined]]));
   }
 
+  rename(name: string, to: string): void {
+    if (!this.process.enter()) return;
+    if (this.disk.failsNow()) throw systemError('EIO');
+    const { files } = this.state;
+    const inode = files.entries.get(name);
+    if (!inode) throw systemError('ENOENT');
+    files.change(
+      new Map([
+        [name, undefined],
+        [to, inode],
+      ]),
+    );
+  }
+
   sync(): Promise<void> {
     const upTo = this.state.files.startSync();
     return this.disk.background(this.process, () => {

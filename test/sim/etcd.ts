@@ -13,6 +13,7 @@ export class SimEtcd {
   /** While it is, requests are lost. */
   isDown = false;
   losesWrites = false;
+  isFull = false;
   readonly cutOff = new Set<Machine>();
   /** The share of requests, and of replies, that take up to `slowMs`. */
   slowShare = 0;
@@ -32,6 +33,16 @@ export class SimEtcd {
   wipe(): void {
     this.keys.clear();
     this.leases.clear();
+  }
+
+  snapshot(): SimEtcd['keys'] {
+    return new Map(this.keys);
+  }
+
+  /** Leases stay. */
+  restore(snapshot: SimEtcd['keys']): void {
+    this.keys.clear();
+    for (const [key, stored] of snapshot) this.keys.set(key, stored);
   }
 
   clientOf(process: SimProcess, isLocal = false): Etcd {
@@ -81,10 +92,12 @@ export class SimEtcd {
           return;
         this.counts[kind]++;
         this.expire();
-        const result = effect();
+        const isRefused = this.isFull && kind === 'writes';
+        const result = isRefused ? undefined : effect();
         process.after(delayMs(), () => {
           late.cancel();
-          resolve(result);
+          if (isRefused) reject(new BelayError('NO_SPACE', 'etcd is full.'));
+          else resolve(result);
         });
       });
     });

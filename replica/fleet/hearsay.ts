@@ -1,0 +1,72 @@
+// What a fleet's peers know of a volume, for a start that cannot go by etcd's record alone.
+import type { Survey } from '../../heartbeat/election.js';
+import type { Etcd } from '../../heartbeat/etcd/etcd.js';
+import { isSettled, outranks, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { BelayError } from '../../src/errors.js';
+import { DROP_ADVICE } from '../status.js';
+import { peersNear } from './placement.js';
+import { findPeer, ringOf } from './registry.js';
+
+function peek(survey: Survey, name: string, addresses: readonly string[]): Promise<void> {
+  return survey.ask(
+    addresses,
+    () => ({ kind: 'peek', name }),
+    () => false,
+  );
+}
+
+/** Asks the holders that have registered at another address, so that the survey finds them there. */
+export async function askMovedHolders(survey: Survey, etcd: Etcd, record: VolumeRecord): Promise<void> {
+  const { name, holders = [] } = record;
+  const moved = async ({ id, address }: (typeof holders)[number]): Promise<string[]> => {
+    const peer = await findPeer(etcd, id);
+    return peer && peer.address !== address ? [peer.address] : [];
+  };
+  await peek(survey, name, (await Promise.all(holders.map(moved))).flat());
+}
+
+/** Once etcd is dropped, only the holders can say whether the volume has gone on without this folder. */
+export async function newestAmongHolders(survey: Survey, own: VolumeRecord): Promise<VolumeRecord> {
+  const { name, volumeId, holders = [] } = own;
+  await peek(
+    survey,
+    name,
+    holders.map(({ address }) => address),
+  );
+  const absent = survey.describeAbsent(holders);
+  if (absent)
+    throw new BelayError(
+      'UNREACHABLE',
+      `without etcd, only the replicas know whether this cache is stale. Waiting for ${absent}. ${DROP_ADVICE}`,
+    );
+  let newest = own;
+  for (const seat of holders) {
+    const held = survey.voteOf(seat)!.record;
+    if (held?.volumeId === volumeId && outranks(held, newest)) newest = held;
+  }
+  // A holder is told of an epoch only by the party that has won it.
+  const witness = holders.find((seat) => survey.voteOf(seat)!.promised > newest.epoch);
+  if (!witness) return newest;
+  throw new BelayError(
+    'OWNED',
+    `${witness.address} has seen epoch ${survey.voteOf(witness)!.promised} of ${name}, so the volume has gone on without ` +
+      'this cache. Start the replicator that had it last, or run `belay recover` on one of its replicas.',
+  );
+}
+
+/** An etcd that has lost its keys knows of no volume, but the peers that would have been picked for it may. */
+export async function checkIsNew(survey: Survey, etcd: Etcd, name: string): Promise<void> {
+  await peek(
+    survey,
+    name,
+    (await peersNear(ringOf(etcd), name)).map(({ address }) => address),
+  );
+  for (const [address, { record }] of survey.votes) {
+    if (!record || isSettled(record)) continue;
+    throw new BelayError(
+      'OWNED',
+      `etcd has no volume ${name}, but ${address} may hold dirty data of one, from the replicator on ` +
+        `${record.replicator?.host}. Go on with that one, choose another --name, or accept the loss with --discard-dirty.`,
+    );
+  }
+}
