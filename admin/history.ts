@@ -65,8 +65,9 @@ export class History {
     const atMs = this.clock.nowMs();
     const before = this.#requests.get(name);
     this.#requests.set(name, { reads, writes, atMs });
-    const perSecond = (added: number, sinceMs: number): number =>
-      Math.round((1000 * added) / (atMs - sinceMs));
+    // A resize starts the counters again.
+    const perSecond = (added: number, sinceMs: number): number | null =>
+      added < 0 ? null : Math.round((1000 * added) / (atMs - sinceMs));
     const meanMs = (command: string): number | null => {
       const latency = this.#latencies.get(`${command} ${name}`);
       return latency ? latency.totalMs / latency.count : null;

@@ -22,6 +22,8 @@ export interface Command<S extends Settings = Settings> {
   /** The table of the configuration file that it reads. Such a command also takes every BELAY_* variable. */
   readonly section?: 'serve' | 'replica' | 'store';
   readonly examples?: readonly string[];
+  /** For a command whose exit code 2 means something else. */
+  readonly badSettingExit?: number;
   /** The process ends when this settles, with the code it returns. Operating errors are thrown. */
   run(values: Values<S>, invocation: Invocation): Promise<number | void> | number | void;
 }

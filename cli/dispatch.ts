@@ -45,18 +45,22 @@ async function run(commands: readonly CommandEntry[], typed: readonly string[]):
   );
   if (words.length < typed.length) return console.log(helpOf(name, summary, command));
 
-  const { settings, section } = command;
-  const layers = [
-    flagLayer(name, command, words.slice(name.split(' ').length)),
-    variableLayer(settings, process.env, section !== undefined),
-  ];
-  const file = section && (await import('./settings/file.js')).layersFromFile(section, layers);
-  layers.push(...(file?.layers ?? []));
-  return command.run(resolveSettings(settings, layers), {
-    layers,
-    volumeTables: file?.volumeTables ?? [],
-    commands,
-  });
+  try {
+    const { settings, section } = command;
+    const layers = [
+      flagLayer(name, command, words.slice(name.split(' ').length)),
+      variableLayer(settings, process.env, section !== undefined),
+    ];
+    const file = section && (await import('./settings/file.js')).layersFromFile(section, layers);
+    layers.push(...(file?.layers ?? []));
+    return await command.run(resolveSettings(settings, layers), {
+      layers,
+      volumeTables: file?.volumeTables ?? [],
+      commands,
+    });
+  } catch (error) {
+    return report(error, command.badSettingExit);
+  }
 }
 
 /** Nothing is tidied up: after a broken invariant, the log on disk is more trustworthy than this process. */
@@ -66,11 +70,11 @@ function crash(error: unknown): never {
   process.exit(EXIT_BUG);
 }
 
-function report(error: unknown): number {
+function report(error: unknown, badSettingExit = EXIT_BAD_SETTING): number {
   const fromSystem = error instanceof Error && 'syscall' in error;
   if (!(error instanceof BelayError) && !fromSystem) crash(error);
   for (const line of error.message.split('\n')) console.error(`belay: ${printable(redact(line))}`);
-  return hasCode(error, 'BAD_SETTING') ? EXIT_BAD_SETTING : EXIT_FAILED;
+  return hasCode(error, 'BAD_SETTING') ? badSettingExit : EXIT_FAILED;
 }
 
 export async function dispatch(commands: readonly CommandEntry[], words: readonly string[]): Promise<never> {

@@ -19,7 +19,7 @@ export const bidSchema = z.object({
 export type Bid = z.infer<typeof bidSchema>;
 
 /**
- * peek      changes nothing
+ * peek      changes nothing at a peer; at etcd it challenges another party's lease
  * prepare   asks for a promise of a new epoch
  * pulse     renews the lease of an epoch that was won
  * accept    stores a record, and is a pulse too
@@ -55,7 +55,7 @@ export const VOTE = method('vote', ballotSchema, voteSchema);
 
 /** Reaches whatever keeps volume records. */
 export interface Polls {
-  /** Settles within about twice `timeoutMs`. */
+  /** Settles within about twice `timeoutMs`. A peek at etcd may also wait out the holder's timeout. */
   ask(address: string, ballot: Ballot, timeoutMs: number): Promise<Vote>;
   close(): void;
 }

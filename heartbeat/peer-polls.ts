@@ -1,26 +1,8 @@
-import { type Clock, within } from '../src/clock.js';
+import type { Clock } from '../src/clock.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
-import { Rpc } from '../src/rpc.js';
-import type { Service, Transport } from '../src/transport.js';
+import { type Dialer, openRpc } from '../src/open-rpc.js';
+import type { Rpc } from '../src/rpc.js';
 import { type Ballot, type Polls, VOTE, type Vote, VOTE_SERVICE } from './ballot.js';
-
-export type Dialer = Pick<Transport, 'connect'>;
-
-/** Gives up after `timeoutMs`, and closes a connection that comes later. */
-export async function dial(
-  dialer: Dialer,
-  clock: Clock,
-  address: string,
-  service: Service,
-  timeoutMs: number,
-): Promise<Rpc> {
-  const connecting = dialer.connect(address, service);
-  const late = (): Error => {
-    connecting.then((channel) => channel.close(), rethrowBug);
-    return new BelayError('UNREACHABLE', `${address} does not answer`);
-  };
-  return new Rpc(await within(clock, timeoutMs, connecting, late), clock);
-}
 
 /** Asks voters, over one connection to each, made when it is needed. */
 export class PeerPolls implements Polls {
@@ -38,7 +20,7 @@ export class PeerPolls implements Polls {
     if (!connection) {
       this.connections.set(
         address,
-        (connection = dial(this.dialer, this.clock, address, VOTE_SERVICE, timeoutMs)),
+        (connection = openRpc(this.dialer, this.clock, address, VOTE_SERVICE, timeoutMs)),
       );
       const forget = (): boolean => this.connections.delete(address);
       void connection.then((rpc) => rpc.ended.then(forget), forget);

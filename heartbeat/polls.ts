@@ -1,9 +1,10 @@
 import { BelayError } from '../src/errors.js';
 import type { Host } from '../src/host.js';
+import type { Dialer } from '../src/open-rpc.js';
 import type { Polls } from './ballot.js';
 import type { Etcd } from './etcd/etcd.js';
 import { EtcdVoter } from './etcd/voter.js';
-import { type Dialer, PeerPolls } from './peer-polls.js';
+import { PeerPolls } from './peer-polls.js';
 import { ETCD_ADDRESS } from './volume-record.js';
 
 /** Reaches peers and, in a fleet, etcd, on behalf of one party. */

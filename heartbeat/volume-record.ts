@@ -89,6 +89,14 @@ export function isSettled({ state }: VolumeRecord): boolean {
   return state === 'released' || state === 'taken-over';
 }
 
+/** The change that says so. It voids every replica's log. */
+export function settledAs(
+  state: 'released' | 'taken-over',
+  final: VolumeRecord['final'],
+): Partial<VolumeRecord> {
+  return { state, final, inSync: [], acks: 0, unprotected: false };
+}
+
 export function hasSharers({ sharing }: VolumeRecord): boolean {
   return sharing !== undefined && sharing.sessions.length > 0;
 }

@@ -10,6 +10,7 @@ export interface IscsiOptions extends UriOptions {
   /** How often a session checks its LUN's size and reservation. 5 s if absent. */
   readonly pollMs?: number;
   readonly logger?: Logger;
+  /** @internal */
   readonly clock?: Clock;
 }
 

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { DONE, type BlockDevice, type Extent, type WriteOptions } from '../src/block-device.js';
+import { allData, type BlockDevice, DONE, type Extent, type WriteOptions } from '../src/block-device.js';
 import { toError } from '../src/errors.js';
 import type { Wire } from '../src/wire.js';
 import { REQUEST_COST_BYTES } from './allowance.js';
@@ -109,7 +109,7 @@ export class Dispatcher {
 
   private async extents(offset: number, lengthBytes: number): Promise<Extent[]> {
     const extents = (await this.device.extents?.(offset, lengthBytes)) ?? [];
-    return extents.length > 0 ? extents : [{ lengthBytes, hole: false, zero: false }];
+    return extents.length > 0 ? extents : allData(lengthBytes);
   }
 
   private join(done: Promise<void>, start: number, end: number, costBytes: number): ReplyRun {

@@ -53,7 +53,6 @@ export class Fields {
     return this.bytes(this.uint32()).toString();
   }
 
-  /** A count, then that many items. */
   list<T>(count: number, item: () => T): T[] {
     const items = [];
     while (items.length < count) items.push(item());

@@ -33,10 +33,11 @@ export interface NbdServerOptions {
   readonly defaultExport?: boolean;
   /** Beyond this many open exports, clients are refused. */
   readonly maxConnections?: number;
-  /** Beyond this many handshakes, the oldest is dropped. */
+  /** @internal Beyond this many handshakes, the oldest is dropped. */
   readonly maxNegotiating?: number;
+  /** @internal */
   readonly handshakeTimeoutMs?: number;
-  /** Answers the private option of `belay store`. */
+  /** @internal Answers the private option of `belay store`. */
   readonly onStoreOption?: (client: NbdClient, data: Buffer) => Promise<Buffer>;
 }
 

@@ -1,13 +1,7 @@
 import type { Polls } from '../heartbeat/ballot.js';
 import { openPolls } from '../heartbeat/polls.js';
 import type { Tenure } from '../heartbeat/tenure.js';
-import {
-  ETCD_ADDRESS,
-  isEtcd,
-  type Member,
-  type Sharing,
-  type VolumeRecord,
-} from '../heartbeat/volume-record.js';
+import { ETCD_ADDRESS, type Member, type Sharing, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { type BlockDevice, DONE } from '../src/block-device.js';
 import { every, sleep, type Timer } from '../src/clock.js';
 import type { Cache } from '../src/dirty/cache.js';
@@ -27,8 +21,15 @@ import { DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
 import { PresentCircle } from './owner/present-circle.js';
 import { reconcile, resume } from './owner/reconcile.js';
 import { release } from './owner/release.js';
-import { blockedChangeOf, cacheFigures, memberFigures, stallOf } from './owner/report.js';
-import { changedMembers } from './owner/seating.js';
+import {
+  blockedChangeOf,
+  type Ending,
+  memberFigures,
+  problemAfter,
+  stallOf,
+  volumeFigures,
+} from './owner/report.js';
+import { Roster } from './owner/roster.js';
 import { verify } from './owner/verify.js';
 import type { CircleChange, Tunables, VolumeSettings } from './settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from './status.js';
@@ -67,6 +68,7 @@ export class Replicator {
   /** Resolves once the volume is owned and its reachable replicas are in sync. After a rejection, `destroy`. */
   readonly ready: Promise<void>;
   private readonly present = new PresentCircle();
+  private readonly roster: Roster;
   private readonly polls: Polls;
   private readonly placer: Placer | undefined;
   private readonly candidacy: Candidacy;
@@ -74,13 +76,12 @@ export class Replicator {
   private readonly timer: Timer;
   private readonly waiters = new Waiters();
   private readonly running: Promise<void>;
-  private members: readonly Member[];
   private tenure: Tenure | undefined;
   private serving: { readonly cache: Cache; readonly link: SourceLink } | undefined;
   private hasServed = false;
   private isReady = false;
   private waitingFor = 'winning an epoch';
-  private end: { readonly state: VolumeState; readonly reason: Error } | undefined;
+  private end: Ending | undefined;
   private closing: Promise<void> | undefined;
 
   /** Takes a folder that has admitted the source. */
@@ -92,13 +93,11 @@ export class Replicator {
     private look: SourceLook,
     private readonly hooks: ReplicatorHooks,
   ) {
-    const { replicas, witnesses, readOnly, heartbeatTimeoutMs: timeoutMs } = settings;
+    const { heartbeatTimeoutMs: timeoutMs } = settings;
     const { fleet } = hooks;
-    const given = fleet ? ETCD_ADDRESS : look.facts.witness;
-    const addWitnesses = [...witnesses, ...(given === undefined ? [] : [given])];
-    this.members = readOnly ? [] : changedMembers([], { addReplicas: replicas, addWitnesses });
+    this.roster = new Roster(settings, fleet ? ETCD_ADDRESS : look.facts.witness, this.present);
     this.polls = openPolls(host, host.transport, folder.data.id, fleet?.etcd);
-    this.placer = fleet && new Placer(host, fleet, (change) => this.changeMembers(change));
+    this.placer = fleet && new Placer(host, fleet, (change) => this.roster.change(change));
     this.probe = new DiskProbe(folder.data.folder, host.clock, timeoutMs, (error) => this.diskFailed(error));
     this.candidacy = new Candidacy({
       host,
@@ -172,34 +171,19 @@ export class Replicator {
   }
 
   status(): VolumeStatus {
+    const { settings, folder, look, end } = this;
     const { circle } = this.present;
-    const { cache, link } = this.serving ?? {};
-    const { name, mode, replication, readOnly } = this.settings;
-    const { log, record, logBytes, isDirty } = this.folder;
     const leased = circle?.leasedEpoch() ? (circle.isDegraded ? 'degraded' : 'serving') : 'holding';
-    const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
+    const problem =
+      blockedChangeOf(circle) ?? this.stall() ?? this.serving?.cache.sourceProblem() ?? this.placer?.problem;
     return {
-      name,
-      state: this.end?.state ?? (this.isReady ? leased : 'starting'),
-      problem: this.end
-        ? this.end.state === 'stopped'
-          ? undefined
-          : this.end.reason.message
-        : (blockedChangeOf(circle) ?? this.stall() ?? cache?.sourceProblem() ?? this.placer?.problem),
-      unprotected: isDirty && writesUnprotected,
-      writesUnprotected,
-      lineage: this.hasServed && !this.hooks.share ? this.folder.lineage : undefined,
-      epoch: record?.epoch ?? 0,
+      name: settings.name,
+      state: end?.state ?? (this.isReady ? leased : 'starting'),
+      problem: end ? problemAfter(end) : problem,
+      lineage: this.hasServed && !this.hooks.share ? folder.lineage : undefined,
       source: this.source.uri,
-      sourceConnected: link?.session !== undefined,
-      sizeBytes: (link ?? this.look).info.sizeBytes,
-      mode,
-      replication,
-      acks: record?.acks ?? 0,
-      fence: link?.fence ?? 'lease',
-      logCapacityBytes: logBytes,
-      ...cacheFigures(log, cache),
-      ...memberFigures(this.members, circle, log),
+      ...volumeFigures({ settings, folder, look, circle, ...this.serving }),
+      ...memberFigures(this.roster.members, circle, folder.log),
     };
   }
 
@@ -217,26 +201,16 @@ export class Replicator {
 
   /** Resolves once the record has the change, and the new members that answer are in their places. */
   async changeCircle(change: CircleChange): Promise<void> {
-    if (this.settings.readOnly)
-      throw new BelayError('BAD_SETTING', 'a read-only volume has no dirty data, and so no circle.');
-    const known = [...(this.folder.record?.members ?? []), ...this.members];
-    const stranger = change.remove?.find((address) => !known.some((member) => member.address === address));
-    if (stranger && !change.force)
-      throw new BelayError('NOT_FOUND', `${stranger} is not in the circle. \`belay status\` lists it.`);
-    if (change.addReplicas?.length && changedMembers(this.members, change).some(isEtcd))
-      throw new BelayError(
-        'BAD_SETTING',
-        'in a fleet, replicas are picked for you. Change --copies instead.',
-      );
+    this.roster.check(change, this.folder.record);
     if (!change.force) await this.until(() => this.present.leasedEpoch() !== 0);
     if (change.force && change.remove?.length) {
-      this.members = changedMembers(this.members, change);
+      this.roster.changeForNextEpoch(change);
       for (const address of change.remove) this.candidacy.dropped.add(address);
       this.host.logger.warn(
         `Dropping ${change.remove.join(', ')} without a vote. Empty its folder before it is started again.`,
       );
       this.tenure?.end(new BelayError('CLOSED', 'a peer was dropped'));
-    } else this.changeMembers(change);
+    } else this.roster.change(change);
     await this.until(() => this.candidacy.dropped.size === 0 && this.present.circle?.isSettled === true);
   }
 
@@ -276,19 +250,12 @@ export class Replicator {
     );
   }
 
-  private changeMembers(change: CircleChange): void {
-    this.members = changedMembers(this.members, change);
-    if (!this.present.circle) return;
-    this.present.circle.members = this.members;
-    this.present.circle.step();
-  }
-
   private async run(): Promise<void> {
     const { clock, logger, random } = this.host;
     while (!this.end) {
       try {
         if (this.probe.isHung) throw new NotYet(HUNG_DISK);
-        this.tenure = await this.candidacy.win(this.members, this.hasServed);
+        this.tenure = await this.candidacy.win(this.roster.members, this.hasServed);
         if (!this.end && this.candidacy.dropped.size === 0) await this.serve(this.tenure);
       } catch (error) {
         rethrowBug(error);
@@ -311,17 +278,14 @@ export class Replicator {
     const { host, polls, folder, source } = this;
     const { cache, link, since } = await this.prepare(tenure);
     if (tenure.endReason) return;
-    const stored = tenure.record.members.filter(
-      ({ address }) => !this.members.some((member) => member.address === address),
-    );
-    if (!this.hasServed) this.members = changedMembers([...stored, ...this.members], {});
+    if (!this.hasServed) this.roster.addStored(tenure.record);
     const sharing = (): Sharing | undefined => this.hooks.share?.sharing(tenure.record);
     const opening = {
       state: 'owned' as const,
       final: undefined,
       replicator: { id: folder.data.id, host: host.name.slice(0, 256), since, epoch: tenure.epoch },
       source: { ...this.sourceFields(), sizeBytes: link.info.sizeBytes },
-      members: this.members as Member[],
+      members: this.roster.members as Member[],
       heartbeatTimeoutMs: this.settings.heartbeatTimeoutMs,
       sharing: sharing(),
     };
@@ -399,7 +363,7 @@ export class Replicator {
     await this.waiters.until(
       () => this.present.circle?.isSettled === true && !this.placer?.isAwaited(this.present.circle),
     );
-    if (this.members.length === 1 && this.members[0].role === 'replica') {
+    if (this.roster.isOneReplicaAlone) {
       this.host.logger.warn(
         'With one replica and no witness, I/O is held while that replica is unreachable. A --witness would avoid this.',
       );

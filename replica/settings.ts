@@ -1,7 +1,8 @@
+import type { Mode } from '../src/dirty/protection.js';
 import { GIB, MIB } from '../src/units.js';
 
-export type Mode = 'write-back' | 'write-through' | 'write-around';
-export type Replication = 'sync' | 'async';
+export const REPLICATIONS = ['sync', 'async'] as const;
+export type Replication = (typeof REPLICATIONS)[number];
 export type OnDegraded = 'write-through' | 'continue' | 'pause';
 
 /** What `belay set` can change while a volume is served. */
@@ -28,7 +29,7 @@ export interface VolumeSettings extends Tunables {
   readonly name: string;
   readonly cachePath: string;
   readonly cacheBytes: number;
-  /** The write log's part of `cacheBytes`. Undefined takes half. */
+  /** The write log's part of `cacheBytes`. Undefined takes half, and whatever the read cache could never fill. */
   readonly logBytes: number | undefined;
   readonly replicas: readonly string[];
   readonly witnesses: readonly string[];

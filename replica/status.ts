@@ -1,6 +1,7 @@
 import type { ReadCacheStats } from '../src/clean-reader.js';
+import type { Mode } from '../src/dirty/protection.js';
 import type { Fence } from '../src/source/connector.js';
-import type { Mode, Replication } from './settings.js';
+import type { Replication } from './settings.js';
 
 /**
  * starting   winning an epoch, or reconciling with the replicas
@@ -11,7 +12,16 @@ import type { Mode, Replication } from './settings.js';
  * failed     the cache device failed; final
  * stopped    released or closed; final
  */
-export type VolumeState = 'starting' | 'serving' | 'degraded' | 'holding' | 'fenced' | 'failed' | 'stopped';
+export const VOLUME_STATES = [
+  'starting',
+  'serving',
+  'degraded',
+  'holding',
+  'fenced',
+  'failed',
+  'stopped',
+] as const;
+export type VolumeState = (typeof VOLUME_STATES)[number];
 
 export interface ReplicaStatus {
   readonly address: string;
@@ -27,7 +37,7 @@ export interface WitnessStatus {
   readonly state: 'voting' | 'offline';
 }
 
-/** Totals since the start. */
+/** Totals since the cache was opened, which a resize does again. */
 export interface VolumeCounters {
   reads: number;
   writes: number;
@@ -48,10 +58,10 @@ export interface VolumeStatus {
   /** Whether acknowledged data would be lost with this host. */
   readonly unprotected: boolean;
   /** Whether writes are acknowledged with no copy elsewhere, even if none is dirty just now. */
-  readonly writesUnprotected?: boolean;
+  readonly writesUnprotected: boolean;
   /**
    * The same after a restart only if the disk is still what this cache's clients made of it.
-   * Missing until the volume has served, and with --share, where others write by design.
+   * Missing until the volume has served. With --share, each host has its own.
    */
   readonly lineage?: string;
   readonly epoch: number;
@@ -107,6 +117,7 @@ export interface HeldVolumeStatus {
   /** The host name of the last replicator. */
   readonly owner: string;
   readonly source: string;
+  /** The size of its log, with headers and overwritten blocks: a replica keeps no index. */
   readonly dirtyBytes: number;
   readonly takeover?: Progress;
 }
@@ -139,7 +150,7 @@ export interface FleetVolumeStatus {
   /** The host name of the last replicator. */
   readonly owner: string;
   readonly source: string;
-  /** Whether acknowledged data may be on its owner alone. */
+  /** Whether acknowledged data may be on its owner alone. etcd does not know whether any is dirty just now. */
   readonly unprotected: boolean;
   /** How many replicas it wants. */
   readonly copies: number;

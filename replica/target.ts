@@ -1,6 +1,5 @@
 import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
-import type { Dialer } from '../heartbeat/peer-polls.js';
 import { openPolls } from '../heartbeat/polls.js';
 import { allSeats, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { Voter } from '../heartbeat/voter.js';
@@ -10,6 +9,7 @@ import { type DataFolder, openDataFolder } from '../src/data-folder.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host.js';
 import { LOG_PREFIX, removeOrphans } from '../src/log/state.js';
+import type { Dialer } from '../src/open-rpc.js';
 import { Rpc } from '../src/rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
 import type { Channel, PeerServer, Service } from '../src/transport.js';

@@ -49,3 +49,16 @@ export interface BlockDevice {
 
 /** Returned by requests that finish at once, to spare an allocation. */
 export const DONE: Promise<void> = Promise.resolve();
+
+/** The answer of a device that cannot tell. */
+export function allData(lengthBytes: number): Extent[] {
+  return [{ lengthBytes, hole: false, zero: false }];
+}
+
+/** The whole blocks inside a range. There are none unless `start < end`. */
+export function wholeBlocksIn(offset: number, lengthBytes: number): { start: number; end: number } {
+  return {
+    start: Math.ceil(offset / BLOCK_BYTES) * BLOCK_BYTES,
+    end: Math.floor((offset + lengthBytes) / BLOCK_BYTES) * BLOCK_BYTES,
+  };
+}

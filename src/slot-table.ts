@@ -25,20 +25,18 @@ export class SlotTable {
     this.preloaded ^= this.buckets[this.home(key)];
   }
 
-  /** Points the key `keys[slot]` at `slot`. Returns the slot that it had, or -1. */
-  put(slot: number): number {
+  /** Points the key `keys[slot]` at `slot`. */
+  put(slot: number): void {
     const bucket = this.bucketOf(this.keys[slot]);
-    const former = this.buckets[bucket] - 1;
+    if (this.buckets[bucket] === EMPTY) this.size++;
     this.buckets[bucket] = slot + 1;
-    if (former < 0) this.size++;
-    return former;
   }
 
   /** Forgets the key `keys[slot]`, unless it has moved to another slot. */
-  remove(slot: number): boolean {
+  remove(slot: number): void {
     const { buckets, keys } = this;
     let hole = this.bucketOf(keys[slot]);
-    if (buckets[hole] !== slot + 1) return false;
+    if (buckets[hole] !== slot + 1) return;
     // Later entries move back into the hole, so that no tombstones pile up.
     for (let at = this.next(hole); buckets[at] !== EMPTY; at = this.next(at)) {
       const home = this.home(keys[buckets[at] - 1]);
@@ -49,12 +47,6 @@ export class SlotTable {
     }
     buckets[hole] = EMPTY;
     this.size--;
-    return true;
-  }
-
-  clear(): void {
-    this.buckets.fill(EMPTY);
-    this.size = 0;
   }
 
   private bucketOf(key: number): number {

@@ -33,6 +33,8 @@ export default defineCommand({
       summary: "A member of a fleet's etcd: show the whole fleet",
     },
   },
+  // A monitor would take 2 for data at risk.
+  badSettingExit: EXIT_UNKNOWN,
   async run(values) {
     const { admin, json, watch } = values;
     const etcd = openEtcd(values);

@@ -1,4 +1,5 @@
 import {
+  allData,
   type BlockDevice,
   type DeviceInfo,
   DONE,
@@ -52,7 +53,7 @@ export class HeldDevice implements BlockDevice {
 
   async extents(offset: number, lengthBytes: number): Promise<Extent[]> {
     while (this.#held) await this.#held;
-    return this.inner.extents?.(offset, lengthBytes) ?? [{ lengthBytes, hole: false, zero: false }];
+    return this.inner.extents?.(offset, lengthBytes) ?? allData(lengthBytes);
   }
 
   prefetch(offset: number, lengthBytes: number): Promise<void> {

@@ -3,7 +3,8 @@ import { ETCD_ADDRESS } from '../../heartbeat/volume-record.js';
 import { MAX_VOTERS } from '../../heartbeat/volume-record.js';
 import { DEFAULT_PORT } from '../../nbd/protocol.js';
 import { DEFAULT_COPIES, MAX_COPIES } from '../../replica/fleet/limits.js';
-import { VOLUME_DEFAULTS as DEFAULTS } from '../../replica/settings.js';
+import { REPLICATIONS, VOLUME_DEFAULTS as DEFAULTS } from '../../replica/settings.js';
+import { MODES } from '../../src/dirty/protection.js';
 import { GIB, MIB } from '../../src/units.js';
 import { CACHING_SETTINGS, PEERING_SETTINGS, DEFAULT_PEER_ADDRESS } from './caching.js';
 import { FLEET_SETTINGS } from './fleet.js';
@@ -48,8 +49,8 @@ const member = scalar('ADDR', (value, folder) =>
 /** What the replicator changes at once. */
 // prettier-ignore
 export const TUNABLE_SETTINGS = {
-  mode: withDefault(choice('write-back', 'write-through', 'write-around'), DEFAULTS.mode, 'When a write is answered, and whether it is kept for reads'),
-  replication: withDefault(choice('sync', 'async'), DEFAULTS.replication, 'Whether a write waits for the replicas'),
+  mode: withDefault(choice(...MODES), DEFAULTS.mode, 'When a write is answered, and whether it is kept for reads'),
+  replication: withDefault(choice(...REPLICATIONS), DEFAULTS.replication, 'Whether a write waits for the replicas'),
   acks: optional(acks, 'How many replicas a write waits for; unset, all that are in sync'),
   'hot-acks': optional(count(1, MAX_VOTERS), 'How many replicas a write to an often-rewritten block waits for'),
   copies: optional(count(1, MAX_COPIES), `In a fleet: how many replicas to keep; unset, ${DEFAULT_COPIES}`),

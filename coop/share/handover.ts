@@ -4,7 +4,6 @@
 //   copy        run       nothing has changed
 //   seal        wait      they go on here
 //   record      wait      the record says who owns the volume; both logs are whole, and both hosts obey it
-import { dial } from '../../heartbeat/peer-polls.js';
 import { isKeptByOwner, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { DISK_CALL_TIMEOUTS } from '../../replica/mirror/protocol.js';
 import { RecordStream } from '../../replica/mirror/stream.js';
@@ -15,6 +14,7 @@ import { BLOCK_BYTES } from '../../src/block-device.js';
 import { every } from '../../src/clock.js';
 import { BelayError, rethrowBug, toError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
+import { openRpc } from '../../src/open-rpc.js';
 import type { Rpc } from '../../src/rpc.js';
 import { Waiters } from '../../src/waiters.js';
 import type { LocalRoute } from './local-route.js';
@@ -65,7 +65,7 @@ export class Handover {
   async prepare(): Promise<void> {
     const { host, root, route } = this.parts;
     const { writeBack } = root.cache;
-    const rpc = await dial(host.transport, host.clock, this.heirAddress, HANDOVER_SERVICE, root.timeoutMs);
+    const rpc = await openRpc(host.transport, host.clock, this.heirAddress, HANDOVER_SERVICE, root.timeoutMs);
     void rpc.ended.then((reason) => this.waiters.fail(reason));
     let stream: RecordStream | undefined;
     const poll = every(host.clock, POLL_MS, () => {

@@ -1,11 +1,12 @@
+import { checkedRecords, checkFollows } from '../../replica/mirror/intake.js';
 import * as mirror from '../../replica/mirror/protocol.js';
 import type { CacheFolder } from '../../replica/owner/cache-folder.js';
 import { BLOCK_BYTES, DONE } from '../../src/block-device.js';
 import { DirtyLog } from '../../src/dirty/dirty-log.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
-import { badBlocks, unpackRecords } from '../../src/log/record.js';
 import { malformed, type Rpc } from '../../src/rpc.js';
+import { Turns } from '../../src/turns.js';
 import { formatBytes } from '../../src/units.js';
 import { type Offer, SEAL } from './protocol.js';
 
@@ -21,7 +22,7 @@ export class Inheritance {
   /** The owner may name this folder as the replicator from now on, so the copy must stay. */
   isSealed = false;
   private copy: DirtyLog | undefined;
-  private lastStep: Promise<unknown>;
+  private readonly turns: Turns;
 
   /** `after` is the end of the folder's last such use. */
   constructor(
@@ -31,16 +32,16 @@ export class Inheritance {
     readonly offer: Offer,
     after: Promise<void> = DONE,
   ) {
-    this.lastStep = after;
-    this.ready = this.inTurn(() => this.begin());
+    this.turns = new Turns(after);
+    this.ready = this.turns.take(() => this.begin());
     rpc.onRaw = (frame) => this.receive(frame);
     rpc.serve(mirror.MARK, async ({ mark, samples }) => {
-      await this.inTurn(() => this.open().advanceMark(mark, samples));
+      await this.turns.take(() => this.open().advanceMark(mark, samples));
       this.acknowledge();
       return true as const;
     });
     rpc.serve(SEAL, ({ mark, tail, samples }) =>
-      this.inTurn(async () => {
+      this.turns.take(async () => {
         const copy = this.open();
         if (mark > copy.log.mark) await copy.advanceMark(mark, samples);
         await copy.log.sync();
@@ -51,7 +52,7 @@ export class Inheritance {
       }),
     );
     this.ended = rpc.ended
-      .then(() => this.lastStep)
+      .then(() => this.turns.last)
       .then(() => (this.isSealed ? undefined : discard(this.copy)))
       .catch(rethrowBug);
   }
@@ -59,12 +60,6 @@ export class Inheritance {
   close(): Promise<void> {
     this.rpc.close();
     return this.ended;
-  }
-
-  private inTurn<T>(step: () => Promise<T>): Promise<T> {
-    const result = this.lastStep.then(step);
-    this.lastStep = result.catch(rethrowBug);
-    return result;
   }
 
   private async begin(): Promise<void> {
@@ -87,18 +82,9 @@ export class Inheritance {
     const copy = this.open();
     const { log } = copy;
     const volumeId = Buffer.from(log.volumeId, 'hex');
-    const records = frame[0] === mirror.APPEND_FRAME ? unpackRecords(frame, 1) : undefined;
-    if (!records) throw malformed('frame');
-    for (const record of records) {
-      const { header } = record;
-      const follows = header.sequence === log.tail + 1 && header.epoch >= log.layout.epochOf(log.tail);
-      if (
-        !follows ||
-        header.epoch > this.offer.record.epoch ||
-        !header.isOf(volumeId) ||
-        badBlocks(record).length > 0
-      )
-        throw malformed('record');
+    if (frame[0] !== mirror.APPEND_FRAME) throw malformed('frame');
+    for (const record of checkedRecords(frame.subarray(1), volumeId, this.offer.record.epoch)) {
+      checkFollows(log, record);
       if (copy.receive(record)) continue;
       this.host.logger.warn(`The handover to this host failed: ${this.noRoom().message}`);
       throw this.noRoom();

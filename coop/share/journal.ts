@@ -1,4 +1,4 @@
-import { OUTBOX_PREFIX } from '../../replica/owner/cache-folder.js';
+import { OUTBOX_PREFIX } from '../../replica/owner/stored-volume.js';
 import { crc32c } from '../../src/checksum.js';
 import type { DiskFile, Folder } from '../../src/disk.js';
 import { PIECE_BYTES } from './protocol.js';

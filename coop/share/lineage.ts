@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { nameSchema } from '../../heartbeat/volume-record.js';
-import { type CacheFolder, SHARER_KEY } from '../../replica/owner/cache-folder.js';
+import type { CacheFolder } from '../../replica/owner/cache-folder.js';
+import { SHARER_KEY } from '../../replica/owner/stored-volume.js';
 import type { VolumeSettings } from '../../replica/settings.js';
 import type { Catalog } from '../../src/catalog.js';
 import { idSchema } from '../../src/data-folder.js';

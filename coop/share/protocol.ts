@@ -8,9 +8,13 @@ import {
   timeoutSchema,
   volumeRecordSchema,
 } from '../../heartbeat/volume-record.js';
+import { REPLICATIONS } from '../../replica/settings.js';
+import { VOLUME_STATES } from '../../replica/status.js';
 import { idSchema } from '../../src/data-folder.js';
+import { MODES } from '../../src/dirty/protection.js';
 import { samplesSchema, sequenceSchema } from '../../src/log/state.js';
 import { done, method, nothing } from '../../src/rpc.js';
+import { FENCES } from '../../src/source/connector.js';
 import type { Service } from '../../src/transport.js';
 import { MIB } from '../../src/units.js';
 
@@ -52,16 +56,16 @@ export type Welcome = z.infer<typeof welcomeSchema>;
 
 /** The part of the owner's status that its sharers show. */
 const ownerStatusSchema = z.object({
-  state: z.enum(['starting', 'serving', 'degraded', 'holding', 'fenced', 'failed', 'stopped']),
+  state: z.enum(VOLUME_STATES),
   problem: sentence,
   unprotected: z.boolean(),
-  writesUnprotected: z.boolean().optional(),
+  writesUnprotected: z.boolean(),
   sourceConnected: z.boolean(),
   sizeBytes: count,
-  mode: z.enum(['write-back', 'write-through', 'write-around']),
-  replication: z.enum(['sync', 'async']),
+  mode: z.enum(MODES),
+  replication: z.enum(REPLICATIONS),
   acks: count,
-  fence: z.enum(['epoch', 'reservation', 'command', 'lease']),
+  fence: z.enum(FENCES),
   dirtyBytes: count,
   dirtyAgeMs: count,
   damagedBytes: count,

@@ -13,6 +13,7 @@ export function sharerStatus(
     name,
     state: 'holding',
     unprotected: false,
+    writesUnprotected: false,
     epoch: uplink?.welcome.epoch ?? 0,
     sourceConnected: false,
     mode,

@@ -1,9 +1,9 @@
 import {
-  BLOCK_BYTES,
   type BlockDevice,
   type DeviceInfo,
   DONE,
   type Extent,
+  wholeBlocksIn,
   type WriteOptions,
   type ZeroOptions,
 } from '../../src/block-device.js';
@@ -61,8 +61,7 @@ export class SharedDevice implements BlockDevice {
 
   /** It is settled here what a trim does, so that repeating one cannot change the outcome. */
   trim(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
-    const start = Math.ceil(offset / BLOCK_BYTES) * BLOCK_BYTES;
-    const end = Math.floor((offset + lengthBytes) / BLOCK_BYTES) * BLOCK_BYTES;
+    const { start, end } = wholeBlocksIn(offset, lengthBytes);
     const { canPunch, readOnly } = this.info;
     return (start < end && canPunch) || readOnly ? this.change({ start, end, kind: 'hole' }, options) : DONE;
   }

@@ -6,6 +6,7 @@
 import { lookAtSource } from '../../replica/owner/assembly.js';
 import { CacheFolder } from '../../replica/owner/cache-folder.js';
 import { DiskProbe, HUNG_DISK } from '../../replica/owner/disk-probe.js';
+import { type Ending, problemAfter } from '../../replica/owner/report.js';
 import type { Replicator } from '../../replica/replicator.js';
 import type { CircleChange, Tunables, VolumeSettings } from '../../replica/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../../replica/status.js';
@@ -58,7 +59,7 @@ export class SharedVolume {
   private servedVolumeId: string | undefined;
   private failedJoins = 0;
   private isLeaving = false;
-  private end: { readonly state: VolumeState; readonly reason: Error } | undefined;
+  private end: Ending | undefined;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -121,11 +122,7 @@ export class SharedVolume {
     return {
       ...below,
       state: end?.state ?? (this.context.isReady ? state : 'starting'),
-      problem: end
-        ? end.state === 'stopped'
-          ? undefined
-          : end.reason.message
-        : (this.stall() ?? below.problem),
+      problem: end ? problemAfter(end) : (this.stall() ?? below.problem),
       lineage: this.servedVolumeId && `${this.servedVolumeId}.${this.lineage.id}`,
       counters: { ...below.counters, ...device.counts },
       sharing: {

@@ -1,4 +1,3 @@
-import { dial } from '../../heartbeat/peer-polls.js';
 import { PULSES_PER_TIMEOUT } from '../../heartbeat/tenure.js';
 import { answerProbe } from '../../replica/mirror/probe.js';
 import { PROBE } from '../../replica/mirror/protocol.js';
@@ -7,6 +6,7 @@ import { BLOCK_BYTES, type Extent } from '../../src/block-device.js';
 import type { CleanReader, Origin } from '../../src/clean-reader.js';
 import { every, type Timer } from '../../src/clock.js';
 import { BelayError, rethrowBug, toError } from '../../src/errors.js';
+import { openRpc } from '../../src/open-rpc.js';
 import { malformed, type Method, type Rpc } from '../../src/rpc.js';
 import { allFinished } from '../../src/in-parallel.js';
 import { Waiters } from '../../src/waiters.js';
@@ -87,7 +87,7 @@ export class Uplink implements Route, Connection {
       host: host.name.slice(0, 256),
       address: hooks.service.address,
     };
-    const rpc = await dial(transport, clock, address, share.SHARE_SERVICE, timeoutMs / 2);
+    const rpc = await openRpc(transport, clock, address, share.SHARE_SERVICE, timeoutMs / 2);
     const uplink = new Uplink(context, rpc, address, volumeId);
     try {
       uplink.welcome = await rpc.call(share.JOIN, join, timeoutMs);
@@ -274,7 +274,7 @@ export class Uplink implements Route, Connection {
     const { host, settings } = this.context;
     const { ticket, timeoutMs } = this.welcome;
     try {
-      const rpc = await dial(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
+      const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
       void this.rpc.ended.then(() => rpc.close());
       await rpc.call(share.ATTEND, { name: settings.name, ticket }, timeoutMs);
       this.pulseRpc = rpc;

@@ -41,10 +41,6 @@ export class Directory {
     this.wealth = new SlotLists(maxCopies, MAX_WEALTH + 1);
   }
 
-  get size(): number {
-    return this.copies.size;
-  }
-
   /** The oldest first. */
   holders(chunk: number): number[] {
     const holders = [];

@@ -4,6 +4,7 @@ import { Log, type LogHome } from '../../src/log/log.js';
 import type { LogReader } from '../../src/log/reader.js';
 import type { Sequence } from '../../src/log/record.js';
 import { Scrubber } from '../../src/log/scrub.js';
+import { Turns } from '../../src/turns.js';
 import type { CopyState } from '../mirror/protocol.js';
 
 const RELOAD_MS = 5000;
@@ -24,7 +25,7 @@ export class Holding {
   /** Why a log that is there cannot be read. It is tried again until it is replaced or void. */
   unreadable: { readonly error: Error; retryMs: number } | undefined;
   private scrubber: Scrubber | undefined;
-  private lastStep: Promise<unknown> = Promise.resolve();
+  private readonly turns = new Turns();
 
   constructor(
     readonly volumeId: string,
@@ -37,9 +38,7 @@ export class Holding {
 
   /** Steps that replace the log, move its tail or report on it run one at a time. */
   inTurn<T>(step: () => Promise<T> | T): Promise<T> {
-    const result = this.lastStep.then(step);
-    this.lastStep = result.catch(rethrowBug);
-    return result;
+    return this.turns.take(step);
   }
 
   /** One bad sector must not cost the other volumes their replica, and this one its vote. */
@@ -75,7 +74,6 @@ export class Holding {
     return (
       log && {
         ...stateOf(log),
-        durable: log.durable,
         samples: [...log.samples],
         suspect: log.suspect,
         broken: log.gaps.length > 0 || !!log.failure,

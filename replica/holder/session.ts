@@ -4,16 +4,11 @@ import { DONE } from '../../src/block-device.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Log } from '../../src/log/log.js';
-import {
-  badBlocks,
-  packRecords,
-  type Sequence,
-  unpackRecords,
-  type WholeRecord,
-} from '../../src/log/record.js';
+import { packRecords, type Sequence, type WholeRecord } from '../../src/log/record.js';
 import { malformed, type Rpc, WithBody } from '../../src/rpc.js';
 import type { ResolveSource } from '../../src/source/connector.js';
 import { MIB } from '../../src/units.js';
+import { checkedRecords, checkFollows } from '../mirror/intake.js';
 import { answerProbe } from '../mirror/probe.js';
 import * as mirror from '../mirror/protocol.js';
 import type { Attachment, Holding } from './holding.js';
@@ -56,7 +51,7 @@ export class MirrorSession implements Attachment {
     );
     rpc.serve(mirror.REFILLED, () => this.inTurn(() => this.log().clearSuspicion()));
     rpc.serve(mirror.REWRITE, (_, body) =>
-      this.inTurn(() => this.log().rewrite(this.checkedRecords(body, 0)[0])),
+      this.inTurn(() => this.log().rewrite(this.checkedRecords(body)[0])),
     );
     rpc.serve(
       mirror.RECORDS,
@@ -147,21 +142,16 @@ export class MirrorSession implements Attachment {
     const log = this.log();
     if (frame[0] === mirror.SYNC_FRAME) return log.requestSync();
     if (frame[0] !== mirror.APPEND_FRAME || this.isSkipping || log.gaps.length > 0) throw malformed('frame');
-    for (const record of this.checkedRecords(frame, 1)) {
-      const { sequence, epoch } = record.header;
-      if (sequence !== log.tail + 1 || epoch < log.layout.epochOf(log.tail)) throw malformed('stamp');
+    for (const record of this.checkedRecords(frame.subarray(1))) {
+      checkFollows(log, record);
       // The replicator keeps to the quota. Refusing what is on its way already would only cost a copy.
       if (!log.append(record, true)) throw new BelayError('NO_SPACE', "the replica's file system is full");
     }
     this.changed();
   }
 
-  private checkedRecords(bytes: Buffer, at: number): WholeRecord[] {
+  private checkedRecords(bytes: Buffer): WholeRecord[] {
     const { volumeId, bid } = this.current();
-    const records = unpackRecords(bytes, at) ?? [];
-    const isGood = (record: WholeRecord): boolean =>
-      record.header.isOf(volumeId) && record.header.epoch <= bid.epoch && badBlocks(record).length === 0;
-    if (records.length === 0 || !records.every(isGood)) throw malformed('record');
-    return records;
+    return checkedRecords(bytes, volumeId, bid.epoch);
   }
 }

@@ -1,6 +1,5 @@
 import type { Polls } from '../../heartbeat/ballot.js';
 import { elect, mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
-import type { Dialer } from '../../heartbeat/peer-polls.js';
 import type { Tenure } from '../../heartbeat/tenure.js';
 import {
   allSeats,
@@ -13,6 +12,7 @@ import {
 import type { Voter } from '../../heartbeat/voter.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
+import type { Dialer } from '../../src/open-rpc.js';
 import type { ResolveSource } from '../../src/source/connector.js';
 import { takeOver } from '../rescue/takeover.js';
 import type { Progress } from '../status.js';

@@ -1,4 +1,3 @@
-import { dial, type Dialer } from '../../heartbeat/peer-polls.js';
 import type { Tenure } from '../../heartbeat/tenure.js';
 import type { Seat } from '../../heartbeat/volume-record.js';
 import type { Clock } from '../../src/clock.js';
@@ -14,6 +13,7 @@ import {
   type WholeRecord,
 } from '../../src/log/record.js';
 import type { Sample } from '../../src/log/state.js';
+import { type Dialer, openRpc } from '../../src/open-rpc.js';
 import { malformed, type Rpc } from '../../src/rpc.js';
 import { ATTACH, type CopyState, DISK_CALL_TIMEOUTS, HEADERS, MIRROR_SERVICE, RECORDS } from './protocol.js';
 
@@ -113,7 +113,7 @@ export async function consult(
   const ask = async (seat: Seat): Promise<void> => {
     const bid = tenure.bidTo(seat);
     try {
-      const rpc = await dial(dialer, clock, seat.address, MIRROR_SERVICE, bid.timeoutMs);
+      const rpc = await openRpc(dialer, clock, seat.address, MIRROR_SERVICE, bid.timeoutMs);
       connections.push(rpc);
       const { log: state } = await rpc.call(ATTACH, bid, bid.timeoutMs);
       const local = seat.id === own?.id ? own.log() : undefined;

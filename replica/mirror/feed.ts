@@ -1,4 +1,3 @@
-import { dial } from '../../heartbeat/peer-polls.js';
 import type { Tenure } from '../../heartbeat/tenure.js';
 import type { Seat } from '../../heartbeat/volume-record.js';
 import { sleep } from '../../src/clock.js';
@@ -6,6 +5,7 @@ import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import { badBlocks, packRecords, type Sequence } from '../../src/log/record.js';
+import { openRpc } from '../../src/open-rpc.js';
 import type { Rpc } from '../../src/rpc.js';
 import type { Tunables } from '../settings.js';
 import { type RecordSource, remoteLog } from './copies.js';
@@ -34,8 +34,8 @@ export interface FeedOwner {
   readonly cache: Cache;
   tunables(): Tunables;
   /** In the in-sync set, or proposed for it. */
-  isCounted(seat: Seat): boolean;
-  isAwaited(feed: Feed): boolean;
+  isCounted(): boolean;
+  isAwaited(): boolean;
   /** Throws if the replica reaches another disk. True if there is evidence that it reaches the same. */
   probeSource(rpc: Rpc): Promise<boolean>;
   acknowledged(): void;
@@ -136,7 +136,13 @@ export class Feed {
       const startMs = host.clock.nowMs();
       let failure: unknown;
       try {
-        this.rpc = await dial(host.transport, host.clock, this.seat.address, MIRROR_SERVICE, this.timeoutMs);
+        this.rpc = await openRpc(
+          host.transport,
+          host.clock,
+          this.seat.address,
+          MIRROR_SERVICE,
+          this.timeoutMs,
+        );
         if (!this.isClosed) failure = await this.attach(this.rpc);
       } catch (error) {
         rethrowBug(error);
@@ -146,7 +152,7 @@ export class Feed {
       if (this.isClosed) return;
       const wasSlow = this.stream !== undefined && hasCode(failure, 'TIMEOUT');
       this.noteFailure(failure, wasSlow);
-      const isPenalised = wasSlow || (this.isRefused && !this.owner.isCounted(this.seat));
+      const isPenalised = wasSlow || (this.isRefused && !this.owner.isCounted());
       if (host.clock.nowMs() - startMs > MAX_PENALTY_MS) this.penaltyMs = RETRY_MS;
       if (isPenalised) this.penaltyMs = Math.min(2 * this.penaltyMs, MAX_PENALTY_MS);
       await sleep(host.clock, isPenalised ? this.penaltyMs : RETRY_MS);
@@ -163,7 +169,7 @@ export class Feed {
     this.quotaBlocks = Infinity;
     this.hasFailed = true;
     this.troubleSinceMs ??= host.clock.nowMs();
-    if (this.owner.isCounted(this.seat)) this.mustLeave ||= wasSlow;
+    if (this.owner.isCounted()) this.mustLeave ||= wasSlow;
     else this.written = this.durable = 0;
     this.owner.changed();
   }
@@ -178,7 +184,7 @@ export class Feed {
     const { log: theirs } = await rpc.call(ATTACH, owner.tenure.bidTo(seat), this.timeoutMs);
     let tail = theirs?.tail ?? 0;
     this.isSuspect = theirs?.suspect ?? false;
-    if (owner.isCounted(seat)) {
+    if (owner.isCounted()) {
       this.mustLeave ||= !theirs || !this.isPrefix(theirs);
       if (this.mustLeave)
         throw new BelayError('DAMAGED', 'it is taken out of the in-sync set, to be filled again');
@@ -198,7 +204,7 @@ export class Feed {
     this.stream = new RecordStream(rpc, this.streamOwner(rpc), tail);
     // Its first message, the mark, draws the first acknowledgement.
     this.stream.requestSync(this.syncWanted);
-    if (owner.isCounted(seat) && !this.isVerified) void this.probeAgain(rpc);
+    if (owner.isCounted() && !this.isVerified) void this.probeAgain(rpc);
     return rpc.ended;
   }
 
@@ -226,8 +232,8 @@ export class Feed {
       clock: host.clock,
       dirty: cache.dirty,
       callTimeoutMs: this.callTimeoutMs,
-      isAwaited: () => this.owner.isAwaited(this),
-      mayOverfill: () => this.owner.isCounted(this.seat),
+      isAwaited: () => this.owner.isAwaited(),
+      mayOverfill: () => this.owner.isCounted(),
       wantClean: (sequence) => cache.writeBack.want(sequence),
       acknowledged: (ack) => this.acknowledged(rpc, ack),
     };

@@ -19,7 +19,6 @@ const copyStateSchema = z.object({
   mark: sequenceSchema,
   tail: sequenceSchema,
   tailEpoch: epochSchema,
-  durable: sequenceSchema,
   usedBlocks: z.int().min(0).max(MAX_LOG_BLOCKS),
   samples: samplesSchema,
   /** Its tail may have been lost in a reboot. */

@@ -1,5 +1,4 @@
-import { z } from 'zod';
-import { epochSchema, type VolumeRecord, volumeRecordSchema } from '../../heartbeat/volume-record.js';
+import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { type DataFolder, openDataFolder } from '../../src/data-folder.js';
 import type { DirtyLog } from '../../src/dirty/dirty-log.js';
@@ -13,24 +12,7 @@ import type { SourceFacts } from '../../src/source/connector.js';
 import { checkFacts } from '../../src/source/samples.js';
 import { formatBytes, KIB, MIB } from '../../src/units.js';
 import type { VolumeSettings } from '../settings.js';
-
-export const VOLUME_KEY = 'volume';
-/** With --share, the lineage is kept here. */
-export const SHARER_KEY = 'sharer';
-/** Starts the names of a sharer's journal files. */
-export const OUTBOX_PREFIX = 'outbox1-';
-export const localVolumeSchema = z.object({
-  /** The newest record that this folder has proposed. With no voters, it is the only copy. */
-  record: volumeRecordSchema,
-  /** The last epoch that the log was served in. A copy of the folder from before then is stale. */
-  servedEpoch: epochSchema,
-  /** Since this epoch, the disk has been just what this folder's clients made of it. */
-  lineageEpoch: epochSchema.optional(),
-  /** Whether the log, as last served, may hold the only copy of an acknowledged write. */
-  mayLead: z.boolean().optional(),
-  /** A `belay recover` that did not finish has used this epoch. */
-  recoveryEpoch: epochSchema.optional(),
-});
+import { type LocalVolume, localVolumeSchema, OUTBOX_PREFIX, VOLUME_KEY } from './stored-volume.js';
 
 const MIN_LOG_BYTES = 128 * KIB;
 /** The read cache keeps some of its slots empty. */
@@ -54,7 +36,7 @@ export class CacheFolder {
   /** Whether writes may be acknowledged ahead of the replicas: a later start would know of it. */
   allowsLag: boolean;
   private wantsLag: boolean;
-  private local: z.infer<typeof localVolumeSchema> | undefined;
+  private local: LocalVolume | undefined;
 
   private constructor(
     private readonly host: Host,

@@ -1,4 +1,5 @@
 import type { Tenure } from '../../heartbeat/tenure.js';
+import { settledAs } from '../../heartbeat/volume-record.js';
 import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Logger } from '../../src/host.js';
@@ -37,7 +38,7 @@ export async function release(parts: ReleaseParts, closed: Error): Promise<Tenur
   const final = { epoch: tenure.epoch, sequence: log.tail };
   let isConfirmed = false;
   tenure
-    .change({ state: 'released', final, inSync: [], acks: 0, unprotected: false })
+    .change(settledAs('released', final))
     .then(() => (isConfirmed = true), rethrowBug)
     .finally(() => waiters.check());
   await until(() => isConfirmed || tenure.endReason !== undefined);

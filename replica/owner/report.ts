@@ -2,8 +2,58 @@ import type { Member } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/dirty/cache.js';
 import type { Log } from '../../src/log/log.js';
-import { DROP_ADVICE, type ReplicaStatus, type VolumeStatus, type WitnessStatus } from '../status.js';
+import type { SourceLink } from '../../src/source/link.js';
+import type { VolumeSettings } from '../settings.js';
+import {
+  DROP_ADVICE,
+  type ReplicaStatus,
+  type VolumeState,
+  type VolumeStatus,
+  type WitnessStatus,
+} from '../status.js';
+import type { SourceLook } from './assembly.js';
+import type { CacheFolder } from './cache-folder.js';
 import type { Circle } from './circle.js';
+
+/** Why a volume serves no more. */
+export interface Ending {
+  readonly state: VolumeState;
+  readonly reason: Error;
+}
+
+export function problemAfter({ state, reason }: Ending): string | undefined {
+  return state === 'stopped' ? undefined : reason.message;
+}
+
+interface VolumeParts {
+  readonly settings: VolumeSettings;
+  readonly folder: CacheFolder;
+  readonly look: SourceLook;
+  readonly circle: Circle | undefined;
+  readonly cache?: Cache;
+  readonly link?: SourceLink;
+}
+
+type VolumeFigures = Omit<VolumeStatus, 'name' | 'state' | 'source' | 'replicas' | 'witnesses'>;
+
+export function volumeFigures({ settings, folder, look, circle, cache, link }: VolumeParts): VolumeFigures {
+  const { mode, replication, readOnly } = settings;
+  const { log, record, logBytes, isDirty } = folder;
+  const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
+  return {
+    unprotected: isDirty && writesUnprotected,
+    writesUnprotected,
+    epoch: record?.epoch ?? 0,
+    sourceConnected: link?.session !== undefined,
+    sizeBytes: (link ?? look).info.sizeBytes,
+    mode,
+    replication,
+    acks: record?.acks ?? 0,
+    fence: link?.fence ?? 'lease',
+    logCapacityBytes: logBytes,
+    ...cacheFigures(log, cache),
+  };
+}
 
 type CacheFigures = Pick<
   VolumeStatus,

@@ -1,16 +1,11 @@
 import type { Polls } from '../../heartbeat/ballot.js';
-import { Survey } from '../../heartbeat/election.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
 import { openPolls } from '../../heartbeat/polls.js';
 import {
   allSeats,
-  allVoters,
-  copiesToConsult,
   hasSharers,
-  isEtcd,
-  isSettled,
   longestLoanMs,
-  type Seat,
+  settledAs,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, type StoredPromise } from '../../heartbeat/voter.js';
@@ -18,15 +13,14 @@ import { BLOCK_BYTES } from '../../src/block-device.js';
 import { sleep } from '../../src/clock.js';
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
-import type { Epoch } from '../../src/log/record.js';
 import { ASIDE_PREFIX, LOG_PREFIX, removeOrphans } from '../../src/log/state.js';
 import type { ResolveSource, SourceConnector, SourceSession } from '../../src/source/connector.js';
-import { checkFacts, checkSamples } from '../../src/source/samples.js';
-import { localVolumeSchema, SHARER_KEY, VOLUME_KEY } from '../owner/cache-folder.js';
+import { localVolumeSchema, SHARER_KEY, VOLUME_KEY } from '../owner/stored-volume.js';
 import type { Progress } from '../status.js';
 import { describeLoss, HistoryFlush } from './flush.js';
 import { Hold } from './hold.js';
 import { describeLog, type LogReport } from './inspect.js';
+import { Judgement } from './judgement.js';
 import { StoredFolder, type StoredLog } from './stored-folder.js';
 
 export interface RecoveryOptions {
@@ -85,13 +79,7 @@ function chooseLog(stored: StoredFolder, name: string | undefined): StoredLog {
 }
 
 class Recovery {
-  private readonly risks: string[] = [];
-  private readonly warnings: string[] = [];
-  /** The newest that anyone holds. */
-  private record: VolumeRecord | undefined;
-  private epoch: Epoch;
-  private isStale = false;
-  private answering: Seat[] = [];
+  private readonly judgement: Judgement;
   private hold: Hold | undefined;
 
   constructor(
@@ -101,23 +89,21 @@ class Recovery {
     private readonly log: StoredLog,
     private readonly options: RecoveryOptions,
   ) {
-    const volume = stored.volumeOf(log);
-    this.record = volume?.record;
-    this.epoch = 1 + Math.max(volume?.highestEpoch ?? 0, log.reader.layout.epochOf(log.reader.tail));
+    this.judgement = new Judgement(stored, log);
   }
 
   async run(): Promise<RecoveryReport> {
-    const { options, risks } = this;
-    const uri = options.source ?? this.record?.source.uri;
+    const { host, polls, options, judgement } = this;
+    const uri = options.source ?? judgement.record?.source.uri;
     if (uri === undefined)
       throw new BelayError(
         'BAD_SETTING',
         'the folder no longer says which disk this log is for. Name it with --source.',
       );
     const source = options.resolveSource(uri);
-    await this.askVoters();
-    this.judgeCopy();
-    const { host, polls, record, epoch, answering: seats } = this;
+    await judgement.askVoters(host, polls);
+    judgement.judgeCopy();
+    const { record, epoch, risks, answering: seats } = judgement;
     const party = this.stored.data?.id;
     // Before the log is read, which takes long: a stranded replica may try a new epoch every few seconds.
     if (record && party && !options.dryRun && (options.force || risks.length === 0))
@@ -137,7 +123,7 @@ class Recovery {
   private async takeEpoch(hold: Hold): Promise<void> {
     const { catalog, role, id: party } = this.stored.data!;
     const { record } = this.stored.volumeOf(this.log)!;
-    const { epoch } = this;
+    const { epoch, record: newest } = this.judgement;
     await hold.take();
     const promise: StoredPromise = { promised: epoch, party, timeoutMs: record.heartbeatTimeoutMs, record };
     const saved =
@@ -146,25 +132,16 @@ class Recovery {
         : catalog.put(PROMISE_PREFIX + record.name, promise);
     await this.tolerating([saved]);
     // Sharers serve for as long as the owner's last lease would have run.
-    if (hasSharers(this.record!)) await sleep(this.host.clock, longestLoanMs(this.record!));
+    if (hasSharers(newest!)) await sleep(this.host.clock, longestLoanMs(newest!));
   }
 
   private async judgeAndFlush(source: SourceConnector): Promise<RecoveryReport> {
-    const { options, risks, warnings } = this;
+    const { options, judgement } = this;
+    const { risks, warnings } = judgement;
     const log = await describeLog(this.stored, this.log);
     const flush = await HistoryFlush.plan(this.log.history, this.host.clock);
-    const damage = flush.knownLoss();
-    if (damage) risks.push(`${damage}: those writes are lost, and the source keeps older data there.`);
-    if (log.damagedRecords > 0)
-      risks.push(
-        `${log.damagedRecords} records are damaged: where nothing newer covers them, the source keeps older data.`,
-      );
-    const { size: unreadable } = this.log.unreadableFiles;
-    if (unreadable > 0)
-      risks.push(
-        `Parts of ${unreadable} files cannot be read: the writes in them, or the newest, may be lost.`,
-      );
-    await this.judgeSource(source, flush);
+    judgement.judgeDamage(log, flush);
+    await judgement.judgeSource(source, flush);
     const report = { log, source: source.uri, risks, warnings };
     if (options.dryRun) return { ...report, flushed: false, lostBytes: 0, mayBeReplayed: false };
     if (risks.length > 0 && !options.force)
@@ -175,87 +152,18 @@ class Recovery {
     return { ...report, flushed: true, lostBytes: lost.length * BLOCK_BYTES, mayBeReplayed: !isNoted };
   }
 
-  private async askVoters(): Promise<void> {
-    if (!this.record) return;
-    const survey = new Survey(this.host, this.polls, this.record.heartbeatTimeoutMs);
-    this.record = await survey.newest(this.record);
-    const others = allVoters(this.record).filter(({ id }) => id !== this.stored.data?.id);
-    for (const seat of others) {
-      const vote = survey.voteOf(seat);
-      this.epoch = Math.max(this.epoch, (vote?.promised ?? 0) + 1);
-      if (!vote?.heardOwner || (vote.leaseHolder ?? this.stored.data?.id) === this.stored.data?.id) continue;
-      throw new BelayError(
-        'OWNED',
-        `${seat.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
-      );
-    }
-    this.epoch = Math.max(this.epoch, this.record.epoch + 1);
-    this.answering = others.filter((seat) => survey.voteOf(seat));
-    const absent = survey.describeAbsent(others);
-    // A fleet replaces a replica that is away without telling it, so there a stale copy is the rule.
-    const doubts = others.some(isEtcd) ? this.risks : this.warnings;
-    if (absent) doubts.push(`These voters could not say whether the copy is stale: ${absent}.`);
-  }
-
-  private judgeCopy(): void {
-    const { record, log, stored } = this;
-    const stale = (why: string): void => {
-      this.isStale = true;
-      if (log.reader.tail > log.reader.mark)
-        this.risks.push(`${why}: flushing it may write old data over new.`);
-    };
-    if (!record || !stored.data) return stale('Nothing says whether this log is the newest');
-    const { id, role } = stored.data;
-    if (log.isSetAside) return stale('The volume went on without this log');
-    if (isSettled(record))
-      return stale(`The volume was ${record.state === 'released' ? 'released' : 'taken over'} since`);
-    if (
-      role === 'cache' &&
-      (record.replicator?.id !== id || record.replicator.epoch > stored.volumeOf(log)!.servedEpoch)
-    ) {
-      return stale('Another replicator has served the volume since');
-    }
-    if (role === 'replica' && !record.inSync.some((seat) => seat.id === id))
-      return stale('This replica is not in sync');
-    if (role === 'replica' ? copiesToConsult(record) > 1 : log.isSuspect && record.inSync.length > 0) {
-      this.risks.push(
-        'Other replicas may hold acknowledged writes that this copy lacks, and those would be lost.',
-      );
-    } else if (log.isSuspect) {
-      this.warnings.push('This host was rebooted, so writes that were not flushed may be missing.');
-    }
-    if (role === 'replica' && allVoters(record).every((seat) => seat.id === id)) {
-      this.warnings.push(
-        'This replica was the only voter. If it was dropped with `belay set --force`, it is stale.',
-      );
-    }
-  }
-
-  private async judgeSource(source: SourceConnector, flush: HistoryFlush): Promise<void> {
-    const session = await source.open();
-    try {
-      if (this.record) checkFacts(source.uri, this.record.source, session.facts);
-      if (this.record?.state !== 'taking-over') await checkSamples(session, source.uri, flush.samples());
-    } catch (error) {
-      if (!hasCode(error, 'FOREIGN')) throw error;
-      this.risks.push(`${messageOf(error)} Flushing to the wrong disk ruins it.`);
-    } finally {
-      await session.close();
-    }
-  }
-
   private async flushTo(source: SourceConnector, flush: HistoryFlush): Promise<number[]> {
     const { force, onProgress = (): void => {} } = this.options;
     const maySend = (): boolean => !this.hold?.lost;
     let isSeized = false;
     const session: SourceSession = await source
-      .open({ claim: { volumeId: this.log.volumeId, epoch: this.epoch }, maySend })
+      .open({ claim: { volumeId: this.log.volumeId, epoch: this.judgement.epoch }, maySend })
       .catch((error: unknown) => {
         if (!hasCode(error, 'FENCED', 'FOREIGN')) throw error;
         const risk = `The source has had a newer owner (${messageOf(error)}): flushing may write old data over new.`;
         if (!force) throw new BelayError('DENIED', `nothing was written. ${risk} --force accepts this.`);
-        this.risks.push(risk);
-        this.isStale = isSeized = true;
+        this.judgement.risks.push(risk);
+        this.judgement.isStale = isSeized = true;
         return source.open({ claim: { volumeId: this.host.random.id(), epoch: 1, seize: true }, maySend });
       });
     try {
@@ -271,30 +179,27 @@ class Recovery {
 
   /** Records the takeover here and with the voters that answer, so that no older copy is flushed afterwards. */
   private async finish(): Promise<boolean> {
-    const { log, epoch } = this;
+    const { log } = this;
+    const { epoch, record: newest, isStale } = this.judgement;
     const { data, folder } = this.stored;
     if (!data) {
       // No daemon starts on a damaged catalog.
-      this.warnings.push(`Move ${folder.path} aside before it is used again.`);
+      this.judgement.warnings.push(`Move ${folder.path} aside before it is used again.`);
       return true;
     }
     const saves = [
       data.catalog.put(log.isSetAside ? ASIDE_PREFIX + log.salt : LOG_PREFIX + log.volumeId, undefined),
       data.catalog.put(SHARER_KEY, undefined),
     ];
-    if (this.record && !this.isStale) {
+    if (newest && !isStale) {
       const { tail, layout } = log.reader;
       const final = { epoch: layout.epochOf(tail), sequence: tail };
       const record: VolumeRecord = {
-        ...this.record,
+        ...newest,
         epoch,
         revision: 0,
         owner: data.id,
-        state: 'taken-over',
-        final,
-        inSync: [],
-        acks: 0,
-        unprotected: false,
+        ...settledAs('taken-over', final),
       };
       const { name, volumeId, heartbeatTimeoutMs: timeoutMs } = record;
       const promise: StoredPromise = { promised: epoch, party: data.id, timeoutMs, record };
@@ -327,7 +232,7 @@ class Recovery {
     } catch (error) {
       rethrowBug(error);
       const warning = `The folder cannot be written (${messageOf(error)}). Empty it before a daemon uses it again.`;
-      if (!this.warnings.includes(warning)) this.warnings.push(warning);
+      if (!this.judgement.warnings.includes(warning)) this.judgement.warnings.push(warning);
       return false;
     }
   }

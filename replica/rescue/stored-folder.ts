@@ -12,7 +12,7 @@ import { type LogName, parseLogFileName, type Segment } from '../../src/log/segm
 import { ASIDE_PREFIX, LOG_PREFIX, type LogState, statesUnder } from '../../src/log/state.js';
 import { stateOf } from '../holder/holding.js';
 import { History } from '../mirror/copies.js';
-import { localVolumeSchema, VOLUME_KEY } from '../owner/cache-folder.js';
+import { localVolumeSchema, VOLUME_KEY } from '../owner/stored-volume.js';
 import { salvaging } from './salvage.js';
 
 export interface StoredVolume {
@@ -24,8 +24,6 @@ export interface StoredVolume {
 }
 
 export interface StoredLog extends LogName {
-  /** Undefined if the catalog is damaged. */
-  readonly state: LogState | undefined;
   readonly isSetAside: boolean;
   readonly isSuspect: boolean;
   /** Those of its files in which the disk has failed to read a block so far. */
@@ -109,7 +107,6 @@ export class StoredFolder {
     const suspect = !state || state.suspect || lostRecords || (state.bootId ?? disk.bootId) !== disk.bootId;
     const copy = {
       ...stateOf(reader),
-      durable: reader.tail,
       samples: state?.samples ?? [],
       suspect,
       broken: gaps.length > 0,
@@ -117,7 +114,6 @@ export class StoredFolder {
     this.logs.push({
       volumeId,
       salt,
-      state,
       isSetAside,
       isSuspect: suspect,
       unreadableFiles,

@@ -1,9 +1,9 @@
-import type { Dialer } from '../../heartbeat/peer-polls.js';
 import type { Tenure } from '../../heartbeat/tenure.js';
-import { copiesToConsult } from '../../heartbeat/volume-record.js';
+import { copiesToConsult, settledAs } from '../../heartbeat/volume-record.js';
 import { every } from '../../src/clock.js';
 import { BelayError, toError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
+import type { Dialer } from '../../src/open-rpc.js';
 import type { SourceConnector, SourceSession } from '../../src/source/connector.js';
 import { checkFacts, checkSamples } from '../../src/source/samples.js';
 import { formatBytes } from '../../src/units.js';
@@ -88,7 +88,7 @@ export async function takeOver(parts: TakeoverParts): Promise<void> {
       epoch: copies.find(({ state }) => state.tail === tail)?.state.tailEpoch ?? 0,
       sequence: tail,
     };
-    await tenure.change({ state: 'taken-over', final, inSync: [], acks: 0, unprotected: false });
+    await tenure.change(settledAs('taken-over', final));
     host.logger.warn(`Took ${record.name} over: the source holds every write up to record ${tail}.`);
   } catch (error) {
     session?.destroy(toError(error));

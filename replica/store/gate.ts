@@ -3,6 +3,7 @@ import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Claim, SourceConnector, SourceSession } from '../../src/source/connector.js';
 import { InFlight } from '../../src/source/in-flight.js';
+import { Turns } from '../../src/turns.js';
 import { afterClaim, afterRelease, holderOf, UNBOUND, type Binding } from './binding.js';
 import { Pass } from './pass.js';
 import { StateFiles, type StoreState } from './state-files.js';
@@ -19,7 +20,7 @@ export class Gate {
   private readonly changes = new InFlight();
   /** The pass of the claim in force. */
   private owner: Pass | undefined;
-  private queue: Promise<unknown> = Promise.resolve();
+  private readonly turns = new Turns();
   private closed = false;
 
   private constructor(
@@ -191,12 +192,10 @@ export class Gate {
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const done = this.queue.then(() => {
+    return this.turns.take(() => {
       if (this.closed) throw new BelayError('CLOSED', 'The store has stopped.');
       return work();
     });
-    this.queue = done.catch(() => {});
-    return done;
   }
 }
 

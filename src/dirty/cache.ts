@@ -4,6 +4,7 @@ import {
   type DeviceInfo,
   DONE,
   type Extent,
+  wholeBlocksIn,
   type WriteOptions,
   type ZeroOptions,
 } from '../block-device.js';
@@ -134,8 +135,7 @@ export class Cache implements BlockDevice {
   /** Zeroes the whole blocks inside, or does nothing where that would cost a write: reads stay repeatable. */
   trim(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
     if (this.parts.readOnly) return refuseWrite();
-    const start = Math.ceil(offset / BLOCK_BYTES) * BLOCK_BYTES;
-    const end = Math.floor((offset + lengthBytes) / BLOCK_BYTES) * BLOCK_BYTES;
+    const { start, end } = wholeBlocksIn(offset, lengthBytes);
     return start < end && this.info.canPunch
       ? this.change(start, end - start, 'hole', options?.fua === true)
       : DONE;

@@ -35,8 +35,11 @@ export interface Protection {
   fetch(sequence: Sequence): Promise<Copies>;
 }
 
+export const MODES = ['write-back', 'write-through', 'write-around'] as const;
+export type Mode = (typeof MODES)[number];
+
 export interface CacheTunables {
-  readonly mode: 'write-back' | 'write-through' | 'write-around';
+  readonly mode: Mode;
   readonly hotAcks: number | undefined;
   readonly ioTimeoutMs: number;
   readonly writebackDelayMs: number;

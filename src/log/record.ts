@@ -197,9 +197,9 @@ export function packRecords(records: readonly LogRecord[]): Buffer[] {
 }
 
 /** Checks the headers, not the data. Undefined if `bytes` is not a series of records. */
-export function unpackRecords(bytes: Buffer, at = 0): WholeRecord[] | undefined {
+export function unpackRecords(bytes: Buffer): WholeRecord[] | undefined {
   const records: WholeRecord[] = [];
-  while (at < bytes.length) {
+  for (let at = 0; at < bytes.length;) {
     const header = RecordHeader.parse(bytes, at);
     if (!header) return undefined;
     const start = at + header.bytes.length;

@@ -1,4 +1,11 @@
-import type { BlockDevice, DeviceInfo, Extent, WriteOptions, ZeroOptions } from '../block-device.js';
+import {
+  allData,
+  type BlockDevice,
+  type DeviceInfo,
+  type Extent,
+  type WriteOptions,
+  type ZeroOptions,
+} from '../block-device.js';
 import { GIB, MIB } from '../units.js';
 import { InFlight } from './in-flight.js';
 import { allFinished } from '../in-parallel.js';
@@ -11,7 +18,7 @@ export interface DeviceLimits {
   readonly minBlockBytes: number;
   /** The longest read or write. */
   readonly maxRequestBytes: number;
-  /** The longest zero, extents or prefetch request. 1 GiB if absent. */
+  /** The longest zero or extents request. 1 GiB if absent. */
   readonly maxZeroBytes?: number;
 }
 
@@ -26,7 +33,6 @@ interface Change {
 /** Gives any alignment and length to a device that has limits. */
 export class AlignedDevice implements BlockDevice {
   readonly extents?: BlockDevice['extents'];
-  readonly prefetch?: BlockDevice['prefetch'];
   private readonly changes = new Set<Change>();
   private readonly requests = new InFlight();
 
@@ -36,9 +42,6 @@ export class AlignedDevice implements BlockDevice {
   ) {
     if (inner.extents)
       this.extents = (offset, lengthBytes) => this.requests.track(this.clippedExtents(offset, lengthBytes));
-    if (inner.prefetch) {
-      this.prefetch = (offset, lengthBytes) => inner.prefetch!(...this.covering(offset, lengthBytes));
-    }
   }
 
   get info(): DeviceInfo {
@@ -160,7 +163,7 @@ export class AlignedDevice implements BlockDevice {
       if (insideBytes > 0) clipped.push({ ...extent, lengthBytes: insideBytes });
       at += extent.lengthBytes;
     }
-    return clipped.length > 0 ? clipped : [{ lengthBytes, hole: false, zero: false }];
+    return clipped.length > 0 ? clipped : allData(lengthBytes);
   }
 
   /** The aligned range round the start of this one, as far as one request reaches. */

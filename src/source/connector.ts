@@ -1,13 +1,14 @@
 import type { BlockDevice } from '../block-device.js';
 
 /** What stops a former owner's late write, strongest first. */
-export type Fence = 'epoch' | 'reservation' | 'command' | 'lease';
+export const FENCES = ['epoch', 'reservation', 'command', 'lease'] as const;
+export type Fence = (typeof FENCES)[number];
 
 export interface Claim {
   /** 16 hex digits. A source that can be fenced is bound to one volume until that one releases it. */
   readonly volumeId: string;
   readonly epoch: number;
-  /** Take the source although another belay volume has it. Only the discard flag sets this. */
+  /** Take the source although another belay volume has it. Only --discard-dirty and `recover --force` set this. */
   readonly seize?: boolean;
 }
 

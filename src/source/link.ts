@@ -1,4 +1,4 @@
-import { BLOCK_BYTES, type DeviceInfo, type Extent } from '../block-device.js';
+import { allData, BLOCK_BYTES, type DeviceInfo, type Extent } from '../block-device.js';
 import { sleep } from '../clock.js';
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../errors.js';
 import type { Host } from '../host.js';
@@ -86,8 +86,8 @@ export class SourceLink {
   }
 
   extents(offset: number, lengthBytes: number): Promise<Extent[]> {
-    const allData = [{ lengthBytes, hole: false, zero: false }];
-    return this.use((session) => session.extents?.(offset, lengthBytes) ?? Promise.resolve(allData));
+    const unknown = allData(lengthBytes);
+    return this.use((session) => session.extents?.(offset, lengthBytes) ?? Promise.resolve(unknown));
   }
 
   /** Gives the source's fence up. Nothing may be dirty. */

@@ -44,7 +44,8 @@ test.each([
   ['detach sda', /"sda" is neither \/dev\/nbdN/],
   ['config check no-such.toml', /no-such\.toml does not exist/],
 ])('belay %s', async (words, message) => {
-  expectRefusal(await belay(words.split(' '), { cwd: scratchFolder() }), 2, message);
+  const code = words.startsWith('status') ? 3 : 2;
+  expectRefusal(await belay(words.split(' '), { cwd: scratchFolder() }), code, message);
 });
 
 test('a source that is malformed, absent or unreachable', async () => {

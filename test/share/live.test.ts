@@ -2,9 +2,9 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFailed, onTestFinished } from 'vitest';
+import { expect, onTestFailed, onTestFinished, test } from 'vitest';
 import { MIB } from '../../src/units.js';
-import { runTool, scratchImage } from '../support/nbdkit.js';
+import { freePort, runTool, scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
 import { eventually, scratchFolder, startReplica, startServe } from '../support/processes.js';
 import { bootSector, GUEST_BLOCKS } from './guest.js';
@@ -106,3 +106,13 @@ testNeeding('qemu-io')(
   },
   120_000,
 );
+
+test('sharers dial the address that the owner advertises', async () => {
+  const source = scratchImage(MIB);
+  const replica = await startReplica({ 'allow-source': source });
+  const port = await freePort();
+  const flags = { source, replica: replica.peer, share: true };
+  await startServe({ ...flags, 'peer-listen': `127.0.0.1:${port}`, advertise: `localhost:${port}` });
+  const sharer = await startServe({ ...flags, 'peer-listen': '127.0.0.1:0' });
+  expect((await sharer.volume()).sharing.owner).toBe(`localhost:${port}`);
+});

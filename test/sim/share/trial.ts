@@ -100,6 +100,10 @@ export class ShareTrial extends Trial {
       this.world.reach('a write was left in doubt');
       return true;
     }
+    if (/cannot tell whether its earlier writes/.test(messageOf(error))) {
+      this.world.reach('a flush was left in doubt');
+      return true;
+    }
     if (daemon.status()!.state === 'fenced') return daemon !== this.owner || this.running.length > 1;
     if (hasCode(error, 'IO', 'EIO', 'DAMAGED'))
       return this.promises.dataWasDamaged || harmed.size > 0 || this.plan.faults.includes('sourceErrors');

@@ -1,0 +1,23 @@
+// What a cache folder stores beside its log. docs/formats.md has the layout.
+import { z } from 'zod';
+import { epochSchema, volumeRecordSchema } from '../../heartbeat/volume-record.js';
+
+export const VOLUME_KEY = 'volume';
+/** With --share, the lineage is kept here. */
+export const SHARER_KEY = 'sharer';
+/** Starts the names of a sharer's journal files. */
+export const OUTBOX_PREFIX = 'outbox1-';
+export const localVolumeSchema = z.object({
+  /** The newest record that this folder has proposed. With no voters, it is the only copy. */
+  record: volumeRecordSchema,
+  /** The last epoch that the log was served in. A copy of the folder from before then is stale. */
+  servedEpoch: epochSchema,
+  /** Since this epoch, the disk has been just what this folder's clients made of it. */
+  lineageEpoch: epochSchema.optional(),
+  /** Whether the log, as last served, may hold the only copy of an acknowledged write. */
+  mayLead: z.boolean().optional(),
+  /** A `belay recover` that did not finish has used this epoch. */
+  recoveryEpoch: epochSchema.optional(),
+});
+
+export type LocalVolume = z.infer<typeof localVolumeSchema>;
