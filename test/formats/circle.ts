@@ -1,7 +1,10 @@
-// The circle that the fixtures were made in, and are opened in.
+// The circles that the fixtures were made in, and are opened in.
 import { join } from 'node:path';
+import { ShareService } from '../../coop/share/service.js';
+import { SharedVolume } from '../../coop/share/shared-volume.js';
 import { nbdConnector } from '../../nbd/connector.js';
 import { peerTransport } from '../../peer/transport.js';
+import { registerPeer, registerServer } from '../../replica/fleet/membership.js';
 import { Replicator } from '../../replica/replicator.js';
 import { VOLUME_DEFAULTS } from '../../replica/settings.js';
 import { Store } from '../../replica/store/store.js';
@@ -12,15 +15,15 @@ import { systemRandom } from '../../src/system/random.js';
 import { KIB, MIB } from '../../src/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 
-export const BOOT_ID = 'fixture';
 const say = () => {};
 
+/** It has no peers: a stored port could be anyone's by the time that a fixture is opened. */
 export const host = {
   name: 'fixture',
   clock: systemClock,
   random: systemRandom,
-  disk: { ...systemDisk, bootId: BOOT_ID },
-  transport: peerTransport({}),
+  disk: { ...systemDisk, bootId: 'fixture' },
+  transport: { connect: () => Promise.reject(new Error('no peers')) },
   logger: { debug: say, info: say, warn: say, error: say },
 };
 
@@ -31,6 +34,9 @@ export async function makeDirty(device) {
   await device.zero(16384, 4096, { mayPunch: true });
   await device.write(500_000, Buffer.from('not aligned'), { fua: true });
 }
+
+/** What only a sharer's journal holds. */
+export const writeLazily = (device) => device.write(40960, Buffer.alloc(4096, 'lazy'));
 
 /** Over a blank disk. */
 export async function openStore(folder) {
@@ -44,33 +50,77 @@ export async function openStore(folder) {
   return Object.assign(store, { disk, uri: `nbd://${store.address}` });
 }
 
-export async function openCircle(folder) {
-  const store = await openStore(folder);
-  const server = await host.transport.listen('127.0.0.1:0');
-  const replica = await ReplicaTarget.open(
-    host,
-    server,
-    { path: join(folder, 'replica'), capacityBytes: 512 * KIB },
-    { resolveSource: nbdConnector },
-  );
-  const settings = {
-    name: 'fixture',
-    cachePath: join(folder, 'cache'),
-    cacheBytes: MIB,
-    replicas: ['replica:1'],
+/** An etcd over a plain object, whose leases never end. */
+export function etcdOver(keys) {
+  const get = (key) => keys[key] && { key, value: keys[key], revision: keys[key] };
+  const put = async (key, value) => void (keys[key] = value);
+  return {
+    isLocal: false,
+    get: async (key) => get(key),
+    list: async (folder, after) =>
+      Object.keys(keys)
+        .filter((key) => key.startsWith(folder) && key > folder + after)
+        .sort()
+        .map(get),
+    put,
+    swap: async (key, revision, value) => keys[key] === revision && (await put(key, value), true),
+    grantLease: async () => '1',
+    renewLease: async () => true,
+    revokeLease: async () => {},
   };
-  // A stored port could be anyone's by the time that the fixture is opened.
-  const transport = { connect: (_, service) => host.transport.connect(server.address, service) };
-  const replicator = await Replicator.open({ ...host, transport }, nbdConnector(store.uri), {
-    ...VOLUME_DEFAULTS,
-    ...settings,
+}
+
+/** A store, a replica and a replicator. `etcd` makes them a fleet, and `share` adds a sharer. */
+export async function openCircle(folder, { etcd = undefined, share = false } = {}) {
+  const network = peerTransport({});
+  const servers = new Map();
+  const transport = { connect: (address, service) => network.connect(servers.get(address).address, service) };
+  const listen = async (address) => servers.set(address, await network.listen('127.0.0.1:0')).get(address);
+  const peer = { ...host, name: 'peer', transport };
+  const fleet = etcd && { etcd, zone: 'north' };
+  const store = await openStore(folder);
+  const resolveSource = () => nbdConnector(store.uri);
+  const targetSettings = { path: join(folder, 'replica'), capacityBytes: (fleet ? 1280 : 512) * KIB };
+  const replica = await ReplicaTarget.open(peer, await listen('replica:1'), targetSettings, {
+    resolveSource,
+    etcd,
   });
-  await replicator.ready;
+  const presences = fleet ? [registerPeer(peer, fleet, replica, 'replica:1')] : [];
+  await presences.at(0)?.firstTry;
+  const volumes = [];
+  for (const name of share ? ['cache', 'sharer'] : ['cache']) {
+    const settings = {
+      ...VOLUME_DEFAULTS,
+      name: 'fixture',
+      cachePath: join(folder, name),
+      cacheBytes: MIB,
+      replication: share ? 'async' : 'sync',
+      ...(fleet ? { copies: 1 } : { replicas: ['replica:1'] }),
+    };
+    const service = share && new ShareService(host, await listen(`${name}:1`), `${name}:1`);
+    const opener = share ? SharedVolume : Replicator;
+    volumes.push(await opener.open({ ...host, transport }, resolveSource(), settings, { fleet, service }));
+    await volumes.at(-1).ready;
+  }
+  const [replicator, sharer] = volumes;
+  if (fleet)
+    presences.push(
+      registerServer(
+        host,
+        fleet,
+        () => [replicator.status()],
+        () => 'cache:1',
+      ),
+    );
+  await presences.at(-1)?.firstTry;
   const close = async () => {
-    await replicator.destroy();
+    await Promise.all([
+      ...volumes.map((volume) => volume.destroy()),
+      ...presences.map((each) => each.stop()),
+    ]);
     await replica.destroy();
-    await server.close();
+    for (const server of servers.values()) await server.close();
     await store.stop();
   };
-  return { store, replicator, close };
+  return { store, replicator, sharer, close };
 }
