@@ -1,5 +1,6 @@
 import type { SourceLook } from '../../replica/owner/assembly.js';
 import type { CacheFolder } from '../../replica/owner/cache-folder.js';
+import type { DiskProbe } from '../../replica/owner/disk-probe.js';
 import type { ReplicatorHooks } from '../../replica/replicator.js';
 import type { VolumeSettings } from '../../replica/settings.js';
 import type { CleanReader } from '../../src/clean-reader.js';
@@ -26,6 +27,8 @@ export interface ShareContext {
   readonly hooks: SharedVolumeHooks;
   readonly outbox: Outbox;
   readonly patience: Patience;
+  /** For as long as it shares. A replicator has its own. */
+  readonly probe: DiskProbe;
   look: SourceLook;
   settings: VolumeSettings;
   /** It has had clients. */

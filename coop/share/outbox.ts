@@ -71,6 +71,11 @@ export class Outbox {
     return this.retained.length === 0;
   }
 
+  /** Its journal is gone too. */
+  get isDone(): boolean {
+    return this.isEmpty && this.journal.isEmpty;
+  }
+
   /** Takes up the session of an earlier process that had lazy writes. */
   async restore(): Promise<void> {
     const found = await this.journal.restore();
@@ -316,7 +321,7 @@ export class Outbox {
   }
 
   private commitSoon(): void {
-    if (this.isCommitting || !this.link || (this.isEmpty && this.journal.isEmpty)) return;
+    if (this.isCommitting || !this.link || this.isDone) return;
     this.isCommitting = true;
     void this.commit(false)
       .catch(rethrowBug)

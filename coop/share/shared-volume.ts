@@ -47,8 +47,6 @@ export class SharedVolume {
   readonly device: SharedDevice;
   private readonly context: ShareContext;
   private readonly reception: Reception;
-  /** For as long as it shares. A replicator has its own. */
-  private readonly probe: DiskProbe;
   private readonly waiters = new Waiters();
   private readonly timer: Timer;
   private readonly running: Promise<void>;
@@ -63,22 +61,22 @@ export class SharedVolume {
   private closing: Promise<void> | undefined;
 
   private constructor(
-    given: Omit<ShareContext, 'outbox' | 'patience' | 'isReady' | 'changed'>,
+    given: Omit<ShareContext, 'outbox' | 'patience' | 'probe' | 'isReady' | 'changed'>,
     private readonly lineage: Lineage,
   ) {
     const { host, folder, look, settings, hooks } = given;
     const journal = new Journal(folder.data.folder, host.disk.bootId);
     const patience = new Patience(host.clock, () => this.context.settings.ioTimeoutMs);
     const outbox = new Outbox(host, journal, (error) => this.finish('failed', error));
-    this.context = { ...given, outbox, patience, isReady: false, changed: () => this.waiters.check() };
+    // A disk that fails outright holds nobody up: the read cache and the journal each do without it.
+    const probe = new DiskProbe(folder.data.folder, host.clock, settings.heartbeatTimeoutMs, rethrowBug);
+    this.context = { ...given, outbox, patience, probe, isReady: false, changed: () => this.waiters.check() };
     this.device = new SharedDevice(
       { ...look.info, readOnly: settings.readOnly },
       host.clock,
       patience,
       outbox,
     );
-    // A disk that fails outright holds nobody up: the read cache and the journal each do without it.
-    this.probe = new DiskProbe(folder.data.folder, host.clock, settings.heartbeatTimeoutMs, rethrowBug);
     this.reception = new Reception(this.context, this.waiters, () => ({
       root: this.reign?.root,
       uplink: this.uplink,
@@ -255,7 +253,7 @@ export class SharedVolume {
     this.keepCircle(uplink.terms.status);
     await Promise.all([uplink.clean?.close(), this.reception.leaveFolder()]);
     this.uplink = undefined;
-    await this.waiters.until(() => !this.probe.isHung);
+    await this.waiters.until(() => !this.context.probe.isHung);
     return { address: uplink.nextAddress ?? uplink.address, volumeId: uplink.volumeId };
   }
 
@@ -313,7 +311,7 @@ export class SharedVolume {
     await this.waiters.until(() => !this.reception.isAboutToOwn() || host.clock.nowMs() > deadlineMs);
     await this.waiters.until(() => this.device.inFlight === 0 && !this.handingOver);
     // A log that is dirty may be the volume's: the search must end first.
-    while (!this.context.outbox.isEmpty || (this.context.folder.isDirty && !this.owning && !this.uplink))
+    while (!this.context.outbox.isDone || (this.context.folder.isDirty && !this.owning && !this.uplink))
       await this.device.commit(false);
     this.isLeaving = true;
     await (this.owning ? this.owning.release() : this.uplink?.leave());
@@ -328,7 +326,7 @@ export class SharedVolume {
     await this.running;
     this.uplink?.close();
     await Promise.all([this.owning?.close(), this.reception.leaveFolder(), this.handingOver]);
-    this.probe.close();
+    this.context.probe.close();
     await this.context.folder.close();
   }
 
@@ -352,8 +350,8 @@ export class SharedVolume {
 
   private tick(): void {
     if (this.end) return;
-    if (this.uplink) this.probe.tick();
-    if (this.probe.isHung) this.uplink?.giveUpAsHung();
+    if (this.uplink) this.context.probe.tick();
+    if (this.context.probe.isHung) this.uplink?.giveUpAsHung();
     this.search?.tick();
     this.reign?.root?.tick();
     this.followSize();
@@ -388,7 +386,7 @@ export class SharedVolume {
   /** Why requests wait, if it is for more than work that is going on. */
   private stall(): string | undefined {
     const { search, uplink, owning } = this;
-    if (this.probe.isHung) return HUNG_DISK;
+    if (this.context.probe.isHung) return HUNG_DISK;
     if (search) return search.problem;
     if (uplink?.isSettled && uplink.hasLease) return uplink.terms.status.problem;
     if (!owning?.route) return uplink?.terms.status.problem ?? 'waiting for the owner';

@@ -98,7 +98,7 @@ export class Uplink implements Route, Connection {
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
       if (!context.isReady && !settings.readOnly) await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
       // Its own bid for the volume has to end first.
-      uplink.watchDisk();
+      uplink.watchDisk(Math.max(timeoutMs, uplink.welcome.timeoutMs));
       return uplink;
     } catch (error) {
       uplink.giveUp(toError(error));
@@ -146,7 +146,7 @@ export class Uplink implements Route, Connection {
     this.diskWatch?.cancel();
     // The writes go first, for they are in memory even if the disk has failed.
     await outbox.repeat(this);
-    this.watchDisk();
+    this.watchDisk(this.welcome.timeoutMs);
     const opening = openReadCache(this.context, options, { volumeId: this.volumeId, leasedEpoch });
     this.clean = await opening.finally(() => this.diskWatch?.cancel());
     await this.call(share.SETTLE, {});
@@ -174,7 +174,9 @@ export class Uplink implements Route, Connection {
     await this.context.outbox.add(change, () => {
       this.forget(widen(change));
       const { replication, maxLagBytes } = this.context.settings;
-      return this.hasLease && this.terms.mayBeLazy && replication === 'async' ? maxLagBytes : 0;
+      // The owner should have every acknowledged write by the time that a hung disk ends the connection.
+      const mayBeLazy = this.terms.mayBeLazy && !this.context.probe.isSlow;
+      return this.hasLease && mayBeLazy && replication === 'async' ? maxLagBytes : 0;
     });
   }
 
@@ -231,11 +233,9 @@ export class Uplink implements Route, Connection {
     this.giveUp(new BelayError('TIMEOUT', HUNG_DISK));
   }
 
-  private watchDisk(): void {
+  private watchDisk(timeoutMs: number): void {
     if (!this.endReason)
-      this.diskWatch = this.context.host.clock.after(HUNG_TIMEOUTS * this.welcome.timeoutMs, () =>
-        this.giveUpAsHung(),
-      );
+      this.diskWatch = this.context.host.clock.after(HUNG_TIMEOUTS * timeoutMs, () => this.giveUpAsHung());
   }
 
   private end(reason: Error): void {

@@ -1,7 +1,8 @@
 // What a fleet's peers know of a volume, for a start that cannot go by etcd's record alone.
 import type { Survey } from '../../heartbeat/election.js';
-import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import { isSettled, outranks, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { decode, type Etcd } from '../../heartbeat/etcd/etcd.js';
+import { entrySchema, VOLUMES_FOLDER } from '../../heartbeat/etcd/voter.js';
+import { isSettled, outranks, type VolumeRecord, without } from '../../heartbeat/volume-record.js';
 import { BelayError } from '../../src/errors.js';
 import { DROP_ADVICE } from '../status.js';
 import { peersNear } from './placement.js';
@@ -26,7 +27,12 @@ export async function askMovedHolders(survey: Survey, etcd: Etcd, record: Volume
 }
 
 /** Once etcd is dropped, only the holders can say whether the volume has gone on without this folder. */
-export async function newestAmongHolders(survey: Survey, own: VolumeRecord): Promise<VolumeRecord> {
+export async function newestAmongHolders(
+  survey: Survey,
+  known: VolumeRecord,
+  dropped: ReadonlySet<string>,
+): Promise<VolumeRecord> {
+  const own = without(known, dropped);
   const { name, volumeId, holders = [] } = own;
   await peek(
     survey,
@@ -44,13 +50,15 @@ export async function newestAmongHolders(survey: Survey, own: VolumeRecord): Pro
     const held = survey.voteOf(seat)!.record;
     if (held?.volumeId === volumeId && outranks(held, newest)) newest = held;
   }
-  // A holder is told of an epoch only by the party that has won it.
-  const witness = holders.find((seat) => survey.voteOf(seat)!.promised > newest.epoch);
-  if (!witness) return newest;
+  // That record may name other holders, which may know of a later one still.
+  if (newest !== own) return newestAmongHolders(survey, newest, dropped);
+  // A holder gets no prepare, so a promise comes from a party that has won, or from `belay recover`.
+  const witness = holders.find((seat) => survey.voteOf(seat)!.promised > own.epoch);
+  if (!witness) return own;
   throw new BelayError(
     'OWNED',
-    `${witness.address} has seen epoch ${survey.voteOf(witness)!.promised} of ${name}, so the volume has gone on without ` +
-      'this cache. Start the replicator that had it last, or run `belay recover` on one of its replicas.',
+    `${witness.address} has seen epoch ${survey.voteOf(witness)!.promised} of ${name}, so the volume may have gone on without ` +
+      'this cache. Start the replicator that had it last, or run `belay recover --force` on the replica that was in sync last.',
   );
 }
 
@@ -63,6 +71,9 @@ export async function checkIsNew(survey: Survey, etcd: Etcd, name: string): Prom
   );
   for (const [address, { record }] of survey.votes) {
     if (!record || isSettled(record)) continue;
+    const stored = await etcd.get(VOLUMES_FOLDER + name);
+    if (stored && decode(entrySchema, stored).record)
+      throw new BelayError('UNREACHABLE', 'another host has just made the volume');
     throw new BelayError(
       'OWNED',
       `etcd has no volume ${name}, but ${address} may hold dirty data of one, from the replicator on ` +

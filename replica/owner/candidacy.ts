@@ -133,7 +133,7 @@ export class Candidacy {
     }
     const amend = (record: VolumeRecord): VolumeRecord => without(record, dropped);
     const dropsEtcd = start.voters.some((seat) => isEtcd(seat) && dropped.has(seat.address));
-    if (dropsEtcd) start = await newestAmongHolders(survey, amend(start));
+    if (dropsEtcd) start = await newestAmongHolders(survey, start, dropped);
     const newest = await survey.newest(start, amend);
     if (!etcd || hasServed || !newest.voters.some((seat) => isEtcd(seat) && survey.voteOf(seat)))
       return newest;

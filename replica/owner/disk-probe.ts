@@ -24,10 +24,12 @@ export class DiskProbe {
   }
 
   get isHung(): boolean {
-    return (
-      this.isRunning &&
-      this.clock.nowMs() - this.startedMs > Math.max(MIN_HUNG_MS, HUNG_PERIODS * this.periodMs)
-    );
+    return this.hasWaited(1);
+  }
+
+  /** It may soon count as hung. */
+  get isSlow(): boolean {
+    return this.hasWaited(1 / 2);
   }
 
   tick(): void {
@@ -36,6 +38,11 @@ export class DiskProbe {
 
   close(): void {
     this.file?.close();
+  }
+
+  private hasWaited(share: number): boolean {
+    const hungMs = Math.max(MIN_HUNG_MS, HUNG_PERIODS * this.periodMs);
+    return this.isRunning && this.clock.nowMs() - this.startedMs > share * hungMs;
   }
 
   private async run(): Promise<void> {

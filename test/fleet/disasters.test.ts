@@ -38,6 +38,21 @@ test('it is refused if its replica knows only that there was a later epoch', asy
   expect(story.onSource(1)).toEqual([6]);
 });
 
+test('it also asks the replicas that a newer record names', async () => {
+  const { story, served } = await fleet(['p']);
+  served.kill();
+  await story.replica('q');
+  await (await story.serve('b', { copies: 2 })).stop();
+  story.peers.get('p:1').kill();
+  const heir = await story.serve('b');
+  await heir.write(1, 6, { fua: true });
+  story.etcd.wipe();
+  heir.kill();
+  await story.replica('p');
+  await expect(dropEtcd(await story.open('a'))).rejects.toThrow(/replicator on b may hold dirty data/);
+  expect(story.peers.get('q:1').volume().dirtyBytes).toBeGreaterThan(0);
+});
+
 test('it waits for a replica that might know, until that is dropped too', async () => {
   const { story, served } = await fleet();
   story.etcd.wipe();

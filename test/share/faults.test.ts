@@ -148,6 +148,20 @@ test('a sharer whose disk hangs gives its lease up, and comes back with the disk
   expect(await a.read(1)).toEqual([1]);
 });
 
+test('a sharer stops being lazy before it gives up on a slow disk', async () => {
+  const { story, a, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  story.machine('b').disk.fault = 'hang';
+  await story.until(() => b.replicator.context.probe.isSlow);
+  const heal = cutOff(story, 'b');
+  const write = b.beginWrite(1, 2);
+  await story.wait(100);
+  expect(write.outcome).toBe('waiting');
+  heal();
+  await story.until(() => write.outcome === 'done');
+  expect(await a.read(1)).toEqual([2]);
+});
+
 test('a sharer whose read cache cannot be opened still hands its lazy writes over', async () => {
   const { story, flags, a, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1);
