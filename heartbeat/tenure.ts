@@ -114,7 +114,7 @@ export class Tenure {
   /** Its address, and why it is silent, where that is known. */
   describe(seat: Seat): string {
     const { problem } = this.contact(seat);
-    return problem ? `${seat.address} (${problem})` : seat.address;
+    return problem ? `${seat.address} (${problem.replace(/\.$/, '')})` : seat.address;
   }
 
   bidTo({ id }: Seat): Bid {

@@ -278,7 +278,9 @@ export class Replicator {
     const { host, polls, folder, source } = this;
     const { cache, link, since } = await this.prepare(tenure);
     if (tenure.endReason) return;
-    if (!this.hasServed) this.roster.addStored(tenure.record);
+    const added = this.hasServed ? [] : this.roster.addStored(tenure.record);
+    if (added.length > 0)
+      host.logger.info(`Adding ${added.join(', ')} to the stored circle, as the settings ask.`);
     const sharing = (): Sharing | undefined => this.hooks.share?.sharing(tenure.record);
     const opening = {
       state: 'owned' as const,

@@ -44,9 +44,9 @@ export default defineCommand({
       if (systemClock.nowMs() >= endMs) {
         const obstacle =
           left.length > 0
-            ? `still holds ${counted(left.length, 'volume')}: ${left.slice(0, MAX_NAMED_VOLUMES).join(', ')}. Each needs a living replicator, and another peer with room`
-            : 'has not seen the request yet';
-        throw new BelayError('TIMEOUT', `${names} ${obstacle}. The emptying goes on; --undo calls it off.`);
+            ? `Still on ${names}: ${counted(left.length, 'volume')}, ${left.slice(0, MAX_NAMED_VOLUMES).join(', ')}. Each needs a living replicator, and another peer with room`
+            : `The request has yet to reach ${names}`;
+        throw new BelayError('TIMEOUT', `${obstacle}. The emptying goes on; --undo calls it off.`);
       }
       if (left.length !== told) plainLogger.info(`${counted((told = left.length), 'volume')} to move.`);
       await sleep(systemClock, Math.max(LOOK_PERIOD_MS, RESTS_PER_LOOK * (systemClock.nowMs() - startMs)));

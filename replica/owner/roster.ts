@@ -24,12 +24,15 @@ export class Roster {
     return this.members.length === 1 && this.members[0].role === 'replica';
   }
 
-  /** A start keeps the stored members, whatever its flags leave out. */
-  addStored({ members }: VolumeRecord): void {
+  /** A start keeps the stored members, whatever its flags leave out. Returns the addresses that the flags add. */
+  addStored({ members }: VolumeRecord): string[] {
     const stored = members.filter(
       ({ address }) => !this.members.some((member) => member.address === address),
     );
     this.members = changedMembers([...stored, ...this.members], {});
+    return this.members
+      .map(({ address }) => address)
+      .filter((address) => !members.some((member) => member.address === address));
   }
 
   /** Throws unless an operator may ask for this. */

@@ -1,6 +1,7 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { type Clock, sleep } from '../../src/clock.js';
 import type { Cache } from '../../src/dirty/cache.js';
+import { describeLost } from '../../src/dirty/lost-blocks.js';
 import { messageOf, rethrowBug } from '../../src/errors.js';
 import { badBlocks, type Sequence, type WholeRecord } from '../../src/log/record.js';
 import type { Feed } from '../mirror/feed.js';
@@ -78,10 +79,7 @@ export async function verify(
       `${staleBlocks} cached blocks differed from the source, and were dropped. Something else may be writing to it.`,
     );
   const lost = dirty.index.lostBlocks();
-  if (lost.length > 0)
-    note(
-      `${lost.length} dirty blocks, the first at byte ${lost[0] * BLOCK_BYTES}, are damaged in every copy.`,
-    );
+  if (lost.length > 0) note(`${describeLost(lost)}.`);
   return {
     checkedBytes: doneBytes + checkedBytes,
     repairedBlocks: dirty.repairedBlocks - repairedBefore + repairedElsewhere,

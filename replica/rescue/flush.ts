@@ -1,6 +1,7 @@
 import { BLOCK_BYTES, DONE } from '../../src/block-device.js';
 import { type Clock, sleep } from '../../src/clock.js';
 import { DirtyIndex, type WindowPlan } from '../../src/dirty/dirty-index.js';
+import { describeLost } from '../../src/dirty/lost-blocks.js';
 import { MAX_WRITES_IN_FLIGHT, writeOut } from '../../src/dirty/write-out.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Position } from '../../src/log/layout.js';
@@ -184,11 +185,8 @@ export class HistoryFlush {
 }
 
 export function describeLoss(lostBlocks: readonly number[], missingRecords: number): string {
-  const first = lostBlocks.reduce((least, block) => Math.min(least, block), Infinity) * BLOCK_BYTES;
   return [
-    ...(lostBlocks.length > 0
-      ? [`${lostBlocks.length} blocks, the first at byte ${first}, are damaged in every copy`]
-      : []),
+    ...(lostBlocks.length > 0 ? [describeLost(lostBlocks)] : []),
     ...(missingRecords > 0 ? [`${missingRecords} records are missing from every copy`] : []),
   ].join(', and ');
 }

@@ -15,11 +15,11 @@ import type { Log } from '../log/log.js';
 import type { RangeKind } from '../log/record.js';
 import { Scrubber } from '../log/scrub.js';
 import type { SourceLink } from '../source/link.js';
-import { formatBytes } from '../units.js';
 import { allFinished } from '../in-parallel.js';
 import { Waiters } from '../waiters.js';
 import type { CacheContext } from './context.js';
 import { DirtyLog } from './dirty-log.js';
+import { describeLost } from './lost-blocks.js';
 import { Patience } from './patience.js';
 import type { CacheTunables, Protection } from './protection.js';
 import { ReadPath } from './read-path.js';
@@ -74,6 +74,8 @@ export class Cache implements BlockDevice {
       waiters: new Waiters(),
     };
     this.writeBack = new WriteBack(this.context);
+    // Write-back finds which of the blocks still count, and from then on the status shows them.
+    dirty.onLost = (sequence) => this.writeBack.want(sequence);
     this.queue = new WriteQueue(this.context, this.writeBack);
     this.reads = new ReadPath(this.context);
     this.scrubber = new Scrubber(dirty.log, host.clock, (sequence) => dirty.mend(sequence));
@@ -177,8 +179,8 @@ export class Cache implements BlockDevice {
     if (lost.length === 0) return;
     throw new BelayError(
       'DAMAGED',
-      `${formatBytes(lost.length * BLOCK_BYTES)} of dirty data, from byte ${lost[0] * BLOCK_BYTES} on, is damaged ` +
-        'in every copy; the rest is clean. Overwrite it, or give it up with `belay recover --force`.',
+      `${describeLost(lost)}; the rest is clean. ` +
+        'Overwrite it, or stop the replicator and give it up with `belay recover --force` on its cache.',
     );
   }
 

@@ -34,6 +34,8 @@ export class DirtyLog {
   repairedBlocks = 0;
   /** Set by the cache. Until then, the log only receives. */
   protection: Protection | undefined;
+  /** The record has blocks of which no good copy is left. */
+  onLost: (sequence: Sequence) => void = () => {};
   /** Records that start a FLUSH/FUA interval. */
   private readonly barriers = new NumberQueue();
   private readonly agedSequences = new NumberQueue();
@@ -176,7 +178,9 @@ export class DirtyLog {
       this.host.logger.warn(`Record ${sequence} was damaged in the cache, and was repaired from a replica.`);
     }
     if (after === 0 || sequence <= this.log.mark) return 'mended';
-    return complete ? 'lost' : 'unknown';
+    if (!complete) return 'unknown';
+    this.onLost(sequence);
+    return 'lost';
   }
 
   /** Records from a larger log overfill their segments, so the log's own bound is not enough. */

@@ -4,11 +4,17 @@ import { blocksOf } from '../chunks.js';
 import { BelayError } from '../errors.js';
 import type { Position } from '../log/layout.js';
 import { type Epoch, MAX_RECORD_EXTENTS } from '../log/record.js';
+import { formatBytes } from '../units.js';
 import type { CacheContext } from './context.js';
 import type { WindowPlan } from './dirty-index.js';
 import type { DirtyLog } from './dirty-log.js';
 
 const NONE: readonly number[] = [];
+
+export function describeLost(blocks: readonly number[]): string {
+  const first = blocks.reduce((least, block) => Math.min(least, block), Infinity) * BLOCK_BYTES;
+  return `${formatBytes(blocks.length * BLOCK_BYTES)} of dirty data, from byte ${first} on, is damaged in every copy`;
+}
 
 /** Returns the indexes of the blocks that are damaged in every copy. */
 export function readOrMend(
@@ -51,10 +57,7 @@ export function carryLost(context: CacheContext, plan: WindowPlan, unread: numbe
   const lost = unread
     .filter((place) => dirty.index.find(plan.blocks[place]) === plan.positions[place])
     .map((place) => plan.blocks[place]);
-  if (lost.length > 0) {
-    const where = `${lost.length} dirty blocks, the first at byte ${lost[0] * BLOCK_BYTES},`;
-    host.logger.error(`${where} are damaged in every copy. They read as EIO until they are overwritten.`);
-  }
+  if (lost.length > 0) host.logger.error(`${describeLost(lost)}. It reads as EIO until it is overwritten.`);
   const extents = [...lost, ...earlier.flatMap((range) => dirty.index.stillLost(range))].map((block) => ({
     block,
     count: 1,

@@ -91,3 +91,15 @@ test('timers run while verify reads a log that is in memory', async () => {
   });
   expect(seen[0]).toBe(true);
 });
+
+test.each([
+  ['a read', (served) => expect(served.read(1)).rejects.toThrow('damaged')],
+  ['the scrub', (_, story) => story.wait(11_000)],
+])('damage that %s finds in every copy shows in the status, with no drain', async (_, find) => {
+  const { story, served } = await circle();
+  await served.write(1, 7, { fua: true });
+  for (const name of ['a', 'r1']) story.damage(name, 7);
+  await find(served, story);
+  await story.wait(1000);
+  expect(served.status().damagedBytes).toBe(BLOCK);
+});
