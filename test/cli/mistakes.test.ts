@@ -4,14 +4,8 @@ import { readdirSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
-import {
-  belay,
-  eventually,
-  freeAddress,
-  spawnServe,
-  startReplica,
-  startServe,
-} from '../support/processes.js';
+import { freeAddress } from '../support/ports.js';
+import { belay, eventually, spawnServe, startReplica, startServe } from '../support/processes.js';
 import { DISK_BYTES, holds, scribble, serves } from './disk.js';
 
 function expectRefusal({ code, stdout, stderr }, expectedCode, message) {
@@ -69,7 +63,7 @@ test('a taken port, a locked folder, another source and a shrunk one leave dirty
     /is in use\. Stop what has it, or choose another/,
   );
   expectRefusal(await refusedServe({ source: other, admin: serve.admin }), 1, /is in use/);
-  expectRefusal(await refusedServe(serve.flags), 1, /another belay process/i);
+  expectRefusal(await refusedServe({ source: image, cache: serve.flags.cache }), 1, /another belay process/i);
   await serve.kill();
   expectRefusal(
     await refusedServe({ ...serve.flags, source: other }),

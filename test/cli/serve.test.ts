@@ -6,11 +6,11 @@ import { negotiate } from '../../cli/attach/kernel-socket.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { MIB } from '../../src/units.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
+import { freeAddress } from '../support/ports.js';
 import {
   BelayProcess,
   Daemon,
   eventually,
-  freeAddress,
   spawnServe,
   startReplica,
   startServe,

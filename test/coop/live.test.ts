@@ -8,7 +8,8 @@ import { nbdConnector } from '../../nbd/connector.js';
 import { KIB, MIB } from '../../src/units.js';
 import { runTool } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
-import { eventually, freeAddress, scratchFolder, startReplica, startServe } from '../support/processes.js';
+import { freeAddress } from '../support/ports.js';
+import { eventually, scratchFolder, startReplica, startServe } from '../support/processes.js';
 
 function imageOf(data) {
   const path = join(scratchFolder(), 'disk.img');

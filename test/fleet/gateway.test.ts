@@ -8,7 +8,8 @@ import { decode } from '../../heartbeat/etcd/etcd.js';
 import { listenOn } from '../../src/system/listen.js';
 import { gatewayTo, startEtcd } from '../support/etcd.js';
 import { testNeeding } from '../support/needs.js';
-import { belay, eventually, freeAddress, scratchFolder, toFlags } from '../support/processes.js';
+import { freeAddress } from '../support/ports.js';
+import { belay, eventually, scratchFolder, toFlags } from '../support/processes.js';
 
 const base64 = (text) => Buffer.from(text).toString('base64');
 

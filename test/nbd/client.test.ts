@@ -7,7 +7,6 @@ import { MIB } from '../../src/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import {
-  freePort,
   greets,
   runTool,
   scratchFolder,
@@ -17,6 +16,7 @@ import {
   startNbdProgram,
 } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
+import { freePort } from '../support/ports.js';
 import { openSession, readBytes, serve, stall } from './rig.js';
 
 const SIZE_BYTES = 6 * MIB;

@@ -4,8 +4,9 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFailed, onTestFinished, test } from 'vitest';
 import { MIB } from '../../src/units.js';
-import { freePort, runTool, scratchImage } from '../support/nbdkit.js';
+import { runTool, scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
+import { freePort } from '../support/ports.js';
 import { eventually, scratchFolder, startReplica, startServe } from '../support/processes.js';
 import { bootSector, GUEST_BLOCKS } from './guest.js';
 

@@ -6,7 +6,8 @@ import { onTestFailed, onTestFinished } from 'vitest';
 import { EtcdGateway } from '../../heartbeat/etcd/gateway.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemRandom } from '../../src/system/random.js';
-import { eventually, freeAddress, scratchFolder, toFlags } from './processes.js';
+import { freeAddress } from './ports.js';
+import { eventually, scratchFolder, toFlags } from './processes.js';
 
 class Member {
   log = '';

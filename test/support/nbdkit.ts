@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { onTestFinished, vi } from 'vitest';
+import { freePort } from './ports.js';
 
 // Debian's nbdsh needs Debian's Python, whatever else is on the path.
 const env = { ...process.env, PATH: `/usr/bin:${process.env.PATH}:/usr/sbin:/sbin` };
@@ -28,14 +29,6 @@ export function scratchImage(sizeBytes) {
   writeFileSync(path, '');
   truncateSync(path, sizeBytes);
   return path;
-}
-
-export async function freePort() {
-  const probe = net.createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const { port } = probe.address();
-  await new Promise((resolve) => probe.close(resolve));
-  return port;
 }
 
 /** Runs an NBD server on a free loopback port until the test ends. `argsFor(port)` gives its arguments. */

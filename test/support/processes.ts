@@ -5,7 +5,8 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { onTestFailed, onTestFinished, vi } from 'vitest';
 import { AdminClient } from '../../admin/client.js';
-import { freePort, scratchFolder } from './nbdkit.js';
+import { scratchFolder } from './nbdkit.js';
+import { freeAddress } from './ports.js';
 
 export { scratchFolder };
 
@@ -22,10 +23,6 @@ export function eventually(probe, timeout = 90_000) {
 }
 
 /** For a peer that must be named before it starts. Elsewhere let the daemon take port 0. */
-export async function freeAddress() {
-  return `127.0.0.1:${await freePort()}`;
-}
-
 /** `{ replica: [a, b], 'read-only': true }` is `--replica=a --replica=b --read-only`. Undefined leaves a flag out. */
 export function toFlags(flags) {
   return Object.entries(flags).flatMap(([key, value]) =>
@@ -140,8 +137,13 @@ export class Daemon extends BelayProcess {
   }
 }
 
-export function startReplica(flags = {}, options?) {
-  const defaults = { dir: flags.dir ?? scratchFolder(), capacity: '64M', listen: ANY_PORT, admin: ANY_PORT };
+/** A daemon keeps these through a restart. */
+async function ownPorts() {
+  return { listen: await freeAddress(), admin: await freeAddress() };
+}
+
+export async function startReplica(flags = {}, options?) {
+  const defaults = { dir: flags.dir ?? scratchFolder(), capacity: '64M', ...(await ownPorts()) };
   return new Daemon('replica', { ...defaults, ...flags }, options).ready();
 }
 
@@ -151,16 +153,15 @@ export function spawnServe(flags, options?) {
   return new Daemon('serve', { ...defaults, listen: ANY_PORT, admin: ANY_PORT, ...flags }, options);
 }
 
-export function startServe(flags, options?) {
-  return spawnServe(flags, options).ready();
+export async function startServe(flags, options?) {
+  return spawnServe({ ...(await ownPorts()), ...flags }, options).ready();
 }
 
-export function startStore(disk, flags = {}, options?) {
+export async function startStore(disk, flags = {}, options?) {
   const defaults = {
     dir: flags.dir ?? scratchFolder(),
-    listen: ANY_PORT,
-    'peer-listen': ANY_PORT,
-    admin: ANY_PORT,
+    'peer-listen': await freeAddress(),
+    ...(await ownPorts()),
   };
   return new Daemon(
     'store',

@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { freePort } from './ports.js';
 
 export const TARGET_NAME = 'iqn.2026-12.test.belay:disk';
 const START_ATTEMPTS = 3000;
@@ -30,16 +31,19 @@ export class Tgt {
   private daemon!: ChildProcess;
   private readonly env: NodeJS.ProcessEnv;
 
-  private constructor(private readonly options: TgtOptions) {
+  private constructor(
+    private readonly options: TgtOptions,
+    port: number,
+  ) {
     this.folder = mkdtempSync(join(options.parent ?? tmpdir(), 'belay-tgt-'));
     this.image = join(this.folder, 'disk.img');
     // With its own control socket, it cannot be mistaken for any other tgtd.
     this.env = { PATH: `${process.env.PATH}:/usr/sbin`, TGT_IPC_SOCKET: join(this.folder, 'control') };
-    this.address = `${options.host ?? '127.0.0.1'}:0`;
+    this.address = `${options.host ?? '127.0.0.1'}:${port}`;
   }
 
   static async start(options: TgtOptions = {}): Promise<Tgt> {
-    const tgt = new Tgt(options);
+    const tgt = new Tgt(options, await freePort());
     writeFileSync(tgt.image, '');
     truncateSync(tgt.image, options.sizeBytes ?? 32 * 2 ** 20);
     try {
