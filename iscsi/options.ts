@@ -14,6 +14,7 @@ export interface IscsiOptions extends UriOptions {
   readonly clock?: Clock;
 }
 
-export function timingOf({ clock = systemClock, timeoutMs = 30_000 }: IscsiOptions): Timing {
+export function timingOf(options: IscsiOptions): Timing {
+  const { clock = systemClock, timeoutMs = 30_000 } = options;
   return { clock, timeoutMs };
 }
