@@ -23,6 +23,8 @@ export interface SessionOptions {
   readonly check?: (facts: SourceFacts) => void;
   /** Asked directly before each command goes on the wire. False destroys the session with NO_LEASE. */
   readonly maySend?: () => boolean;
+  /** How long the source may answer nothing at all, while requests wait, before the session ends with TIMEOUT. */
+  readonly maxSilenceMs?: () => number;
 }
 
 export interface SourceFacts {
@@ -35,11 +37,14 @@ export interface SourceFacts {
 
 /**
  * One connection to a source. It never reconnects: once it has ended, every request rejects, and writes
- * that were not flushed on it count as lost. A request that times out ends it.
+ * that were not flushed on it count as lost. Silence ends it, and so does a flush that fails. Any other error
+ * that the source reports fails that request alone.
  */
 export interface SourceSession extends BlockDevice {
   readonly facts: SourceFacts;
   readonly fence: Fence;
+  /** Sentences about settings of the source that weaken a promise, each with the setting to change. */
+  readonly warnings?: readonly string[];
   /** Resolves, with the reason, when the session has ended in any way. */
   readonly ended: Promise<Error>;
   /** Gives the claim up, so that others may use the source. `close` alone keeps it. */
