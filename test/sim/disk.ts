@@ -110,13 +110,11 @@ export class SimDisk {
     return `entry ${key} of ${path} (${damaged ? 'flipped' : 'dropped'})`;
   }
 
-  /** Whether some page starts with these bytes, and would after any power cut. */
+  /** Whether some page of a log starts with these bytes, and would after any power cut. */
   holdsDurably(data: Buffer): boolean {
-    const word = data.readInt32LE();
     for (const { files } of this.folders.values())
-      for (const inode of files.durable.values())
-        for (const page of inode.durable.pages.values())
-          if (page.readInt32LE() === word && data.compare(page, 0, data.length) === 0) return true;
+      for (const [name, inode] of files.durable)
+        if (name.endsWith('.log') && inode.holdsDurably(data)) return true;
     return false;
   }
 

@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { BelayError } from '../../src/errors.js';
 import { circle } from '../circle/circle.js';
-import { BLOCK, filled, Story } from '../support/story.js';
+import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 
 test('a drain leaves a block on the source although a later write has superseded it', async () => {
   const { story, served } = await circle();
@@ -191,4 +191,23 @@ test('a start whose only voter is lost just after the election says how to drop 
   r1.kill();
   await story.wait(10_000);
   expect(restarted.status().problem).toMatch(/r1:1.*--force/);
+});
+
+test('a block of zeros that a power cut leaves as a hole in the log is durable, and is written back', async () => {
+  const story = new Story();
+  story.source.poke(3 * BLOCK, filled(7));
+  const { disk } = story.machine('a');
+  const served = await story.serve('a');
+  await served.write(3, 0);
+  expect(disk.holdsDurably(filled(0))).toBe(false);
+  story.machine('a').powerCut(1);
+  // The record's header and the file's size reached the medium, and the page of zeros did not.
+  const pagesOfLogs = [...disk.folder(FOLDER).files.entries]
+    .filter(([name]) => name.endsWith('.log'))
+    .flatMap(([, { image, durable }]) => [image.pages, durable.pages]);
+  expect(pagesOfLogs.map((pages) => pages.delete(1))).toContain(true);
+  const restarted = await story.serve('a');
+  expect(disk.holdsDurably(filled(0))).toBe(true);
+  await restarted.drain();
+  expect(story.onSource(3)).toEqual([0]);
 });

@@ -73,6 +73,16 @@ export class Inode {
     if (position < this.durableBytes) this.durable.flipBit(position, bit);
   }
 
+  /** Whether some page on the medium starts with these bytes. A hole before the durable end is a page of zeros. */
+  holdsDurably(data: Buffer): boolean {
+    const word = data.readInt32LE();
+    for (let index = 0; index * PAGE_BYTES < this.durableBytes; index++) {
+      const page = this.durable.pages.get(index) ?? ZERO_PAGE;
+      if (page.readInt32LE() === word && data.compare(page, 0, data.length) === 0) return true;
+    }
+    return false;
+  }
+
   /** How many pages a write would have to allocate. */
   holesIn(position: number, lengthBytes: number): number {
     let holes = 0;
