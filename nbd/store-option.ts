@@ -9,6 +9,7 @@ const claim = z.object({
   volumeId: z.string().regex(/^[0-9a-f]{16}$/),
   epoch: z.int().nonnegative(),
   seize: z.boolean().optional(),
+  fresh: z.boolean().optional(),
 });
 
 const storeRequest = z.discriminatedUnion('action', [

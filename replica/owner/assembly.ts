@@ -5,7 +5,7 @@ import type { Protection } from '../../src/dirty/protection.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { OpenCleanReader } from '../../src/read-cache/open.js';
-import type { SourceConnector, SourceFacts, SourceSession } from '../../src/source/connector.js';
+import type { Claim, SourceConnector, SourceFacts, SourceSession } from '../../src/source/connector.js';
 import { SourceLink } from '../../src/source/link.js';
 import { checkSamples, firstSampleBlocks, readSamples } from '../../src/source/samples.js';
 import type { VolumeSettings } from '../settings.js';
@@ -60,6 +60,12 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
   const log = folder.log!;
   let hasClaimed = false;
 
+  const claimOf = (epoch: number): Claim => ({
+    volumeId: log.volumeId,
+    epoch,
+    seize: discardDirty && !hasClaimed,
+    fresh: !hasClaimed && !folder.isDirty,
+  });
   const vet = async (session: SourceSession): Promise<void> => {
     if (session.info.readOnly && !readOnly) throw readOnlySource(source);
     hasClaimed = true;
@@ -80,8 +86,7 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
     {
       vet,
       leasedEpoch: () => protection.leasedEpoch(),
-      claim: (epoch) =>
-        readOnly ? undefined : { volumeId: log.volumeId, epoch, seize: discardDirty && !hasClaimed },
+      claim: (epoch) => (readOnly ? undefined : claimOf(epoch)),
       ioTimeoutMs: () => parts.settings().ioTimeoutMs,
       changed: () => parts.changed(),
     },

@@ -86,6 +86,10 @@ export class Gate {
       for (const pass of this.passes) if (pass.terms.claimed) pass.end(fenced);
       await this.changes.idle();
       await this.save(this.state.binding);
+      if (holder && holder.volumeId !== claim.volumeId)
+        this.host.logger.warn(
+          `The store is seized from volume ${holder.volumeId}, whose dirty data it refuses from now on.`,
+        );
       if (holder?.volumeId !== claim.volumeId || holder.epoch !== claim.epoch) {
         this.host.logger.info(`Volume ${claim.volumeId} has the store, in epoch ${claim.epoch}.`);
       }
@@ -150,7 +154,9 @@ export class Gate {
         `${this.source.uri} is not the disk that volume ${this.holder.volumeId} has claimed through this store. Export that disk, or give this one a state folder of its own.`,
       );
     }
-    this.state = { ...(known === undefined ? this.state : newState(this.host)), diskIdentity };
+    // The binding stays: the new disk may be a copy of the old one, and discarded data is as wrong for it.
+    const { identity } = known === undefined ? this.state : newState(this.host);
+    this.state = { ...this.state, identity, diskIdentity };
   }
 
   private async probeSize(): Promise<number | undefined> {

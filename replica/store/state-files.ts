@@ -6,7 +6,7 @@ import type { Binding } from './binding.js';
 
 const NAMES = ['fence-a', 'fence-b'];
 const MAGIC = 'BELAYFEN';
-const VERSION = 1;
+const VERSION = 2;
 /** magic:8 crc:4 version:4 length:4, then JSON and zeros. The checksum covers all that follows it. */
 const [CRC_AT, VERSION_AT, LENGTH_AT, BODY_AT] = [8, 12, 16, 20];
 const FILE_BYTES = 8 * KIB;
@@ -95,11 +95,16 @@ function encode(copy: Copy): Buffer {
   const bytes = Buffer.alloc(FILE_BYTES);
   const body = Buffer.from(JSON.stringify(copy));
   bytes.write(MAGIC);
-  bytes.writeUInt32BE(VERSION, VERSION_AT);
+  bytes.writeUInt32BE(versionFor(copy.state), VERSION_AT);
   bytes.writeUInt32BE(body.length, LENGTH_AT);
   bytes.set(body, BODY_AT);
   bytes.writeUInt32BE(checksumOf(bytes), CRC_AT);
   return bytes;
+}
+
+/** Version 2 adds seizures, which an older release would overlook. Without any, that release can still be gone back to. */
+function versionFor({ binding }: StoreState): number {
+  return binding.forgotSeized || binding.volumes.some(({ seized }) => seized) ? VERSION : 1;
 }
 
 function checksumOf(bytes: Buffer): number {

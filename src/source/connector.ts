@@ -10,6 +10,11 @@ export interface Claim {
   readonly epoch: number;
   /** Take the source although another belay volume has it. Only --discard-dirty and `recover --force` set this. */
   readonly seize?: boolean;
+  /**
+   * True for a replicator's first claim with an empty log: it brings no earlier data, dirty or cached. Only such a
+   * claim lets a volume back onto a source that was seized from it. Takeovers and older releases leave it out.
+   */
+  readonly fresh?: boolean;
 }
 
 export interface SessionOptions {

@@ -159,7 +159,7 @@ export class Operator {
     if (named && named !== machine && named.disk.folders.has(CACHE_PATH) && !trial.emptied.has(named)) {
       this.next = { machine: named, discardDirty: false };
       this.calledFor = { machine: named, instead: trial.owner };
-    } else if (message.includes('--discard-dirty') || message.includes('another belay volume')) {
+    } else if (message.includes('--discard-dirty')) {
       trial.promises.giveUpData(`${process.name} says: ${message}`);
       trial.world.reach('dirty data was discarded');
       this.next = { machine, discardDirty: true };

@@ -1,3 +1,4 @@
+import { afterClaim, afterRelease, UNBOUND } from '../../replica/store/binding.js';
 import { BelayError } from '../../src/errors.js';
 import type {
   Claim,
@@ -58,7 +59,7 @@ export class SimSource {
   readonly dice: Dice;
   readonly sessions = new Set<SimSession>();
   readonly counts = { read: 0, write: 0, zero: 0, trim: 0, flush: 0, release: 0, late: 0, fenced: 0 };
-  private claim: Claim | undefined;
+  private binding = UNBOUND;
   private cache: CachedChange[] = [];
   private currentFault: SourceFault = 'none';
   private stalled: (() => void)[] = [];
@@ -131,15 +132,18 @@ export class SimSource {
     const { session, kind, offset, lengthBytes } = request;
     if (this.fault === 'eio' && this.dice.chance(this.errorRate))
       throw new BelayError('IO', `${this.uri} answered with an I/O error.`);
-    if (changesData(request) && this.claim && !session.claim)
-      throw new BelayError('FENCED', `${this.uri} belongs to a belay volume.`);
+    if (changesData(request) && this.binding.bound !== (session.claim !== undefined))
+      throw new BelayError('READ_ONLY', `Only the volume that has claimed ${this.uri} may write.`);
     this.counts[kind]++;
     if (this.world.recording) {
       const range = lengthBytes > 0 ? ` blocks ${offset / PAGE_BYTES}+${lengthBytes / PAGE_BYTES}` : '';
       this.world.note('source', `${kind}${range} from ${session.process.name}`);
     }
     if (kind === 'read') return this.image.read(offset, data!);
-    if (kind === 'release') return void (this.claim = undefined);
+    if (kind === 'release') {
+      if (session.claim) this.binding = afterRelease(this.binding, session.claim);
+      return;
+    }
     if (kind === 'flush')
       return this.persist((write) =>
         write.session === session ? write.answeredMs <= request.sentMs : !write.session.isConnected,
@@ -194,14 +198,10 @@ export class SimSource {
   }
 
   private admit(session: SimSession, claim: Claim): void {
-    if (this.claim && this.claim.volumeId !== claim.volumeId) {
-      if (!claim.seize) throw new BelayError('FOREIGN', `${this.uri} belongs to another belay volume.`);
-    } else if (this.claim && this.claim.epoch > claim.epoch) {
-      throw new BelayError('FENCED', `${this.uri} has seen epoch ${this.claim.epoch}.`);
-    }
+    this.binding = afterClaim(this.binding, claim);
     this.world.note('source', `is claimed by ${session.process.name} for epoch ${claim.epoch}`);
     for (const other of this.sessions)
       if (other.claim) other.hangUp(new BelayError('FENCED', `${this.uri} has seen epoch ${claim.epoch}.`));
-    this.claim = session.claim = claim;
+    session.claim = claim;
   }
 }

@@ -75,11 +75,11 @@ test('state of a newer format is refused by name', async () => {
   const { world, boot, restart } = setUp();
   const bytes = Buffer.alloc(8192);
   bytes.write('BELAYFEN');
-  bytes.writeUInt32BE(2, 12);
+  bytes.writeUInt32BE(3, 12);
   bytes.writeUInt32BE(crc32c(bytes.subarray(12)), 8);
   const folder = await world.run(boot().host.disk.openFolder('/state'));
   const file = folder.open('fence-a');
   file.write(0, [bytes]);
   await world.run(file.sync().then(() => folder.sync()));
-  await expect(restart()).rejects.toThrow(/format 2/);
+  await expect(restart()).rejects.toThrow(/format 3/);
 });

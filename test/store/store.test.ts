@@ -150,7 +150,7 @@ test('another volume gets the store only after a release, or by seizing it', asy
   await theirs.ended;
   await theirs.release();
   await expect(ours.release()).rejects.toMatchObject({ code: 'FENCED' });
-  await expect(claim(2, THEIRS)).rejects.toMatchObject({ code: 'FOREIGN' });
+  await expect(claim(2, 'c'.repeat(16))).rejects.toThrow(/bound to another volume/);
 });
 
 test('nothing is claimed on the wrong disk, under the wrong name, or without a lease', async () => {
