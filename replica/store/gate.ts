@@ -50,18 +50,10 @@ export class Gate {
     return this.session?.info.sizeBytes;
   }
 
-  /** Connects the disk again if it was lost, or if it is a file that has another size now. */
+  /** Connects the disk again if it was lost, or if it is a file that was replaced or has another size now. */
   refresh(): Promise<void> {
     return this.inTurn(async () => {
-      const { session } = this;
-      // Other sources may take only one client at a time.
-      if (
-        session &&
-        this.source.uri.startsWith('file:') &&
-        (await this.probeSize()) !== session.info.sizeBytes
-      ) {
-        await this.disconnect(new BelayError('UNREACHABLE', 'The disk has changed its size.'));
-      }
+      await this.session?.revalidate?.();
       await this.connect();
     });
   }
@@ -137,6 +129,7 @@ export class Gate {
       await session.close();
       throw error;
     }
+    for (const warning of session.warnings ?? []) this.host.logger.warn(warning);
     void session.ended.then((reason) => {
       if (this.session !== session) return;
       this.host.logger.warn(`The store has lost its disk, and closes its clients. ${reason.message}`);
@@ -157,15 +150,6 @@ export class Gate {
     // The binding stays: the new disk may be a copy of the old one, and discarded data is as wrong for it.
     const { identity } = known === undefined ? this.state : newState(this.host);
     this.state = { ...this.state, identity, diskIdentity };
-  }
-
-  private async probeSize(): Promise<number | undefined> {
-    // A file that was renamed or removed is still served through its open descriptor.
-    const probe = await this.source.open().catch(rethrowBug);
-    await probe?.close();
-    return probe && probe.facts.identity === this.session?.facts.identity
-      ? probe.info.sizeBytes
-      : this.sizeBytes;
   }
 
   private async disconnect(reason: Error): Promise<void> {

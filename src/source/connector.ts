@@ -52,6 +52,8 @@ export interface SourceSession extends BlockDevice {
   readonly warnings?: readonly string[];
   /** Resolves, with the reason, when the session has ended in any way. */
   readonly ended: Promise<Error>;
+  /** Ends the session if its name leads to another disk now, or to one of another size. Only files need it. */
+  revalidate?(): Promise<void>;
   /** Gives the claim up, so that others may use the source. `close` alone keeps it. */
   release(): Promise<void>;
   /** Resets the connection at once, so that queued bytes die. */

@@ -1,13 +1,14 @@
-import { open, type FileHandle } from 'node:fs/promises';
+import type { BigIntStats } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { trim as punchHole } from 'fs-native-extensions';
-import type { DeviceInfo, WriteOptions, ZeroOptions } from '../block-device.js';
+import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../block-device.js';
 import { BelayError, hasCode, messageOf, rethrowBug, type ErrorCode } from '../errors.js';
-import { GIB } from '../units.js';
-import { writeZeros } from './align.js';
+import { AlignedDevice } from './align.js';
 import type { SessionOptions, SourceConnector, SourceFacts, SourceSession } from './connector.js';
-import { factsOfFile, type FileFacts } from './file-facts.js';
+import { isSameFile, sizeOf } from './file-facts.js';
+import { FileIo } from './file-io.js';
+import { FileZeroing } from './file-zeroing.js';
 import { InFlight } from './in-flight.js';
 
 /** A file or a local block device, by path or `file://` URI. */
@@ -17,15 +18,9 @@ export function fileConnector(pathOrUri: string): SourceConnector {
   return {
     uri: pathToFileURL(path).href,
     async open(options: SessionOptions = {}): Promise<SourceSession> {
-      const { file, writable } = await openFile(path);
+      const file = await FileIo.open(path);
       try {
-        const facts = factsOfFile(path, await file.stat({ bigint: true }));
-        const session = new FileSession(
-          path,
-          file,
-          { ...facts, readOnly: facts.readOnly || !writable },
-          options,
-        );
+        const session = new FileSession(path, file, options);
         options.check?.(session.facts);
         if (options.claim) {
           // A write of the former session may still be inside the kernel, and must not land after newer ones.
@@ -51,91 +46,77 @@ function pathOf(pathOrUri: string): string {
   }
 }
 
-async function openFile(path: string): Promise<{ file: FileHandle; writable: boolean }> {
-  try {
-    return await open(path, 'r+').then(
-      (file) => ({ file, writable: true }),
-      async (error: unknown) => {
-        if (!hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EISDIR')) throw error;
-        return { file: await open(path, 'r'), writable: false };
-      },
-    );
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) {
-      throw new BelayError(
-        'NOT_FOUND',
-        `${path} does not exist. Check the path, or create it with truncate -s SIZE.`,
-      );
-    }
-    const code = hasCode(error, 'EACCES', 'EPERM') ? 'DENIED' : 'UNREACHABLE';
-    throw new BelayError(code, `${path} cannot be opened: ${messageOf(error)}.`, { cause: error });
-  }
-}
-
 class FileSession implements SourceSession {
   readonly fence = 'lease';
   readonly facts: SourceFacts;
   readonly info: DeviceInfo;
+  readonly warnings: readonly string[];
   /** A system call cannot be called back, so this waits for those under way. */
   readonly ended: Promise<Error>;
   private markEnded!: (reason: Error) => void;
   private reason: Error | undefined;
   private readonly requests = new InFlight();
-  private readonly punchUnitBytes: number;
-  private triesPunch = true;
+  private readonly aligned: BlockDevice;
   private lastSync: Promise<unknown> = Promise.resolve();
   private nextSync: Promise<void> | undefined;
 
   constructor(
     private readonly path: string,
-    private readonly file: FileHandle,
-    { sizeBytes, readOnly, canPunch, identity, punchUnitBytes }: FileFacts,
+    private readonly file: FileIo,
     private readonly options: SessionOptions,
   ) {
+    const { sizeBytes, readOnly, canPunch, identity } = file.facts;
     this.facts = { sizeBytes, identity };
     this.info = { sizeBytes, readOnly, canPunch };
-    this.punchUnitBytes = punchUnitBytes;
+    this.warnings = file.warnings;
     this.ended = new Promise((resolve) => (this.markEnded = resolve));
+    const zeroing = new FileZeroing(file, this.checkMaySend);
+    this.aligned = new AlignedDevice(
+      {
+        info: this.info,
+        read: (offset, target) => file.read(offset, target, this.checkMaySend),
+        write: (offset, data) => file.write(offset, data, this.checkMaySend),
+        zero: (offset, lengthBytes, options) => zeroing.zero(offset, lengthBytes, options?.mayPunch),
+        trim: async (offset, lengthBytes) => void (await zeroing.punch(offset, offset + lengthBytes)),
+        flush: () => this.sync(),
+        close: () => file.close(),
+      },
+      file.limits,
+    );
   }
 
   read(offset: number, target: Buffer): Promise<void> {
-    return this.run(async () => {
-      for (let at = 0; at < target.length;) {
-        this.checkMaySend();
-        const { bytesRead } = await this.file.read(
-          target,
-          at,
-          Math.min(target.length - at, GIB),
-          offset + at,
-        );
-        if (bytesRead === 0)
-          throw new BelayError('IO', `${this.path} has shrunk to ${offset + at} bytes or less.`);
-        at += bytesRead;
-      }
-    });
+    return this.run(() => this.aligned.read(offset, target));
   }
 
   write(offset: number, data: Buffer, options?: WriteOptions): Promise<void> {
-    return this.change(options, () => this.writeAll(offset, data));
+    return this.change(options, () => this.aligned.write(offset, data));
   }
 
   zero(offset: number, lengthBytes: number, options?: ZeroOptions): Promise<void> {
-    const fill = (start: number, end: number): Promise<void> =>
-      writeZeros((at, zeros) => this.writeAll(at, zeros), start, end - start);
-    return this.change(options, async () => {
-      const end = offset + lengthBytes;
-      const [holeStart, holeEnd] = options?.mayPunch ? await this.punch(offset, end) : [end, end];
-      await fill(offset, holeStart);
-      await fill(holeEnd, end);
-    });
+    return this.change(options, () =>
+      this.aligned.zero(offset, lengthBytes, { mayPunch: options?.mayPunch }),
+    );
   }
 
   trim(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
-    return this.change(options, () => this.punch(offset, offset + lengthBytes));
+    return this.change(options, () => this.aligned.trim(offset, lengthBytes));
   }
 
   flush(): Promise<void> {
     return this.run(() => this.sync());
+  }
+
+  async revalidate(): Promise<void> {
+    try {
+      if ((sizeOf(await this.statByName()) ?? this.info.sizeBytes) !== this.info.sizeBytes)
+        throw new BelayError('UNREACHABLE', `${this.path} has changed its size.`);
+    } catch (error) {
+      rethrowBug(error);
+      // No flush is answered after this, so whoever has unflushed writes sends them again.
+      this.destroy(this.explain(error));
+      await this.ended;
+    }
   }
 
   release(): Promise<void> {
@@ -166,33 +147,27 @@ class FileSession implements SourceSession {
     return (this.nextSync ??= this.lastSync.then(() => {
       this.nextSync = undefined;
       this.checkMaySend();
-      const synced = this.file.datasync();
+      const synced = this.file.sync().then(() => this.checkStillThere());
       this.lastSync = synced.catch((error: unknown) => this.destroy(this.explain(error)));
       return synced;
     }));
   }
 
-  private async writeAll(offset: number, data: Buffer): Promise<void> {
-    for (let at = 0; at < data.length;) {
-      this.checkMaySend();
-      at += (await this.file.write(data, at, Math.min(data.length - at, GIB), offset + at)).bytesWritten;
-    }
+  /** Comes after the sync, so that nothing counts as flushed to a file that had lost its name by then. */
+  private async checkStillThere(): Promise<void> {
+    const found = await this.statByName();
+    if (found.isFile() && found.size < this.info.sizeBytes)
+      throw new BelayError('UNREACHABLE', `${this.path} has shrunk to ${found.size} bytes.`);
   }
 
-  /** Returns the part of the range that is a hole now, which may be empty. */
-  private async punch(start: number, end: number): Promise<[start: number, end: number]> {
-    const unit = this.punchUnitBytes;
-    const [holeStart, holeEnd] = [Math.ceil(start / unit) * unit, Math.floor(end / unit) * unit];
-    if (!this.triesPunch || holeStart >= holeEnd) return [end, end];
-    this.checkMaySend();
-    try {
-      await punchHole(this.file.fd, holeStart, holeEnd - holeStart);
-      return [holeStart, holeEnd];
-    } catch (error) {
-      if (!hasCode(error, 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EINVAL')) throw error;
-      this.triesPunch = false;
-      return [end, end];
-    }
+  /** Throws unless the path still leads to the file that is open. */
+  private async statByName(): Promise<BigIntStats> {
+    const found = await stat(this.path, { bigint: true }).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT', 'ENOTDIR')) throw error;
+    });
+    if (found && isSameFile(this.file.stats, found)) return found;
+    const what = found ? 'replaced by another file' : 'deleted or renamed';
+    throw new BelayError('UNREACHABLE', `${this.path} was ${what} while it was in use.`);
   }
 
   private change(options: WriteOptions | undefined, work: () => Promise<unknown>): Promise<void> {
@@ -214,12 +189,12 @@ class FileSession implements SourceSession {
     if (this.reason) throw await this.ended;
   }
 
-  private checkMaySend(): void {
+  private readonly checkMaySend = (): void => {
     if (!this.reason && this.options.maySend?.() === false) {
       this.destroy(new BelayError('NO_LEASE', `${this.path} is not touched without a lease.`));
     }
     if (this.reason) throw this.reason;
-  }
+  };
 
   private explain(error: unknown): BelayError {
     if (error instanceof BelayError) return error;

@@ -1,4 +1,4 @@
-import { copyFileSync, readFileSync, renameSync, statSync, truncateSync } from 'node:fs';
+import { copyFileSync, readFileSync, renameSync, rmSync, statSync, symlinkSync, truncateSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { fileConnector } from '../../src/source/file.js';
@@ -96,4 +96,29 @@ test('what is no disk is refused by name', async () => {
   await expect(openFile(`${scratchFolder()}/none`)).rejects.toMatchObject({ code: 'NOT_FOUND' });
   await expect(openFile(scratchFolder())).rejects.toMatchObject({ code: 'BAD_SETTING' });
   expect(() => fileConnector('file://host/path')).toThrow(/malformed/);
+});
+
+test.each([
+  ['replaced', (image) => renameSync(scratchImage(MIB), image)],
+  ['deleted', (image) => rmSync(image)],
+  ['renamed', (image) => renameSync(image, `${image}.moved`)],
+  ['shrunk', (image) => truncateSync(image, 10)],
+])('nothing counts as flushed to a file that was %s', async (what, change) => {
+  const image = scratchImage(MIB);
+  const [flushed, forced] = [await openFile(image), await openFile(image)];
+  await flushed.write(0, Buffer.of(1));
+  change(image);
+  await expect(flushed.flush()).rejects.toThrow(what);
+  await expect(forced.write(0, Buffer.of(1), { fua: true })).rejects.toThrow(what);
+  expect(await flushed.ended).toMatchObject({ code: 'UNREACHABLE' });
+});
+
+test('a link that is pointed at another file counts as a replaced file', async () => {
+  const link = `${scratchFolder()}/link`;
+  symlinkSync(scratchImage(MIB), link);
+  const session = await openFile(link);
+  await session.flush();
+  rmSync(link);
+  symlinkSync(scratchImage(MIB), link);
+  await expect(session.flush()).rejects.toThrow('replaced');
 });

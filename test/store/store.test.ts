@@ -1,4 +1,4 @@
-import { readFileSync, truncateSync } from 'node:fs';
+import { readFileSync, renameSync, truncateSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { nbdConnector, reachableWitness } from '../../nbd/connector.js';
 import { Command, Option } from '../../nbd/protocol.js';
@@ -215,4 +215,25 @@ test('another disk behind the same state is refused while bound, and gets a new 
   const second = await first.restart();
   await (await second.claim(1)).release();
   expect((await second.restart(diskCalled('two'))).store.status().identity).not.toBe(facts.identity);
+});
+
+test('a file that is replaced while no volume has the store is followed by the next client', async () => {
+  const image = scratchImage(MIB);
+  const { claim } = await startStore(fileConnector(image));
+  await (await claim(1)).release();
+  renameSync(scratchImage(MIB), image);
+  await (await claim(2)).write(0, BLOCK, { fua: true });
+  expect(readFileSync(image)[0]).toBe(1);
+});
+
+test('a file that is moved away under a volume is refused until it is back', async () => {
+  const image = scratchImage(MIB);
+  const { claim } = await startStore(fileConnector(image));
+  const session = await claim(1);
+  renameSync(image, `${image}.moved`);
+  await expect(session.flush()).rejects.toThrow();
+  await expect(claim(1)).rejects.toThrow(/put the file back/);
+  renameSync(`${image}.moved`, image);
+  await (await claim(1)).write(0, BLOCK, { fua: true });
+  expect(readFileSync(image)[0]).toBe(1);
 });
