@@ -1,9 +1,18 @@
 import type { z } from 'zod';
+import { CatalogSpare } from './catalog-spare.js';
 import { crc32c } from './checksum.js';
-import type { DiskFile, Folder, KeyValueStore } from './disk.js';
-import { BelayError, hasCode, rethrowBug } from './errors.js';
+import {
+  type DiskFile,
+  type Folder,
+  type FolderOptions,
+  type KeyValueStore,
+  type StoreEntries,
+  isShortage,
+} from './disk.js';
+import { BelayError, rethrowBug } from './errors.js';
 
-const FORMAT_VERSION = 1;
+/** Stands for the whole folder. Version 2 has the spare, and escapes blocks in its logs. */
+const FORMAT_VERSION = 2;
 const SEAL_KEY = 'seal';
 /** Holds the newest synced generation outside LevelDB, to tell when LevelDB has gone back in time. */
 export const GENERATION_FILE = 'catalog.generation';
@@ -18,6 +27,8 @@ interface Seal {
 /** A folder's small durable facts. Reads come from memory; changes reach the disk in the order made. */
 export class Catalog {
   private changed = new Set<string>();
+  /** The store may lack more than `changed`. */
+  private isStoreBehind: boolean;
   private nextWrite: Promise<void> | undefined;
   private lastWrite: Promise<unknown> = Promise.resolve();
   private closed = false;
@@ -26,23 +37,33 @@ export class Catalog {
     private readonly folder: Folder,
     private store: KeyValueStore | undefined,
     private readonly counter: DiskFile,
+    private readonly spare: CatalogSpare,
     private readonly values: Map<string, Buffer>,
     private generation: number,
-  ) {}
+    isFromSpare: boolean,
+  ) {
+    this.isStoreBehind = isFromSpare || !store;
+  }
 
   /** Rejects with DAMAGED if anything that was synced is missing or altered. */
-  static async open(folder: Folder): Promise<Catalog> {
-    const store = await folder.openStore();
-    const counter = folder.open(GENERATION_FILE);
+  static async open(folder: Folder, { mayBeReadOnly }: FolderOptions = {}): Promise<Catalog> {
+    const { store, entries } = await loadStore(folder, mayBeReadOnly);
+    const spare = new CatalogSpare(folder);
+    let counter: DiskFile | undefined;
     try {
-      const values = new Map(await store.entries());
-      const generation = checkSeal(folder, values, await readGeneration(counter));
-      await folder.sync();
-      return new Catalog(folder, store, counter, values, generation);
+      counter = folder.open(GENERATION_FILE);
+      let { values, generation } = unseal(folder, entries);
+      const snapshot = await spare.load();
+      const isFromSpare = snapshot !== undefined && snapshot.generation > generation;
+      if (isFromSpare) ({ values, generation } = unseal(folder, snapshot.entries));
+      if (generation < (await readGeneration(counter))) throw damaged(folder);
+      if (!mayBeReadOnly) await folder.sync();
+      return new Catalog(folder, store, counter, spare, values, generation, isFromSpare);
     } catch (error) {
-      counter.close();
-      await store.close();
-      throw hasCode(error, 'LEVEL_CORRUPTION') ? damaged(folder) : error;
+      counter?.close();
+      spare.close();
+      await store?.close();
+      throw error;
     }
   }
 
@@ -76,6 +97,7 @@ export class Catalog {
     this.closed = true;
     await this.lastWrite;
     this.counter.close();
+    this.spare.close();
     await this.store?.close();
   }
 
@@ -88,19 +110,49 @@ export class Catalog {
       generation: ++this.generation,
       digest: digestOf(this.values),
     };
-    const changes = new Map([...changed].map((key) => [key, this.values.get(key)]));
+    const entries = new Map(this.values).set(SEAL_KEY, encode(seal));
     try {
-      this.store ??= await this.folder.openStore();
-      await this.store.write(changes.set(SEAL_KEY, encode(seal)));
+      await this.writeStore(entries, changed.add(SEAL_KEY));
     } catch (error) {
-      for (const key of changed) this.changed.add(key);
+      this.isStoreBehind = true;
       // After one failed write, LevelDB refuses all others until it is opened again.
       await this.store?.close().catch(rethrowBug);
       this.store = undefined;
-      throw error;
+      const snapshot = { generation: seal.generation, entries: [...entries] };
+      if (!isShortage(error) || !(await this.spare.save(snapshot))) throw error;
     }
-    this.counter.write(0, [encode(String(seal.generation).padStart(16))]);
-    await this.counter.sync();
+    try {
+      this.spare.reserve(entries);
+      this.counter.write(0, [encode(String(seal.generation).padStart(16))]);
+      await this.counter.sync();
+    } catch (error) {
+      // The change is durable, and a count that lags only checks less.
+      if (!isShortage(error)) throw error;
+    }
+  }
+
+  private async writeStore(entries: ReadonlyMap<string, Buffer>, keys: Set<string>): Promise<void> {
+    this.store ??= await this.folder.openStore();
+    if (this.isStoreBehind) for (const [key] of [...entries, ...(await this.store.entries())]) keys.add(key);
+    await this.store.write(new Map([...keys].map((key) => [key, entries.get(key)])));
+    this.isStoreBehind = false;
+  }
+}
+
+/** Opening the store writes to it. Where that is not wanted or there is no room, it is opened for the first change. */
+async function loadStore(
+  folder: Folder,
+  mayBeReadOnly = false,
+): Promise<{ store?: KeyValueStore; entries: StoreEntries }> {
+  if (mayBeReadOnly && folder.readStore) return { entries: await folder.readStore() };
+  let store: KeyValueStore | undefined;
+  try {
+    store = await folder.openStore();
+    return { store, entries: await store.entries() };
+  } catch (error) {
+    await store?.close();
+    if (!isShortage(error) || !folder.readStore) throw error;
+    return { entries: await folder.readStore() };
   }
 }
 
@@ -127,8 +179,9 @@ async function readGeneration(counter: DiskFile): Promise<number> {
   return Number(decode(bytes) ?? 0);
 }
 
-/** Takes the seal out of `values`, and returns its generation. */
-function checkSeal(folder: Folder, values: Map<string, Buffer>, syncedGeneration: number): number {
+/** The entries without their seal, and its generation. */
+function unseal(folder: Folder, entries: StoreEntries): { values: Map<string, Buffer>; generation: number } {
+  const values = new Map(entries);
   const sealed = values.get(SEAL_KEY);
   values.delete(SEAL_KEY);
   const seal = (sealed ? decode(sealed) : { version: 0, generation: 0, digest: 0 }) as Seal | undefined;
@@ -139,10 +192,8 @@ function checkSeal(folder: Folder, values: Map<string, Buffer>, syncedGeneration
     );
   }
   const intact = [...values.values()].every((value) => decode(value) !== undefined);
-  if (!seal || !intact || seal.digest !== digestOf(values) || seal.generation < syncedGeneration) {
-    throw damaged(folder);
-  }
-  return seal.generation;
+  if (!seal || !intact || seal.digest !== digestOf(values)) throw damaged(folder);
+  return { values, generation: seal.generation };
 }
 
 export function damaged(folder: Folder): BelayError {

@@ -19,9 +19,10 @@ export interface DataFolder {
   close(): Promise<void>;
 }
 
-/** Given a role, it makes an empty folder into one of that role. */
+/** Given a role, it makes an empty folder into one of that role. Without one, it needs no write. */
 export async function openDataFolder(host: Host, path: string, role?: FolderRole): Promise<DataFolder> {
-  const folder = await host.disk.openFolder(path);
+  const options = { mayBeReadOnly: role === undefined };
+  const folder = await host.disk.openFolder(path, options);
   let catalog: Catalog | undefined;
   const close = async (): Promise<void> => {
     try {
@@ -34,7 +35,7 @@ export async function openDataFolder(host: Host, path: string, role?: FolderRole
     const files = folder.list().filter((file) => file !== 'lost+found');
     const hasLog = files.some((file) => parseLogFileName(file));
     if (!files.includes(GENERATION_FILE) && !hasLog) refuseUnlessEmpty(path, files, role);
-    catalog = await Catalog.open(folder);
+    catalog = await Catalog.open(folder, options);
     let identity = catalog.get('identity', identitySchema);
     if (!identity) {
       if (hasLog) throw damaged(folder);

@@ -1,3 +1,15 @@
+import { hasCode, isOutOfSpace } from './errors.js';
+
+/** Of descriptors or memory. */
+export function isPassingShortage(error: unknown): boolean {
+  return hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM');
+}
+
+/** The machine lacks something for now. Nothing is broken. */
+export function isShortage(error: unknown): boolean {
+  return isOutOfSpace(error) || isPassingShortage(error);
+}
+
 /** Errors are the operating system's own, with its codes (ENOSPC, EIO). */
 export interface DiskFile {
   sizeBytes(): number;
@@ -8,6 +20,12 @@ export interface DiskFile {
   read(position: number, target: Buffer): Promise<void> | undefined;
   /** Hands all of `parts` to the operating system before it returns, or throws with any part written. */
   write(position: number, parts: readonly Buffer[]): void;
+  /**
+   * A write for a cache, which may go on in the background. It copies `parts`, and later calls see them. It returns a
+   * promise, which never rejects, while the disk is behind, and throws EAGAIN, with nothing written, once it is too
+   * far behind. A write that fails in the background leaves older bytes, and a later `fill` throws its error.
+   */
+  fill?(position: number, parts: readonly Buffer[]): Promise<void> | undefined;
   /** Fills a new file with zeros, durably and in the background, where that makes later writes quicker. */
   preallocate?(sizeBytes: number): Promise<void>;
   truncate(sizeBytes: number): void;
@@ -17,12 +35,24 @@ export interface DiskFile {
   close(): void;
 }
 
+export type StoreEntries = [key: string, value: Buffer][];
+
 /** LevelDB, as far as the catalog uses it. It may lose damaged entries without a word. */
 export interface KeyValueStore {
-  entries(): Promise<[key: string, value: Buffer][]>;
+  entries(): Promise<StoreEntries>;
   /** Atomic and synced. An undefined value deletes its key. */
   write(changes: ReadonlyMap<string, Buffer | undefined>): Promise<void>;
   close(): Promise<void>;
+}
+
+export interface FileOptions {
+  /** It is large, is read at random, and holds nothing that is needed. */
+  readonly isCache?: boolean;
+}
+
+export interface FolderOptions {
+  /** For rescue: the folder opens, and can be read, even if nothing can be written to it. */
+  readonly mayBeReadOnly?: boolean;
 }
 
 /** A flat folder that this process has locked. */
@@ -30,8 +60,8 @@ export interface Folder {
   readonly path: string;
   /** The files, without the lock and the store. */
   list(): string[];
-  /** Creates the file if there is none. */
-  open(name: string): DiskFile;
+  /** Creates the file if there is none. Close it before it is removed or renamed. */
+  open(name: string, options?: FileOptions): DiskFile;
   /** Does nothing if there is no such file. */
   remove(name: string): void;
   /** Replaces any file that has the new name. */
@@ -40,6 +70,10 @@ export interface Folder {
   sync(): Promise<void>;
   freeBytes(): number;
   openStore(): Promise<KeyValueStore>;
+  /** What the store holds, without a write to the folder. */
+  readStore?(): Promise<StoreEntries>;
+  /** One of the files that stand in for the store. They are not listed. */
+  openSpare?(number: number): DiskFile;
   /** Gives the lock up. */
   close(): void;
 }
@@ -48,5 +82,5 @@ export interface Disk {
   /** Changes whenever writes that were not synced may have been lost. */
   readonly bootId: string;
   /** Creates the folder if need be. Rejects with LOCKED if another process has it. */
-  openFolder(path: string): Promise<Folder>;
+  openFolder(path: string, options?: FolderOptions): Promise<Folder>;
 }

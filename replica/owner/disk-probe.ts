@@ -1,6 +1,5 @@
 import type { Clock } from '../../src/clock.js';
-import type { DiskFile, Folder } from '../../src/disk.js';
-import { isOutOfSpace } from '../../src/errors.js';
+import { type DiskFile, type Folder, isShortage } from '../../src/disk.js';
 
 /** The disk counts as hung after this many periods, and this long, in one sync. */
 const HUNG_PERIODS = 4;
@@ -53,7 +52,7 @@ export class DiskProbe {
       this.file.write(0, [PROBE]);
       await this.file.sync();
     } catch (error) {
-      if (!isOutOfSpace(error)) this.failed(error);
+      if (!isShortage(error)) this.failed(error);
     }
     this.isRunning = false;
   }

@@ -50,7 +50,8 @@ export class StoredFolder {
       if (!hasCode(error, 'DAMAGED')) throw error;
       return undefined;
     });
-    const stored = new StoredFolder(host.clock, data?.folder ?? (await host.disk.openFolder(path)), data);
+    const folder = data?.folder ?? (await host.disk.openFolder(path, { mayBeReadOnly: true }));
+    const stored = new StoredFolder(host.clock, folder, data);
     try {
       await stored.load(host);
       return await use(stored);

@@ -1,5 +1,7 @@
 import { BLOCK_BYTES } from '../block-device.js';
+import { sleep } from '../clock.js';
 import type { DataFolder } from '../data-folder.js';
+import { isPassingShortage, isShortage } from '../disk.js';
 import { assert, BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import { Waiters } from '../waiters.js';
@@ -7,6 +9,7 @@ import { Layout } from './layout.js';
 import { fileBlockOf, LogReader } from './reader.js';
 import type { LogRecord, Sequence } from './record.js';
 import { type RecoveredLog, recoverLog } from './recovery.js';
+import type { Segment } from './segment.js';
 import { SegmentPool } from './segment-pool.js';
 import { rewriteUnproven, settle } from './settle.js';
 import {
@@ -24,6 +27,8 @@ const MAX_UNSYNCED_BLOCKS = 2 ** 18;
 const CALM_BLOCKS_PER_TICK = 2048;
 /** Until then, damage to the last synced records cannot be told from a torn tail. */
 const SAVE_DURABLE_EVERY_MS = 1000;
+const SHORTAGE_RETRY_MS = 100;
+const WARN_EVERY_MS = 60_000;
 
 export interface LogHome {
   readonly host: Host;
@@ -49,6 +54,7 @@ export class Log extends LogReader {
   private lastSyncedMs: number;
   private headAtTick = 0;
   private lastSavedMs = -Infinity;
+  private lastWarnedMs = -Infinity;
 
   private constructor(
     private readonly home: LogHome,
@@ -68,6 +74,7 @@ export class Log extends LogReader {
     if (!state) return undefined;
     const { bootId } = home.host.disk;
     const recovered = await recoverLog(home.data.folder, state, state).catch((cause: unknown) => {
+      if (isPassingShortage(cause)) throw describeFailure(home, cause);
       if (!hasCode(cause, 'EIO')) throw cause;
       const advice = 'If that lasts, `belay inspect` shows what can be recovered.';
       throw new BelayError(
@@ -85,7 +92,7 @@ export class Log extends LogReader {
       return log;
     } catch (error) {
       log.abandon();
-      throw error;
+      throw isPassingShortage(error) ? describeFailure(home, error) : error;
     }
   }
 
@@ -146,7 +153,8 @@ export class Log extends LogReader {
       layout.add(header.epoch, segment, fileBlock, 1 + header.blockCount);
       return true;
     } catch (error) {
-      if (!isOutOfSpace(error)) throw this.fail(error);
+      if (!isShortage(error)) throw this.fail(error);
+      if (isPassingShortage(error)) this.warnOfShortage(error);
       void this.scrapPartialRecord();
       return false;
     }
@@ -196,6 +204,10 @@ export class Log extends LogReader {
     }
     try {
       span.segment.write(fileBlockOf(span, start), record, this.durable);
+    } catch (error) {
+      throw isShortage(error) ? error : this.fail(error);
+    }
+    try {
       await span.segment.file.sync();
     } catch (error) {
       throw isOutOfSpace(error) ? error : this.fail(error);
@@ -272,8 +284,7 @@ export class Log extends LogReader {
 
   fail(cause: unknown): BelayError {
     rethrowBug(cause);
-    const { path } = this.home.data.folder;
-    const error = new BelayError('IO', `the disk under ${path} failed: ${messageOf(cause)}`, { cause });
+    const error = describeFailure(this.home, cause);
     if (this.failure || this.isClosed) return this.failure ?? error;
     this.failure = error;
     // Pages that failed to sync stay readable for a while, though the disk lacks them.
@@ -285,6 +296,13 @@ export class Log extends LogReader {
 
   private isCalm(): boolean {
     return !this.isUrgent && this.layout.head - this.headAtTick < CALM_BLOCKS_PER_TICK;
+  }
+
+  private warnOfShortage(cause: unknown): void {
+    const { clock, logger } = this.home.host;
+    if (clock.nowMs() - this.lastWarnedMs < WARN_EVERY_MS) return;
+    this.lastWarnedMs = clock.nowMs();
+    logger.warn(`Writes wait, because ${describeFailure(this.home, cause).message}`);
   }
 
   private checkUsable(): void {
@@ -320,7 +338,10 @@ export class Log extends LogReader {
     if (!segment) return;
     this.isScrapping = true;
     try {
-      segment.file.truncate(segment.usedBlocks * BLOCK_BYTES);
+      while (!cutToUsed(segment)) {
+        await sleep(this.home.host.clock, SHORTAGE_RETRY_MS);
+        if (this.isClosed) return;
+      }
       await segment.file.sync();
       if (!this.isClosed) this.pool.sealActive();
       this.isScrapping = false;
@@ -328,4 +349,22 @@ export class Log extends LogReader {
       this.fail(error);
     }
   }
+}
+
+/** False while descriptors or memory are short. */
+function cutToUsed(segment: Segment): boolean {
+  try {
+    segment.file.truncate(segment.usedBlocks * BLOCK_BYTES);
+    return true;
+  } catch (error) {
+    if (!isPassingShortage(error)) throw error;
+    return false;
+  }
+}
+
+function describeFailure({ data: { folder } }: LogHome, cause: unknown): BelayError {
+  const message = isPassingShortage(cause)
+    ? `the log in ${folder.path} met a shortage: ${messageOf(cause)}`
+    : `the disk under ${folder.path} failed: ${messageOf(cause)}`;
+  return new BelayError('IO', message, { cause });
 }

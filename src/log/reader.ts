@@ -29,7 +29,11 @@ export class LogReader {
   /** Data blocks of one record, unchecked. */
   readBlocks(position: Position, target: Buffer): Promise<void> | undefined {
     const span = this.layout.spanAt(position);
-    return span.segment.file.read(fileBlockOf(span, position) * BLOCK_BYTES, target);
+    const { file, escaper } = span.segment;
+    const restore = (): Promise<void> | undefined =>
+      escaper.mayBeEscaped(target) ? this.readFromRecord(position, target) : undefined;
+    const pending = file.read(fileBlockOf(span, position) * BLOCK_BYTES, target);
+    return pending ? pending.then(restore) : restore();
   }
 
   /**
@@ -60,6 +64,7 @@ export class LogReader {
         const end = (index + 1 + spare.header.blockCount) * BLOCK_BYTES;
         record = { header: spare.header, data: [blocks.subarray((index + 1) * BLOCK_BYTES, end)] };
       }
+      span.segment.escaper.restore(record);
       records.push(record);
       index += 1 + record.header.blockCount;
     }
@@ -84,6 +89,14 @@ export class LogReader {
       yield headers;
       next += headers.length;
     }
+  }
+
+  /** Only a record's header tells which of its blocks are escaped. */
+  private async readFromRecord(position: Position, target: Buffer): Promise<void> {
+    const sequence = this.layout.sequenceAt(position);
+    const skipped = position - this.layout.endOf(sequence - 1) - 1;
+    const record = (await this.readRecords(sequence, 0)).at(0);
+    record?.data[0].copy(target, 0, skipped * BLOCK_BYTES);
   }
 }
 

@@ -79,7 +79,7 @@ async function survey(segment: Segment, mark: Sequence, found: Findings): Promis
   let placed = await segment.readMap();
   const first = segment.parse(await segment.readBlocks(0, 1), 0);
   if (!placed || !mapIsCurrent(placed, first?.header, mark)) {
-    placed = (await scan(segment, found)).filter(({ header }) => header.sequence > mark);
+    placed = await scan(segment, mark, found);
     found.scanned.set(segment, placed);
   }
   let run: Run | undefined;
@@ -101,17 +101,24 @@ function mapIsCurrent(map: PlacedHeader[], first: RecordHeader | undefined, mark
   return first ? first.sequence <= last : last > mark;
 }
 
-/** Looks at every block, so that a damaged header hides no record behind it. */
-async function scan(segment: Segment, found: Findings): Promise<PlacedHeader[]> {
+/**
+ * Finds the records after the mark. It looks at every block between them, so that a damaged header hides none.
+ * Version 1 did not escape data, so it passes over a record's own blocks, and over records that are out of order.
+ */
+async function scan(segment: Segment, mark: Sequence, found: Findings): Promise<PlacedHeader[]> {
   const placed: PlacedHeader[] = [];
   const fileBlocks = Math.ceil(segment.file.sizeBytes() / BLOCK_BYTES);
-  for (let start = 0; start < fileBlocks; start += SCAN_BLOCKS) {
+  let last = mark;
+  for (let start = 0, index = 0; start < fileBlocks; start += index) {
     const blocks = await segment.readBlocks(start, Math.min(SCAN_BLOCKS, fileBlocks - start));
-    for (let index = 0; index < blocks.length / BLOCK_BYTES; index++) {
+    for (index = 0; index < blocks.length / BLOCK_BYTES; index++) {
       const record = segment.parse(blocks, index);
       if (!record) continue;
       found.proven = Math.max(found.proven, record.durable);
+      if (record.header.sequence <= last) continue;
       placed.push({ header: new RecordHeader(Buffer.from(record.header.bytes)), fileBlock: start + index });
+      last = record.header.sequence;
+      index += record.header.blockCount;
     }
   }
   return placed;
@@ -145,6 +152,7 @@ async function firstTorn(found: Findings): Promise<Sequence> {
       const sequence = run.first + index;
       if (sequence <= found.proven) break;
       const record = run.segment.parse(await run.segment.readBlocks(fileBlock, run.lengths[index]), 0);
+      if (record) run.segment.escaper.restore(record);
       if (record?.header.sequence === sequence) found.proven = Math.max(found.proven, record.durable);
       if (record?.header.sequence !== sequence || badBlocks(record).length > 0) bad.push(sequence);
     }

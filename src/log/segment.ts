@@ -3,8 +3,9 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { getU32LE, getU48LE, putU32LE, putU48LE } from '../bytes.js';
 import { crc32c } from '../checksum.js';
-import type { DiskFile, Folder } from '../disk.js';
-import { BelayError, isOutOfSpace } from '../errors.js';
+import { type DiskFile, type Folder, isShortage } from '../disk.js';
+import { BelayError, hasCode, isOutOfSpace } from '../errors.js';
+import { Escaper } from './escape.js';
 import {
   buildRecord,
   type LogRecord,
@@ -22,7 +23,7 @@ const MAX_MAP_BYTES = 64 * 2 ** 20;
 
 export interface LogName {
   readonly volumeId: string;
-  /** Random, and new with every log, so that no stale block or client's data passes for a header. */
+  /** Random, and new with every log, so that no block of another log passes for a header. */
   readonly salt: string;
 }
 
@@ -53,6 +54,7 @@ let headerBlockUsed = 0;
 
 export class Segment {
   readonly file: DiskFile;
+  readonly escaper: Escaper;
   /** Where the next record goes. */
   usedBlocks = 0;
   lastSequence: Sequence = 0;
@@ -69,6 +71,7 @@ export class Segment {
     readonly number: number,
   ) {
     this.salt = Buffer.from(name.salt, 'hex');
+    this.escaper = new Escaper(this.salt);
     this.stem = `${name.volumeId}.${name.salt}.${number}`;
     this.file = folder.open(`${this.stem}.log`);
   }
@@ -82,7 +85,9 @@ export class Segment {
     headerBlock.set(header.bytes, ENVELOPE_BYTES);
     if (used < headerBlockUsed) headerBlock.fill(0, used, headerBlockUsed);
     headerBlockUsed = used;
-    this.file.write(fileBlock * BLOCK_BYTES, [headerBlock, ...data]);
+    const parts: Buffer[] = [headerBlock];
+    for (const part of data) parts.push(this.escaper.escape(part));
+    this.file.write(fileBlock * BLOCK_BYTES, parts);
   }
 
   /** Counts a record that is in the file as the segment's last. */
@@ -112,7 +117,7 @@ export class Segment {
       file.truncate(map.length);
       this.forgetMap();
     } catch (error) {
-      if (!isOutOfSpace(error)) throw error;
+      if (!isShortage(error)) throw error;
     } finally {
       file?.close();
     }
@@ -155,7 +160,7 @@ export class Segment {
     return blocks;
   }
 
-  /** The record whose header is block `index` of `blocks`. Its data is unchecked, and cut where `blocks` ends. */
+  /** The record whose header is block `index` of `blocks`. Its data is as stored, and cut where `blocks` ends. */
   parse(blocks: Buffer, index: number): (WholeRecord & { durable: Sequence }) | undefined {
     const at = index * BLOCK_BYTES;
     if (blocks[at] !== this.salt[0] || blocks.compare(this.salt, 0, 8, at, at + 8) !== 0) return undefined;
@@ -202,7 +207,8 @@ export class Segment {
         ? map
         : undefined;
     } catch (error) {
-      if (isOutOfSpace(error)) return undefined;
+      // Only a map that has to be created needs room, or a descriptor at once.
+      if (isOutOfSpace(error) || (!file && hasCode(error, 'EMFILE', 'ENFILE'))) return undefined;
       throw error;
     } finally {
       file?.close();

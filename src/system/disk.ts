@@ -3,31 +3,64 @@ import { uptime } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { tryLock } from 'fs-native-extensions';
-import { Level } from 'level';
-import type { Disk, DiskFile, Folder, KeyValueStore } from '../disk.js';
+import {
+  type Disk,
+  type DiskFile,
+  type FileOptions,
+  type Folder,
+  type FolderOptions,
+  type KeyValueStore,
+  type StoreEntries,
+  isPassingShortage,
+  isShortage,
+} from '../disk.js';
 import { BelayError, hasCode, messageOf } from '../errors.js';
+import {
+  closeDescriptor,
+  openDescriptor,
+  outlastShortage,
+  refillReserve,
+  withReserve,
+} from './descriptors.js';
 import { ReadPace, SystemFile } from './file.js';
+import { Handle } from './handle.js';
+import { inUse, openLevel, readLevel } from './store.js';
 
 const LOCK = 'lock';
 const STORE = 'catalog';
+const SPARE = 'catalog.spare-';
 const fsync = promisify(fs.fsync);
 
 class SystemFolder implements Folder {
   private readonly pace = new ReadPace();
-  private closed = false;
 
   constructor(
     readonly path: string,
-    private readonly lock: number,
+    private lock: number | undefined,
+    private readonly options: FolderOptions,
   ) {}
 
   list(): string[] {
-    return fs.readdirSync(this.path).filter((name) => name !== LOCK && name !== STORE);
+    const names = withReserve(() => fs.readdirSync(this.path));
+    refillReserve();
+    return names.filter((name) => name !== LOCK && name !== STORE && !name.startsWith(SPARE));
   }
 
-  open(name: string): DiskFile {
-    const flags = fs.constants.O_RDWR | fs.constants.O_CREAT;
-    return new SystemFile(fs.openSync(join(this.path, name), flags, 0o600), this.pace);
+  open(name: string, { isCache }: FileOptions = {}): DiskFile {
+    const { mayBeReadOnly } = this.options;
+    try {
+      return new SystemFile(
+        new Handle(join(this.path, name), { mayBeReadOnly, isPinned: isCache }),
+        this.pace,
+      );
+    } catch (error) {
+      if (!mayBeReadOnly || isPassingShortage(error)) throw error;
+      return absentFile(error);
+    }
+  }
+
+  openSpare(number: number): DiskFile {
+    return this.open(SPARE + number);
   }
 
   remove(name: string): void {
@@ -50,63 +83,88 @@ class SystemFolder implements Folder {
   async openStore(): Promise<KeyValueStore> {
     const path = join(this.path, STORE);
     fs.mkdirSync(path, { recursive: true, mode: 0o700 });
-    // The catalog is small: LevelDB's default buffers would only cost memory.
-    const level = new Level<string, Buffer>(path, {
-      valueEncoding: 'buffer',
-      cacheSize: 2 ** 18,
-      writeBufferSize: 2 ** 20,
-    });
-    await level.open().catch((error: Error) => {
-      const reason = messageOf(error.cause ?? error);
-      if (!/corrupt/i.test(reason)) throw new BelayError('IO', `cannot open ${path}: ${reason}`);
-      const advice = `\`belay inspect ${this.path}\` shows what can be recovered.`;
-      throw new BelayError('DAMAGED', `${path} is damaged (${reason}). ${advice}`);
-    });
-    await syncDirectory(path);
-    await this.sync();
-    return {
-      entries: () => level.iterator().all(),
-      write: (changes) =>
-        level.batch<string, Buffer>(
-          [...changes].map(([key, value]) => (value ? { type: 'put', key, value } : { type: 'del', key })),
-          { sync: true },
-        ),
-      close: () => level.close(),
-    };
+    const store = await openLevel(path);
+    try {
+      await syncDirectory(path);
+      await this.sync();
+      return store;
+    } catch (error) {
+      await store.close();
+      throw error;
+    }
+  }
+
+  readStore(): Promise<StoreEntries> {
+    return outlastShortage(() => readLevel(join(this.path, STORE)));
   }
 
   close(): void {
-    if (!this.closed) fs.closeSync(this.lock);
-    this.closed = true;
+    if (this.lock !== undefined) closeDescriptor(this.lock);
+    this.lock = undefined;
   }
 }
 
-async function syncDirectory(path: string): Promise<void> {
-  const descriptor = fs.openSync(path, 'r');
-  await fsync(descriptor).finally(() => fs.closeSync(descriptor));
+/** Stands for a file that is missing, and cannot be created. */
+function absentFile(cause: unknown): DiskFile {
+  const refuse = (): never => {
+    throw cause;
+  };
+  return {
+    sizeBytes: () => 0,
+    read: (_, target) => void target.fill(0),
+    write: refuse,
+    truncate: refuse,
+    sync: () => Promise.resolve(),
+    close: () => {},
+  };
 }
 
-async function openFolder(path: string): Promise<Folder> {
-  let lock: number;
+async function syncDirectory(path: string): Promise<void> {
+  const descriptor = await outlastShortage(() => openDescriptor(path, 'r'));
+  await fsync(descriptor).finally(() => closeDescriptor(descriptor));
+}
+
+async function openFolder(path: string, options: FolderOptions): Promise<Folder> {
+  refillReserve();
+  let lock: number | undefined;
+  let shared = false;
   try {
     const firstMade = fs.mkdirSync(path, { recursive: true, mode: 0o700 });
-    lock = fs.openSync(join(path, LOCK), 'a', 0o600);
     // A folder whose own name is not durable takes its synced files with it.
     for (let made = path; firstMade && made.length >= firstMade.length; made = join(made, '..')) {
       await syncDirectory(join(made, '..'));
     }
+    lock = openDescriptor(join(path, LOCK), 'a');
   } catch (error) {
-    const cause = hasCode(error, 'EEXIST', 'ENOTDIR') ? 'it is not a folder' : messageOf(error);
-    throw new BelayError(
-      'BAD_SETTING',
-      `cannot use ${path}: ${cause}. Choose a folder that this user can write.`,
-    );
+    if (!options.mayBeReadOnly || isPassingShortage(error)) throw unusable(path, error);
+    // A file that is open for reading takes only a shared lock, but that and a daemon's exclude each other.
+    shared = true;
+    lock = openToRead(path);
   }
-  if (tryLock(lock)) return new SystemFolder(path, lock);
-  fs.closeSync(lock);
-  throw new BelayError(
-    'LOCKED',
-    `${path} is in use by another belay process. Stop that one, or choose another folder.`,
+  if (lock === undefined || tryLock(lock, { shared })) return new SystemFolder(path, lock, options);
+  closeDescriptor(lock);
+  throw inUse(path);
+}
+
+function openToRead(path: string): number | undefined {
+  try {
+    return openDescriptor(join(path, LOCK), 'r');
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
+    throw unusable(path, error);
+  }
+}
+
+function unusable(path: string, error: unknown): BelayError {
+  const cause = hasCode(error, 'EEXIST', 'ENOTDIR') ? 'it is not a folder' : messageOf(error);
+  if (isShortage(error)) return new BelayError('IO', `cannot use ${path}: ${cause}`);
+  const rescue =
+    hasCode(error, 'EROFS') && fs.existsSync(join(path, STORE))
+      ? ` \`belay recover ${path}\` writes its dirty data to the source, and needs no write there.`
+      : '';
+  return new BelayError(
+    'BAD_SETTING',
+    `cannot use ${path}: ${cause}.${rescue} Choose a folder that this user can write.`,
   );
 }
 
@@ -119,4 +177,7 @@ function readBootId(): string {
   }
 }
 
-export const systemDisk: Disk = { bootId: readBootId(), openFolder: (path) => openFolder(resolve(path)) };
+export const systemDisk: Disk = {
+  bootId: readBootId(),
+  openFolder: (path, options = {}) => openFolder(resolve(path), options),
+};

@@ -1,12 +1,12 @@
 import fs from 'node:fs';
 import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
-import type { DiskFile } from '../disk.js';
-import { BelayError } from '../errors.js';
+import { type DiskFile, isPassingShortage } from '../disk.js';
+import { outlastShortage } from './descriptors.js';
+import type { Handle } from './handle.js';
 
 const readAt = promisify(fs.read);
 const writeAt = promisify(fs.write);
-const fdatasync = promisify(fs.fdatasync);
 
 /** A read from memory takes a few microseconds, and about this much more for each byte. */
 const SLOW_READ_MS = 0.03;
@@ -34,37 +34,40 @@ export class ReadPace {
 }
 
 export class SystemFile implements DiskFile {
-  private inPool = 0;
-  private closed = false;
-
   constructor(
-    private readonly descriptor: number,
+    private readonly handle: Handle,
     private readonly pace: ReadPace,
   ) {}
 
   sizeBytes(): number {
-    return fs.fstatSync(this.open()).size;
+    return this.handle.sizeBytes();
   }
 
   read(position: number, target: Buffer): Promise<void> | undefined {
-    const descriptor = this.open();
-    if (this.pace.prefersPool()) return this.track(this.readInPool(position, target));
-    const startMs = performance.now();
-    for (let done = 0; done < target.length;) {
-      const got = fs.readSync(descriptor, target, done, target.length - done, position + done);
-      if (got === 0) return void target.fill(0, done);
-      done += got;
+    try {
+      const descriptor = this.handle.forReading();
+      if (this.pace.prefersPool()) return this.readInPool(position, target);
+      const startMs = performance.now();
+      for (let done = 0; done < target.length;) {
+        const got = fs.readSync(descriptor, target, done, target.length - done, position + done);
+        if (got === 0) return void target.fill(0, done);
+        done += got;
+      }
+      this.pace.observe(performance.now() - startMs, target.length);
+      return undefined;
+    } catch (error) {
+      if (!isPassingShortage(error)) throw error;
+      return this.readInPool(position, target);
     }
-    this.pace.observe(performance.now() - startMs, target.length);
-    return undefined;
   }
 
   write(position: number, parts: readonly Buffer[]): void {
-    let written = fs.writevSync(this.open(), parts, position);
+    const descriptor = this.handle.forWriting();
+    let written = fs.writevSync(descriptor, parts, position);
     // A short write hides its error: writing the rest brings it out.
     for (const part of parts) {
       for (let done = Math.min(written, part.length); done < part.length;) {
-        done += fs.writeSync(this.descriptor, part, done, part.length - done, position + done);
+        done += fs.writeSync(descriptor, part, done, part.length - done, position + done);
       }
       written = Math.max(0, written - part.length);
       position += part.length;
@@ -75,50 +78,33 @@ export class SystemFile implements DiskFile {
   async preallocate(sizeBytes: number): Promise<void> {
     for (let done = 0; done < sizeBytes;) {
       const lengthBytes = Math.min(ZEROS.length, sizeBytes - done);
-      done += (await this.track(writeAt(this.open(), ZEROS, 0, lengthBytes, done))).bytesWritten;
+      done += (await this.handle.use((descriptor) => writeAt(descriptor, ZEROS, 0, lengthBytes, done)))
+        .bytesWritten;
     }
     await this.sync();
   }
 
   truncate(sizeBytes: number): void {
-    fs.ftruncateSync(this.open(), sizeBytes);
+    fs.ftruncateSync(this.handle.forWriting(), sizeBytes);
   }
 
-  async sync(): Promise<void> {
-    await this.track(fdatasync(this.open()));
+  sync(): Promise<void> {
+    return this.handle.sync();
   }
 
   close(): void {
-    if (!this.closed && this.inPool === 0) fs.closeSync(this.descriptor);
-    this.closed = true;
+    this.handle.close();
   }
 
-  // The number of a closed descriptor soon names another file.
-  private open(): number {
-    if (this.closed) throw new BelayError('CLOSED', 'the file is closed');
-    return this.descriptor;
-  }
-
-  private async readInPool(position: number, target: Buffer): Promise<void> {
-    for (let done = 0; done < target.length;) {
-      const { bytesRead } = await readAt(
-        this.descriptor,
-        target,
-        done,
-        target.length - done,
-        position + done,
-      );
-      if (bytesRead === 0) return void target.fill(0, done);
-      done += bytesRead;
-    }
-  }
-
-  private async track<T>(work: Promise<T>): Promise<T> {
-    this.inPool++;
-    try {
-      return await work;
-    } finally {
-      if (--this.inPool === 0 && this.closed) fs.closeSync(this.descriptor);
-    }
+  private readInPool(position: number, target: Buffer): Promise<void> {
+    return this.handle.use(async (descriptor) => {
+      for (let done = 0; done < target.length;) {
+        const { bytesRead } = await outlastShortage(() =>
+          readAt(descriptor, target, done, target.length - done, position + done),
+        );
+        if (bytesRead === 0) return void target.fill(0, done);
+        done += bytesRead;
+      }
+    });
   }
 }

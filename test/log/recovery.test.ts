@@ -2,56 +2,16 @@ import { cpSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync 
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { crc32c } from '../../src/checksum.js';
-import { openDataFolder } from '../../src/data-folder.js';
-import { Log } from '../../src/log/log.js';
-import { badBlocks, buildRecord } from '../../src/log/record.js';
+import { badBlocks } from '../../src/log/record.js';
 import { systemDisk } from '../../src/system/disk.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemRandom } from '../../src/system/random.js';
-import { MIB } from '../../src/units.js';
 import { scratchFolder } from '../support/nbdkit.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
+import { contents, openLog, record, session, upTo } from './support.js';
 
-const VOLUME = '0123456789abcdef';
 /** Two blocks each, so four to a segment of this log. */
 const RECORDS = 10;
-const CAPACITY = MIB;
-
-function record(sequence, { epoch = 1, data = filled(sequence) } = {}) {
-  const fields = {
-    volumeId: Buffer.from(VOLUME, 'hex'),
-    epoch,
-    sequence,
-    wallMs: 0,
-    kind: 'data',
-    barrier: false,
-  };
-  return buildRecord({ ...fields, extents: [{ block: sequence, count: data.length / BLOCK }] }, [data]);
-}
-
-async function openLog(host, path) {
-  const home = { host, data: await openDataFolder(host, path, 'cache'), capacityBytes: CAPACITY };
-  return Object.assign((await Log.open(home, VOLUME)) ?? (await Log.create(home, VOLUME, 0)), {
-    data: home.data,
-  });
-}
-
-/** Each record as its fill value, 'bad' or 'gap'. */
-async function contents(log) {
-  const values = [];
-  for (let sequence = log.mark + 1; sequence <= log.tail; sequence++) {
-    const [found] = await log.readRecords(sequence, 0);
-    values.push(!found ? 'gap' : badBlocks(found).length > 0 ? 'bad' : found.data[0][0]);
-  }
-  return values;
-}
-
-const upTo = (last, first = 1) => Array.from({ length: last - first + 1 }, (_, index) => first + index);
-
-/** Runs `work` on a log, in a process that is then killed. */
-function session(story, work) {
-  return story.offline('a', async ({ host }) => work(await openLog(host, FOLDER)));
-}
 
 async function written({ synced, seed = 1 }) {
   const story = new Story({ seed });

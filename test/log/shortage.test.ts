@@ -1,0 +1,136 @@
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { afterEach, expect, test, vi } from 'vitest';
+import { z } from 'zod';
+import { openDataFolder } from '../../src/data-folder.js';
+import { MIB } from '../../src/units.js';
+import { scratchFolder } from '../support/nbdkit.js';
+import { filled } from '../support/story.js';
+import { contents, openLog, realHost, record, upTo } from './support.js';
+
+afterEach(() => vi.restoreAllMocks());
+
+const systemError = (code) => Object.assign(new Error(`${code}: injected`), { code });
+const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 20 });
+
+function descriptorsOf(path) {
+  const targets = fs.readdirSync('/proc/self/fd').map((number) => {
+    try {
+      return fs.readlinkSync(`/proc/self/fd/${number}`);
+    } catch {
+      return '';
+    }
+  });
+  return targets.filter(
+    (target) => target.startsWith(path) && /\d\.\d+\.log$|[a-f]\.\d+\.log$|\/file-/.test(target),
+  ).length;
+}
+
+test('a log of many segments holds few descriptors, and reads back whole', async () => {
+  const path = scratchFolder();
+  const log = await openLog(realHost, path);
+  for (const sequence of upTo(250))
+    log.append(record(sequence, { data: Buffer.alloc(7 * 4096, sequence) }), true);
+  await log.sync();
+  expect(await contents(log)).toEqual(upTo(250));
+  await eventually(() => expect(descriptorsOf(path)).toBeLessThanOrEqual(32));
+  await log.close().then(() => log.data.close());
+});
+
+test('a write that fails while its file gives up its descriptor is reported by the next sync', async () => {
+  const path = scratchFolder();
+  const folder = await realHost.disk.openFolder(path);
+  const file = folder.open('file-0');
+  file.write(0, [filled(1)]);
+  const failing = vi.spyOn(fs, 'fdatasync').mockImplementationOnce((_, done) => done(systemError('EIO')));
+  const others = upTo(40).map((number) => folder.open(`other-${number}`));
+  await eventually(() => expect(descriptorsOf(path)).toBe(0));
+  expect(failing).toHaveBeenCalledOnce();
+  await expect(file.sync()).rejects.toMatchObject({ code: 'EIO' });
+  for (const each of [file, ...others, folder]) each.close();
+});
+
+test('a file that was replaced while it had no descriptor is not taken for the same', async () => {
+  const path = scratchFolder();
+  const folder = await realHost.disk.openFolder(path);
+  for (const name of ['old', 'new']) fs.writeFileSync(join(path, name), name);
+  const file = folder.open('old');
+  fs.renameSync(join(path, 'new'), join(path, 'old'));
+  expect(() => file.write(0, [filled(1)])).toThrow(/deleted or replaced/);
+  folder.close();
+});
+
+test.each([
+  ['openSync', 'EMFILE'],
+  ['openSync', 'ENFILE'],
+  ['openSync', 'ENOMEM'],
+  ['writevSync', 'ENOMEM'],
+])('while %s fails with %s, appends wait and say why, and then go on', async (call, code) => {
+  const warn = vi.fn();
+  const path = scratchFolder();
+  const log = await openLog({ ...realHost, logger: { warn } }, path, MIB);
+  for (const sequence of upTo(4)) log.append(record(sequence));
+  const failing = vi.spyOn(fs, call).mockImplementation(() => {
+    throw systemError(code);
+  });
+  expect(log.append(record(5))).toBe(false);
+  const synced = log.sync();
+  await new Promise((resolve) => setTimeout(resolve, 20));
+  failing.mockRestore();
+  await synced;
+  await eventually(() => expect(log.append(record(5))).toBe(true));
+  expect([log.failure, await contents(log)]).toEqual([undefined, upTo(5)]);
+  if (call === 'writevSync') expect(warn).toHaveBeenCalledWith(expect.stringContaining(code));
+  await log.close().then(() => log.data.close());
+});
+
+/** A real folder whose store fails on demand. */
+function hostWith(fault) {
+  const openFolder = async (path, options) => {
+    const folder = await realHost.disk.openFolder(path, options);
+    const openStore = folder.openStore.bind(folder);
+    const check = () => (fault.code ? Promise.reject(systemError(fault.code)) : Promise.resolve());
+    folder.openStore = async () => {
+      const store = await check().then(openStore);
+      return { ...store, write: (changes) => check().then(() => store.write(changes)) };
+    };
+    return folder;
+  };
+  return { ...realHost, disk: { ...realHost.disk, openFolder } };
+}
+
+test.each(['ENOSPC', 'EMFILE'])(
+  'the catalog is saved, and opens, while its store fails with %s',
+  async (code) => {
+    const [path, fault] = [scratchFolder(), { code: undefined }];
+    const valuesAfter = async (work) => {
+      const data = await openDataFolder(hostWith(fault), path, 'cache');
+      await work(data.catalog);
+      await data.close();
+      const { catalog, close } = await openDataFolder(realHost, path);
+      await close();
+      return ['a', 'b', 'c'].map((key) => catalog.get(key, z.number()));
+    };
+    const first = await valuesAfter(async (catalog) => {
+      await catalog.put('a', 1);
+      fault.code = code;
+      await catalog.put('b', 2);
+    });
+    expect(first).toEqual([1, 2, undefined]);
+    expect(await valuesAfter((catalog) => catalog.put('a', undefined))).toEqual([undefined, 2, undefined]);
+    fault.code = undefined;
+    expect(await valuesAfter((catalog) => catalog.put('c', 3))).toEqual([undefined, 2, 3]);
+    for (const number of [0, 1]) fs.rmSync(join(path, `catalog.spare-${number}`));
+    expect(await valuesAfter(() => {})).toEqual([undefined, 2, 3]);
+  },
+);
+
+test('a damaged spare that held the last change is not passed over', async () => {
+  const [path, fault] = [scratchFolder(), { code: undefined }];
+  const data = await openDataFolder(hostWith(fault), path, 'cache');
+  fault.code = 'ENOSPC';
+  for (const value of [1, 2]) await data.catalog.put('a', value);
+  await data.close();
+  fs.truncateSync(join(path, 'catalog.spare-1'), 100);
+  await expect(openDataFolder(realHost, path, 'cache')).rejects.toMatchObject({ code: 'DAMAGED' });
+});
