@@ -1,4 +1,5 @@
-import type { DeviceInfo, WriteOptions } from '../../src/block-device.js';
+import type { DeviceInfo, WriteOptions, ZeroOptions } from '../../src/block-device.js';
+import type { Timer } from '../../src/clock.js';
 import { BelayError, hasCode } from '../../src/errors.js';
 import type { Claim, Fence, SessionOptions, SourceFacts, SourceSession } from '../../src/source/connector.js';
 import type { Route } from './network.js';
@@ -12,11 +13,13 @@ export interface Request {
   readonly kind: 'read' | 'write' | 'zero' | 'trim' | 'flush' | 'release';
   readonly offset: number;
   readonly lengthBytes: number;
+  readonly mayPunch: boolean;
   readonly sentMs: number;
   answeredMs: number;
 }
 
-const TIMEOUT_MS = 10_000;
+const HANDSHAKE_MS = 10_000;
+const DEFAULT_SILENCE_MS = 30_000;
 
 export function changesData({ kind }: Request): boolean {
   return kind === 'write' || kind === 'zero' || kind === 'trim';
@@ -35,6 +38,7 @@ export class SimSession implements SourceSession {
   private announceEnd!: (reason: Error) => void;
   private readonly waiting = new Map<Promise<void>, (error: Error) => void>();
   private readonly writing = new Set<Request>();
+  private silence: Timer | undefined;
   private readonly out: Route;
   private readonly back: Route;
 
@@ -44,7 +48,7 @@ export class SimSession implements SourceSession {
     readonly facts: SourceFacts,
     readonly options: SessionOptions,
   ) {
-    this.info = { sizeBytes: facts.sizeBytes, readOnly: false, canPunch: true };
+    this.info = { sizeBytes: facts.sizeBytes, readOnly: source.medium.isReadOnly, canPunch: true };
     this.fence = source.fence;
     this.ended = new Promise((resolve) => (this.announceEnd = resolve));
     this.out = source.world.network.route(process.machine, source.machine);
@@ -68,7 +72,7 @@ export class SimSession implements SourceSession {
     return this.request('write', offset, data.length, data, options);
   }
 
-  zero(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
+  zero(offset: number, lengthBytes: number, options?: ZeroOptions): Promise<void> {
     return this.request('zero', offset, lengthBytes, undefined, options);
   }
 
@@ -92,6 +96,7 @@ export class SimSession implements SourceSession {
   destroy(reason: Error): void {
     if (!this.live) return;
     this.endReason = reason;
+    this.silence?.cancel();
     for (const reject of this.waiting.values()) reject(reason);
     this.announceEnd(reason);
   }
@@ -105,7 +110,7 @@ export class SimSession implements SourceSession {
 
   handshake(work: () => void): Promise<void> {
     if (this.endReason) return Promise.reject(this.endReason);
-    return this.exchange(() => {
+    return this.exchange(undefined, () => {
       if (this.hangUpReason) throw this.hangUpReason;
       if (this.live || this.source.dice.chance(0.5)) work();
     });
@@ -116,7 +121,7 @@ export class SimSession implements SourceSession {
     offset: number,
     lengthBytes: number,
     lent?: Buffer,
-    options?: WriteOptions,
+    options?: ZeroOptions,
   ): Promise<void> {
     const { source } = this;
     const { scheduler } = source.world;
@@ -130,6 +135,7 @@ export class SimSession implements SourceSession {
       kind,
       offset,
       lengthBytes,
+      mayPunch: options?.mayPunch ?? false,
       sentMs: scheduler.nowMs,
       answeredMs: Infinity,
     };
@@ -145,7 +151,7 @@ export class SimSession implements SourceSession {
       if (this.hangUpReason) throw this.hangUpReason;
       if (this.live || escapes) source.execute(request, data, options?.fua ?? false);
     };
-    return this.exchange(execute, (succeeded) => {
+    return this.exchange(request, execute, (succeeded) => {
       this.writing.delete(request);
       if (!succeeded) return;
       request.answeredMs = scheduler.nowMs;
@@ -170,35 +176,54 @@ export class SimSession implements SourceSession {
     this.source.world.scheduler.fail(new Violation('source', `${this.process.name}: ${what}`));
   }
 
-  /** One round trip: `work` runs at the source, and `answered` back here. */
-  private exchange(work: () => void, answered?: (succeeded: boolean) => void): Promise<void> {
+  /** Starts anew to count how long nothing is answered, if anything waits. */
+  private watchSilence(limitMs = this.options.maxSilenceMs?.() ?? DEFAULT_SILENCE_MS): void {
+    this.silence?.cancel();
+    if (this.waiting.size === 0) return;
+    this.silence = this.process.after(limitMs, () =>
+      this.destroy(new BelayError('TIMEOUT', `${this.source.uri} did not answer in time.`)),
+    );
+  }
+
+  /** One round trip, of a request or of the handshake: `work` runs at the source, and `answered` back here. */
+  private exchange(
+    request: Request | undefined,
+    work: () => void,
+    answered?: (succeeded: boolean) => void,
+  ): Promise<void> {
     if (!this.process.enter()) return never();
+    const { source } = this;
     let resolve!: () => void;
     let reject!: (error: Error) => void;
     const result = new Promise<void>((...settle) => ([resolve, reject] = settle));
-    const timer = this.process.after(TIMEOUT_MS, () =>
-      this.destroy(new BelayError('TIMEOUT', `${this.source.uri} did not answer in time.`)),
-    );
-    const answer = (error: Error | undefined): void => {
-      timer.cancel();
-      if (error && error === this.hangUpReason) this.destroy(error);
+    let failure: Error | undefined;
+    const attempt = (): void => {
+      try {
+        work();
+      } catch (error) {
+        if (!(error instanceof BelayError)) throw error;
+        failure = error;
+      }
+    };
+    const answer = (): void => {
+      if (failure && (failure === this.hangUpReason || request?.kind === 'flush')) this.destroy(failure);
       if (!this.live) return;
       this.waiting.delete(result);
-      answered?.(!error);
-      if (error) reject(error);
+      this.watchSilence();
+      answered?.(!failure);
+      if (failure) reject(failure);
       else resolve();
     };
+    const reply = (): void => this.back.carry(() => this.process.after(0, answer));
     this.waiting.set(result, reject);
+    if (this.waiting.size === 1) this.watchSilence(request ? undefined : HANDSHAKE_MS);
     this.out.carry(() =>
-      this.source.serve(() => {
-        let failure: Error | undefined;
-        try {
-          work();
-        } catch (error) {
-          if (!(error instanceof BelayError)) throw error;
-          failure = error;
-        }
-        this.back.carry(() => this.process.after(0, () => answer(failure)));
+      source.serve(() => {
+        // A slow source keeps the order in which requests came, so only a flush takes effect as late as its answer.
+        if (request?.kind === 'flush') return source.queue.add(request, () => (attempt(), reply()));
+        attempt();
+        if (request) source.queue.add(request, reply);
+        else reply();
       }),
     );
     return result;

@@ -10,7 +10,9 @@ import type {
 import type { Dice } from './dice.js';
 import { Image, PAGE_BYTES, type PageChange } from './pages.js';
 import type { SimProcess } from './process.js';
+import { SourceMedium } from './source-medium.js';
 import { changesData, type Request, SimSession } from './source-session.js';
+import { SourceQueue } from './source-speed.js';
 import type { Machine, World } from './world.js';
 
 export interface SourceOptions {
@@ -57,6 +59,8 @@ export class SimSource {
   readonly uri: string;
   readonly fence: Fence;
   readonly dice: Dice;
+  readonly medium: SourceMedium;
+  readonly queue: SourceQueue;
   readonly sessions = new Set<SimSession>();
   readonly counts = { read: 0, write: 0, zero: 0, trim: 0, flush: 0, release: 0, late: 0, fenced: 0 };
   private binding = UNBOUND;
@@ -74,6 +78,8 @@ export class SimSource {
     this.identity = options.identity === null ? undefined : (options.identity ?? this.uri);
     this.fence = options.fence ?? 'epoch';
     this.dice = world.dice.fork();
+    this.medium = new SourceMedium(this.uri);
+    this.queue = new SourceQueue(world, () => new Set(this.cache.map(({ index }) => index)).size);
     this.image = new Image(world.pages);
     this.durable = new Image(world.pages);
     machine.onPowerCut.push((survival) => this.restart(survival));
@@ -111,6 +117,7 @@ export class SimSource {
   restart(survival = this.dice.pick([0, 0, 0.5, 1])): void {
     this.world.note('source', `restarts with ${this.cache.length} unflushed blocks`);
     this.resetSessions();
+    this.queue.clear();
     for (const change of this.cache.splice(0)) this.durable.applyAtPowerCut(change, survival, this.dice);
     this.image = this.durable.clone();
   }
@@ -134,10 +141,19 @@ export class SimSource {
       throw new BelayError('IO', `${this.uri} answered with an I/O error.`);
     if (changesData(request) && this.binding.bound !== (session.claim !== undefined))
       throw new BelayError('READ_ONLY', `Only the volume that has claimed ${this.uri} may write.`);
-    this.counts[kind]++;
+    const refusal = this.medium.admit(request);
+    if (!refusal) this.counts[kind]++;
     if (this.world.recording) {
       const range = lengthBytes > 0 ? ` blocks ${offset / PAGE_BYTES}+${lengthBytes / PAGE_BYTES}` : '';
-      this.world.note('source', `${kind}${range} from ${session.process.name}`);
+      this.world.note(
+        'source',
+        `${kind}${range} from ${session.process.name}${refusal ? ` fails: ${refusal.error.code}` : ''}`,
+      );
+    }
+    if (refusal) {
+      if (kind !== 'read' && refusal.atByte > offset && this.dice.chance(0.5))
+        this.change(request, data, refusal.atByte - offset, false);
+      throw refusal.error;
     }
     if (kind === 'read') return this.image.read(offset, data!);
     if (kind === 'release') {
@@ -149,8 +165,14 @@ export class SimSource {
         write.session === session ? write.answeredMs <= request.sentMs : !write.session.isConnected,
       );
     if (kind === 'trim' && this.dice.chance(0.5)) return;
+    this.change(request, data, lengthBytes, fua);
+  }
 
-    const changes = data ? this.image.write(offset, data) : this.zero(offset, lengthBytes);
+  private change(request: Request, data: Buffer | undefined, lengthBytes: number, fua: boolean): void {
+    const { session, offset } = request;
+    const changes = data
+      ? this.image.write(offset, data.subarray(0, lengthBytes))
+      : this.zero(offset, lengthBytes);
     for (const { index, page } of changes) this.cache.push({ index, page, write: request });
     if (fua) this.persist((write) => write === request);
     if (!session.live) this.counts.late++;
@@ -168,14 +190,21 @@ export class SimSource {
   private persist(covers: (write: Request) => boolean): void {
     const persisted = new Set<number>();
     const kept: CachedChange[] = [];
+    let hasDropped = false;
     for (const change of this.cache.reverse()) {
       if (persisted.has(change.index)) continue;
       if (covers(change.write)) {
-        this.durable.apply(change);
-        persisted.add(change.index);
+        const { index } = change;
+        if (this.medium.dropsAtFlush(index)) {
+          hasDropped = true;
+          if (!kept.some((newer) => newer.index === index))
+            this.image.apply({ index, page: this.durable.pages.get(index) });
+        } else this.durable.apply(change);
+        persisted.add(index);
       } else kept.push(change);
     }
     this.cache = kept.reverse();
+    if (hasDropped) throw new BelayError('IO', `${this.uri} could not write what it had cached.`);
   }
 
   private async open(process: SimProcess, options: SessionOptions): Promise<SourceSession> {
