@@ -44,6 +44,11 @@ export class NbdDevices {
     return existsSync(join(this.root, 'sys/module/nbd'));
   }
 
+  /** The kernel tells only the first network namespace of dead connections. No other has this setting. */
+  get hearsOfDeadConnections(): boolean {
+    return existsSync(join(this.root, 'proc/sys/net/core/netdev_max_backlog'));
+  }
+
   /** Names everything that is missing, with its fix. */
   checkReady(): void {
     const capabilities =

@@ -10,6 +10,8 @@ import { type DeviceControl, openDeviceControl } from './netlink.js';
 /** How long the kernel holds a device's I/O for a server that is away. */
 const HOLD_SECONDS = 600;
 const CHECK_PERIOD_MS = 250;
+/** With no word from the kernel, as in a container, it is offered connections this often. It drops those it does not need. */
+const CHECKS_PER_BLIND_OFFER = 4;
 
 /** Gives an attached device new connections whenever its own die. nbd-client's -persist fails the I/O meanwhile. */
 export class Keeper {
@@ -44,8 +46,9 @@ export class Keeper {
     // They may have died before this process began.
     let lost = true;
     let complaint: string | undefined;
-    while (!this.#stopped && this.devices.isAttached(this.device, this.target)) {
-      if (this.control.lostConnection() || lost) {
+    const isBlind = !this.devices.hearsOfDeadConnections;
+    for (let checks = 0; !this.#stopped && this.devices.isAttached(this.device, this.target); checks++) {
+      if (this.control.lostConnection() || lost || (isBlind && checks % CHECKS_PER_BLIND_OFFER === 0)) {
         const problem = await this.#reconnect();
         if (problem && problem !== complaint)
           logger.warn(`${this.device} holds its I/O until it can reconnect: ${problem}.`);

@@ -22,6 +22,7 @@ function machine() {
     writeFileSync(join(root, path), content, { mode: 0o755 });
   };
   put('sys/module/nbd/version');
+  put('proc/sys/net/core/netdev_max_backlog');
   put('proc/self/status', 'CapEff:\t000001ffffffffff\n');
   for (const name of ['nbd0', 'nbd1', 'nbd10']) {
     put(`dev/${name}`);
@@ -123,6 +124,21 @@ test('the keeper reconnects after a restart, but not to a smaller disk, and ends
   rmSync(join(root, 'sys/block/nbd0/pid'));
   await running;
   expect(control.holdFor).toHaveBeenCalledWith(600);
+});
+
+test('in a container, where the kernel reports no dead connection, the keeper goes on offering new ones', async () => {
+  const { devices, root } = machine();
+  rmSync(join(root, 'proc/sys/net'), { recursive: true });
+  const target = { address: `unix:${root}/nbd`, name: 'db' };
+  await serve(target.address, { db: MIB });
+  await devices.connect('/dev/nbd0', target, OPTIONS);
+  const control = { holdFor: vi.fn(), offerSocket: vi.fn(), lostConnection: () => false, close: vi.fn() };
+  const logger = { warn: vi.fn(), info: vi.fn() };
+  const running = new Keeper(devices, '/dev/nbd0', target, control).run(logger);
+  await eventually(() => control.offerSocket.mock.calls.length >= 2 * CONNECTIONS);
+  await devices.disconnect('/dev/nbd0', true);
+  await running;
+  expect([...logger.warn.mock.calls, ...logger.info.mock.calls]).toEqual([]);
 });
 
 test.each(['v.2', undefined])(
