@@ -24,7 +24,7 @@ import type { Portal } from './uri.js';
 
 export interface Timing {
   readonly clock: Clock;
-  /** For a connection, a login, or one command with its retries. */
+  /** How long the target may be silent. It can change, so it is read at each use. */
   readonly timeoutMs: number;
 }
 
@@ -141,7 +141,7 @@ export class Connection {
     const seconds = this.timing.timeoutMs / 1000;
     const error = new BelayError(
       'TIMEOUT',
-      `iSCSI portal ${this.address} left a request undone for ${seconds} s.`,
+      `iSCSI portal ${this.address} made no progress for ${seconds} s.`,
     );
     this.destroy(error);
     return error;

@@ -3,12 +3,14 @@ import type { Claim, SessionOptions, SourceConnector, SourceSession } from '../s
 import { sessionIdOf, SideSessions } from './former-owners.js';
 import { describeDisk, readMode } from './inquiry.js';
 import { logIn } from './login.js';
+import { findUnit } from './lun-address.js';
 import { timingOf, type IscsiOptions } from './options.js';
+import { checkReady, choosePortal } from './portals.js';
 import { keyOf } from './reservation-key.js';
 import { EpochFloors, Reservation } from './reservation.js';
 import { factsOf, IscsiSession } from './session.js';
 import { TaskQueue } from './tasks.js';
-import { LogicalUnit } from './unit.js';
+import type { LogicalUnit } from './unit.js';
 import { parseLunUri, type LunUri } from './uri.js';
 
 export type { IscsiOptions } from './options.js';
@@ -32,15 +34,17 @@ class IscsiConnector implements SourceConnector {
     this.#options = options;
   }
 
-  async open({ claim, check, maySend }: SessionOptions = {}): Promise<SourceSession> {
-    const { lun, targetName } = this.#place;
-    const sessionId = claim && sessionIdOf(keyOf(claim), lun);
-    const tasks = new TaskQueue(await logIn(this.#place, timingOf(this.#options), sessionId), maySend);
+  async open({ claim, check, maySend, maxSilenceMs }: SessionOptions = {}): Promise<SourceSession> {
+    const timing = timingOf(this.#options, maxSilenceMs);
+    const place = { ...this.#place, portal: await choosePortal(this.#place, timing) };
+    const sessionId = claim && sessionIdOf(keyOf(claim), place.lun);
+    const tasks = new TaskQueue(await logIn(place, timing, sessionId), maySend);
     try {
-      const unit = new LogicalUnit(tasks, lun, `LUN ${lun} of ${targetName}`);
+      const unit = await findUnit(tasks, place.targetName, place.lun);
       const disk = await describeDisk(unit);
+      await checkReady(unit);
       check?.(factsOf(disk));
-      const reservation = claim && (await this.reserve(unit, claim));
+      const reservation = claim && (await this.reserve(place, unit, claim));
       const mode = await readMode(unit);
       return new IscsiSession({ unit, disk, mode, reservation, pollMs: this.#options.pollMs ?? 5000 });
     } catch (error) {
@@ -49,10 +53,10 @@ class IscsiConnector implements SourceConnector {
     }
   }
 
-  private async reserve(unit: LogicalUnit, claim: Claim): Promise<Reservation | undefined> {
+  private async reserve(place: LunUri, unit: LogicalUnit, claim: Claim): Promise<Reservation | undefined> {
     const { logger } = this.#options;
     const reservation = new Reservation(unit, claim, this.floors);
-    if (await reservation.acquire(new SideSessions(this.#place, unit, logger))) return reservation;
+    if (await reservation.acquire(new SideSessions(place, unit, logger))) return reservation;
     if (!this.hasWarned) {
       logger?.warn(
         `${unit.name} has no persistent reservations, so only the lease stops a former owner's writes.`,

@@ -2,11 +2,11 @@ import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { EXCHANGE_TAG, type Connection, type Timing } from './connection.js';
 import { describeDisk } from './inquiry.js';
 import { logIn } from './login.js';
+import { addressOf, listAddresses } from './lun-address.js';
 import { timingOf, type IscsiOptions } from './options.js';
 import { AT, EMPTY, FINAL, newHeader, NO_TAG, OP, type Pdu } from './pdu.js';
 import { epochOf, formatKey, isBelayKey } from './reservation-key.js';
 import { readHolder } from './reservation.js';
-import { reportLuns } from './scsi.js';
 import { TaskQueue } from './tasks.js';
 import { encodeKeys, gatherText, printable } from './text.js';
 import { LogicalUnit } from './unit.js';
@@ -65,20 +65,16 @@ async function listTargets(connection: Connection): Promise<FoundTarget[]> {
 
 async function listDisks(target: FoundTarget, place: PortalUri, timing: Timing): Promise<void> {
   const tasks = new TaskQueue(await logIn({ ...place, targetName: target.name }, timing));
-  const unitOf = (lun: number): LogicalUnit => new LogicalUnit(tasks, lun, `LUN ${lun} of ${target.name}`);
   try {
-    for (const lun of lunsIn(await unitOf(0).ask(reportLuns(MAX_LUN + 1)))) {
+    const listed = await listAddresses(tasks, target.name);
+    for (const lun of new Set(listed.map((address) => address & MAX_LUN))) {
       if (tasks.connection.reason) break;
-      await noting(target, addDisk(target, unitOf(lun), lun, place.uriOf(target.name, lun)));
+      const unit = new LogicalUnit(tasks, addressOf(lun, listed), `LUN ${lun} of ${target.name}`);
+      await noting(target, addDisk(target, unit, lun, place.uriOf(target.name, lun)));
     }
   } finally {
     await tasks.leave(FINISHED);
   }
-}
-
-function lunsIn(report: Buffer): number[] {
-  const count = Math.floor(Math.min(report.readUInt32BE(0), report.length - 8) / 8);
-  return Array.from({ length: count }, (_, index) => report.readUInt16BE(8 + 8 * index) & MAX_LUN);
 }
 
 async function addDisk(target: FoundTarget, unit: LogicalUnit, lun: number, uri: string): Promise<void> {

@@ -7,10 +7,11 @@ import type { FormerOwners } from './reservation.js';
 import { RESERVE_OUT, reserveOut, testUnitReady } from './scsi.js';
 import { TaskQueue } from './tasks.js';
 import { LogicalUnit } from './unit.js';
-import type { LunUri } from './uri.js';
+import type { LunUri, Portal } from './uri.js';
 
 const MAX_WAIT_MS = 5000;
 const MAX_ATTEMPTS = 4;
+const OTHER_PORTAL_TIMEOUT_MS = 2000;
 
 /** It follows from the key, so that whoever reads the key can end the session. */
 export function sessionIdOf(key: bigint, lun: number): Buffer {
@@ -25,34 +26,59 @@ export class SideSessions implements FormerOwners {
     private readonly logger: Logger | undefined,
   ) {}
 
-  /** A target ends a session when another logs in with the same initiator name and session id. */
-  expel(key: bigint): Promise<void> {
-    return this.visit(sessionIdOf(key, this.uri.lun), "end a former owner's session", (tasks) =>
-      tasks.leave(done()),
-    );
+  /** A target ends a session when another logs in to its portal group with the same initiator name and session id. */
+  async expel(key: bigint): Promise<void> {
+    const { portal, portals, lun } = this.uri;
+    const sessionId = sessionIdOf(key, lun);
+    await this.visit(sessionId, "end a former owner's session", (tasks) => tasks.leave(done()));
+    const others = portals.filter((other) => other !== portal);
+    await Promise.all(others.map((other) => this.expelAt(other, sessionId)));
+  }
+
+  actAs(key: bigint, purpose: string, work: (unit: LogicalUnit) => Promise<void>): Promise<void> {
+    return this.visit(sessionIdOf(key, this.uri.lun), purpose, async (tasks) => {
+      await work(this.unitOf(tasks));
+      await tasks.leave(done());
+    });
   }
 
   releaseFor(key: bigint): Promise<void> {
-    const { lun } = this.uri;
-    return this.visit(sessionIdOf(key, lun), "release a former owner's reservation", async (tasks) => {
+    return this.actAs(key, "release a former owner's reservation", async (unit) => {
       try {
-        await new LogicalUnit(tasks, lun, this.claimant.name).run(reserveOut(RESERVE_OUT.release, key));
+        await unit.run(reserveOut(RESERVE_OUT.release, key));
       } catch (error) {
         // Another claim has removed the key.
         if (!hasCode(error, 'FOREIGN')) throw error;
       }
-      await tasks.leave(done());
     });
   }
 
   /** A client that has stopped reading can hold this up for ever, so it is bounded and has its own session. */
   waitOut(): Promise<void> {
     return this.visit(undefined, "wait for a former owner's commands", async (tasks) => {
-      const barrier = tasks.submit(this.uri.lun, { ...testUnitReady(), isOrdered: true });
+      const barrier = tasks.submit(this.claimant.address, { ...testUnitReady(), isOrdered: true });
       const late = (): Error => new Error(`Commands were still running after ${MAX_WAIT_MS / 1000} s.`);
       await within(tasks.connection.timing.clock, MAX_WAIT_MS, barrier, late);
       await tasks.leave(done());
     });
+  }
+
+  private unitOf(tasks: TaskQueue): LogicalUnit {
+    return new LogicalUnit(tasks, this.claimant.address, this.claimant.name);
+  }
+
+  /** A dead portal must not hold the claim up. The reservation still fences it. */
+  private async expelAt(portal: Portal, sessionId: Buffer): Promise<void> {
+    const { tasks, name } = this.claimant;
+    const timing = { clock: tasks.connection.timing.clock, timeoutMs: OTHER_PORTAL_TIMEOUT_MS };
+    try {
+      await (await logIn({ ...this.uri, portal }, timing, sessionId)).connection.logOut(done());
+    } catch (error) {
+      rethrowBug(error);
+      this.logger?.warn(
+        `Could not end a former owner's session on another port of ${name}. ${messageOf(error)}`,
+      );
+    }
   }
 
   private async visit(

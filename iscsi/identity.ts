@@ -4,15 +4,40 @@ const TYPE = { vendorText: 1, eui: 2, naa: 3, name: 8, uuid: 10 } as const;
 const LOCAL_NAA = 3;
 /** tgt makes this from the numbers of the target and the LUN, so most of its disks share one. */
 const TGT_DEFAULT = /^IET +[0-9a-f]{8,12}$/i;
+/** FreeBSD numbers its disks in the order in which they were made. */
+const FREEBSD_DEFAULT = /^t10\.FreeBSD MYDEVID ?\d+$/;
+const VENDOR_BYTES = 8;
 
 interface Designator {
   readonly type: number;
   readonly value: Buffer;
 }
 
-/** A name from the Device Identification page that no other disk has, if there is one. */
-export function identityOf(page: Buffer): string | undefined {
+export interface Names {
+  /** No other disk has it. */
+  readonly identity?: string;
+  /** Other disks may have it too. */
+  readonly weakIdentity?: string;
+}
+
+/** What the Device Identification page calls the disk. */
+export function namesOf(page: Buffer): Names {
   const designators = designatorsOf(page);
+  const name = bestName(designators);
+  if (name === undefined) return {};
+  return FREEBSD_DEFAULT.test(name) || isCutShort(name, designators)
+    ? { weakIdentity: name }
+    : { identity: name };
+}
+
+/** Unless it is given one, SCST passes the first 8 characters of its text id off as an EUI. */
+function isCutShort(name: string, designators: readonly Designator[]): boolean {
+  const text = designators.find(({ type }) => type === TYPE.vendorText)?.value.subarray(VENDOR_BYTES);
+  return text !== undefined && name === `eui.${Buffer.concat([text], 8).toString('hex')}`;
+}
+
+/** Volumes have stored these, so the choice must not change. */
+function bestName(designators: readonly Designator[]): string | undefined {
   const all = (type: number): Buffer[] =>
     designators.filter((one) => one.type === type).map(({ value }) => value);
   const text = all(TYPE.vendorText).map((value) => printable(value.toString('latin1')))[0];

@@ -1,18 +1,23 @@
 import { BelayError, hasCode } from '../src/errors.js';
 import { GIB, KIB, MIB } from '../src/units.js';
-import { identityOf } from './identity.js';
+import { namesOf, type Names } from './identity.js';
 import { MAX_TRANSFER_BYTES } from './negotiation.js';
 import { inquiry, readCapacity, senseCachingMode } from './scsi.js';
 import { printable } from './text.js';
 import type { LogicalUnit } from './unit.js';
 
 /** What a LUN says about itself. A limit of 0 means that belay does not use the command. */
-export interface Disk {
+export interface Disk extends Names {
   readonly model: string;
-  readonly identity: string | undefined;
   readonly sizeBytes: number;
   readonly sectorBytes: number;
   readonly maxTransferBytes: number;
+  /** It says that it can deallocate, though belay may not be able to use that. */
+  readonly isThin: boolean;
+  /** Deallocating may skip what does not fill one of these. */
+  readonly granuleBytes: number;
+  /** Where the first granule starts. */
+  readonly granuleOffset: number;
   readonly maxUnmapBytes: number;
   /** WRITE SAME that deallocates. */
   readonly maxPunchBytes: number;
@@ -23,6 +28,7 @@ export interface Disk {
 interface Size {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
+  readonly isThin: boolean;
   /** Without this, deallocated sectors could read as anything. */
   readonly deallocatesToZeros: boolean;
 }
@@ -43,7 +49,7 @@ const MAX_FILL_BYTES = 32 * MIB;
 export async function describeDisk(unit: LogicalUnit): Promise<Disk> {
   const standard = await unit.ask(inquiry());
   refuseOtherDevice(unit, standard[0]);
-  const { sizeBytes, sectorBytes, deallocatesToZeros } = await readSize(unit);
+  const { sizeBytes, sectorBytes, isThin, deallocatesToZeros } = await readSize(unit);
 
   const [identifiers, limits, provisioning] = await readPages(
     unit,
@@ -59,10 +65,13 @@ export async function describeDisk(unit: LogicalUnit): Promise<Disk> {
   const hasPunch = deallocatesToZeros && (provisioning[5] & 0x40) !== 0;
   return {
     model: printable(standard.toString('latin1', 8, 32)).replace(/ +/g, ' '),
-    identity: identityOf(identifiers),
+    ...namesOf(identifiers),
     sizeBytes,
     sectorBytes,
     maxTransferBytes: limit(limits.readUInt32BE(8), MAX_TRANSFER_BYTES),
+    isThin,
+    granuleBytes: (limits.readUInt32BE(28) || 1) * sectorBytes,
+    granuleOffset: limits[32] & 0x80 ? (limits.readUInt32BE(32) & 0x7fff_ffff) * sectorBytes : 0,
     maxUnmapBytes: hasUnmap ? limit(unmapSectors, MAX_RANGE_BYTES) : 0,
     maxPunchBytes: hasPunch ? limit(sameSectors, MAX_RANGE_BYTES) : 0,
     maxFillBytes: sameSectors > 0 ? limit(sameSectors, MAX_FILL_BYTES) : 0,
@@ -78,7 +87,8 @@ export async function readSize(unit: LogicalUnit): Promise<Size> {
     throw new BelayError('UNSUPPORTED', message);
   }
   if (!Number.isSafeInteger(sizeBytes)) throw new BelayError('UNSUPPORTED', `${unit.name} is 8 PiB or more.`);
-  return { sizeBytes, sectorBytes, deallocatesToZeros: (capacity[14] & 0xc0) === 0xc0 };
+  const isThin = (capacity[14] & 0x80) !== 0;
+  return { sizeBytes, sectorBytes, isThin, deallocatesToZeros: (capacity[14] & 0xc0) === 0xc0 };
 }
 
 /** Assumes the worst of a LUN that will not say, as tgt will not under another's reservation. */

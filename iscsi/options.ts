@@ -5,7 +5,7 @@ import type { Timing } from './connection.js';
 import type { UriOptions } from './uri.js';
 
 export interface IscsiOptions extends UriOptions {
-  /** For a connection, a login, or one command with its retries. 30 s if absent. */
+  /** How long the target may be silent, unless a session is given `maxSilenceMs`. 30 s if absent. */
   readonly timeoutMs?: number;
   /** How often a session checks its LUN's size and reservation. 5 s if absent. */
   readonly pollMs?: number;
@@ -14,7 +14,12 @@ export interface IscsiOptions extends UriOptions {
   readonly clock?: Clock;
 }
 
-export function timingOf(options: IscsiOptions): Timing {
+export function timingOf(options: IscsiOptions, maxSilenceMs?: () => number): Timing {
   const { clock = systemClock, timeoutMs = 30_000 } = options;
-  return { clock, timeoutMs };
+  return {
+    clock,
+    get timeoutMs(): number {
+      return maxSilenceMs?.() ?? timeoutMs;
+    },
+  };
 }

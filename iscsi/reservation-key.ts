@@ -7,9 +7,10 @@ const MARK = 0xbe1an;
 const MARK_SHIFT = 48n;
 const EPOCH_BITS = 28n;
 const EPOCH_LIMIT = 1n << EPOCH_BITS;
+const LAST_EPOCH = EPOCH_LIMIT - 1n;
 
 export function keyOf({ volumeId, epoch }: Claim): bigint {
-  if (epoch >= EPOCH_LIMIT) {
+  if (epoch >= LAST_EPOCH) {
     throw new BelayError(
       'UNSUPPORTED',
       `Epoch ${epoch} does not fit a reservation key. Drain, and start a new volume.`,
@@ -21,6 +22,15 @@ export function keyOf({ volumeId, epoch }: Claim): bigint {
 
 export function isBelayKey(key: bigint): boolean {
   return key >> MARK_SHIFT === MARK;
+}
+
+/** Marks a volume as discarded. It has the last epoch, so every release takes it for a newer owner. */
+export function tombstoneOf(key: bigint): bigint {
+  return key | LAST_EPOCH;
+}
+
+export function isTombstone(key: bigint): boolean {
+  return isBelayKey(key) && key === tombstoneOf(key);
 }
 
 export function volumeOf(key: bigint): bigint {

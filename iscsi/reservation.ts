@@ -2,22 +2,35 @@
  * The owner holds a write-exclusive persistent reservation. A claim takes these steps, and may die after any:
  *
  *   register   from here on, a claim of a lower epoch sees this one and gives up
+ *   bury       when it seizes the LUN, leaves a tombstone: a key that bars the other volume's data for good
  *   expel      ends the sessions of former owners, and with them whatever they have queued
  *   preempt    moves the reservation only if the named key still has it, so it cannot rob a newer owner
  *   confirm    reads everything again, and starts over if another claim came between
  */
-import { BelayError, hasCode } from '../src/errors.js';
+import { BelayError, hasCode, messageOf } from '../src/errors.js';
 import type { Claim } from '../src/source/connector.js';
-import { epochOf, formatKey, isBelayKey, keyOf, volumeOf } from './reservation-key.js';
+import {
+  epochOf,
+  formatKey,
+  isBelayKey,
+  isTombstone,
+  keyOf,
+  tombstoneOf,
+  volumeOf,
+} from './reservation-key.js';
 import { RESERVE_IN, RESERVE_OUT, reserveIn, reserveOut, WRITE_EXCLUSIVE } from './scsi.js';
 import type { LogicalUnit } from './unit.js';
 
 const MAX_ATTEMPTS = 8;
+/** Targets have room for only so many keys. */
+const MAX_TOMBSTONES = 16;
 
 /** What a claim does through sessions other than its own. */
 export interface FormerOwners {
   /** Ends the session that was opened with this key. */
   expel(key: bigint): Promise<void>;
+  /** Works in the session that belongs to this key. A target that refuses it gets a warning. */
+  actAs(key: bigint, purpose: string, work: (unit: LogicalUnit) => Promise<void>): Promise<void>;
   /** Releases the reservation in the place of that session, if it still has it. */
   releaseFor(key: bigint): Promise<void>;
   /** Waits for the commands that the target has already started. */
@@ -26,6 +39,10 @@ export interface FormerOwners {
 
 /** The lowest epoch that may still claim, by volume. It outlasts sessions, and a target that forgets. */
 export class EpochFloors {
+  /** As the last claim left them. */
+  tombstones: readonly bigint[] = [];
+  /** The volumes of this process that were found discarded. */
+  readonly buried = new Set<bigint>();
   private readonly floors = new Map<bigint, number>();
 
   raiseTo(key: bigint): void {
@@ -109,10 +126,14 @@ export class Reservation {
   private async contend(standing: Standing, formerOwners: FormerOwners): Promise<void> {
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       await this.register(this.key);
-      const isTaken = await this.take(standing, formerOwners);
+      const tombstones = await this.bury(standing, formerOwners);
+      const isTaken = await this.take(standing, tombstones, formerOwners);
       standing = await this.readStanding();
       this.judge(standing);
-      if (isTaken && standing.holder?.key === this.key) return this.floors.raiseTo(this.key);
+      if (isTaken && standing.holder?.key === this.key) {
+        this.floors.tombstones = standing.keys.filter(isTombstone).slice(-MAX_TOMBSTONES);
+        return this.floors.raiseTo(this.key);
+      }
     }
     throw new BelayError(
       'UNREACHABLE',
@@ -120,15 +141,39 @@ export class Reservation {
     );
   }
 
+  /** Returns the tombstones to keep. It comes first, so that a claim that dies leaves no volume half discarded. */
+  private async bury({ holder, keys }: Standing, formerOwners: FormerOwners): Promise<bigint[]> {
+    const found = keys.filter(isTombstone);
+    // A target that has restarted may have forgotten them.
+    const wanted = new Set(found.length > 0 ? found : this.floors.tombstones);
+    if (holder && volumeOf(holder.key) !== volumeOf(this.key)) wanted.add(tombstoneOf(holder.key));
+    // Only a claim with nothing dirty gets this far with a tombstone of its own.
+    wanted.delete(tombstoneOf(this.key));
+    const kept = [...wanted].slice(-MAX_TOMBSTONES);
+    for (const key of kept.filter((each) => !found.includes(each))) {
+      const purpose = 'bar a discarded volume (stop its replicas, and empty their folders)';
+      await formerOwners.actAs(key, purpose, (unit) => this.register(key, unit));
+    }
+    return kept;
+  }
+
   /** False if another claim came between. */
-  private async take({ holder, keys }: Standing, formerOwners: FormerOwners): Promise<boolean> {
+  private async take(
+    { holder, keys }: Standing,
+    tombstones: readonly bigint[],
+    formerOwners: FormerOwners,
+  ): Promise<boolean> {
     // The login has already ended an earlier session with this claim's own key.
-    const others = new Set(keys.filter((key) => isBelayKey(key) && key !== this.key));
+    const others = new Set(
+      keys.filter((key) => isBelayKey(key) && key !== this.key && !tombstones.includes(key)),
+    );
     for (const key of others) {
       if (key === holder?.key || volumeOf(key) === volumeOf(this.key)) await formerOwners.expel(key);
     }
     try {
       if (holder) await this.displace(holder.key, formerOwners);
+      // When a session preempts its own key, istgt removes that session's registration too.
+      if (holder?.key === this.key) await this.register(this.key);
       await this.reserve();
       for (const key of others) if (key !== holder?.key) await this.preempt(key);
       return true;
@@ -160,7 +205,19 @@ export class Reservation {
 
   private judge({ holder, keys }: Standing): void {
     const { name } = this.unit;
-    for (const key of keys) if (volumeOf(key) === volumeOf(this.key)) this.floors.raiseTo(key);
+    const { buried } = this.floors;
+    const volume = volumeOf(this.key);
+    const own = keys.filter((key) => volumeOf(key) === volume);
+    for (const key of own) if (!isTombstone(key)) this.floors.raiseTo(key);
+    // A key with no tombstone beside it shows that the volume has come back, with nothing dirty.
+    if (own.some(isTombstone)) buried.add(volume);
+    else if (own.length > 0) buried.delete(volume);
+    if (buried.has(volume) && !this.claim.fresh) {
+      throw new BelayError(
+        'FOREIGN',
+        `${name} was taken from this volume, and its dirty data was given up. Start a new volume, with another --name and --cache, or write the old data over the LUN with \`belay recover --force\`.`,
+      );
+    }
     if (this.floors.bars(this.key)) {
       throw new BelayError('FENCED', `${name} has passed from epoch ${this.claim.epoch} to a newer owner.`);
     }
@@ -188,10 +245,17 @@ export class Reservation {
     return { holder, keys: holder ? [holder.key, ...keys] : keys };
   }
 
-  private async register(key: bigint): Promise<void> {
-    if (this.persists && (await this.unit.runIfSupported(reserveOut(RESERVE_OUT.register, 0n, key, true))))
-      return;
-    await this.unit.run(reserveOut(RESERVE_OUT.register, 0n, key));
+  private async register(key: bigint, unit = this.unit): Promise<void> {
+    try {
+      if (this.persists && (await unit.runIfSupported(reserveOut(RESERVE_OUT.register, 0n, key, true))))
+        return;
+    } catch (cause) {
+      if (!hasCode(cause, 'IO')) throw cause;
+      const hint =
+        'LIO needs the folder `pr` under its dbroot (/etc/target or /var/target) to keep reservations in.';
+      throw new BelayError('IO', `${messageOf(cause)} ${hint}`, { cause });
+    }
+    await unit.run(reserveOut(RESERVE_OUT.register, 0n, key));
   }
 
   private preempt(key: bigint): Promise<void> {

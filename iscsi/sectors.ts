@@ -2,16 +2,19 @@ import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../src/
 import { hasCode, toError } from '../src/errors.js';
 import { inPieces, writeZeros } from '../src/source/align.js';
 import type { Disk, Mode } from './inquiry.js';
+import { Puncher, punchPieceBytes, type PunchTarget } from './punch.js';
 import * as scsi from './scsi.js';
 import type { LogicalUnit } from './unit.js';
 
 /** A LUN, for requests of whole sectors that fit one transfer. */
-export class SectorDevice implements BlockDevice {
+export class SectorDevice implements BlockDevice, PunchTarget {
   info!: DeviceInfo;
   disk!: Disk;
   private mode!: Mode;
-  /** The target refused one of the commands that it lists. */
-  private writeSameFailed = false;
+  private readonly puncher = new Puncher(this);
+  private hasDeallocated = false;
+  private punchFailed = false;
+  private fillFailed = false;
 
   constructor(
     private readonly unit: LogicalUnit,
@@ -26,7 +29,7 @@ export class SectorDevice implements BlockDevice {
   update(disk: Disk, mode: Mode): void {
     this.disk = disk;
     this.mode = mode;
-    const canPunch = disk.maxPunchBytes > 0 && !this.writeSameFailed;
+    const canPunch = punchPieceBytes(disk) > 0 && !this.punchFailed;
     this.info = { sizeBytes: disk.sizeBytes, readOnly: mode.readOnly, canPunch };
   }
 
@@ -46,17 +49,43 @@ export class SectorDevice implements BlockDevice {
   }
 
   async zero(offset: number, lengthBytes: number, options?: ZeroOptions): Promise<void> {
-    if (!(await this.zeroWithWriteSame(offset, lengthBytes, options?.mayPunch ?? false))) {
-      await writeZeros((at, zeros) => this.write(at, zeros), offset, lengthBytes, this.disk.maxTransferBytes);
-    }
+    const isPunched = options?.mayPunch && this.info.canPunch && (await this.punch(offset, lengthBytes));
+    if (!isPunched) await this.fill(offset, lengthBytes);
     if (options?.fua) await this.flush();
   }
 
   async trim(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
-    const { maxUnmapBytes } = this.disk;
-    if (maxUnmapBytes > 0) await this.tryOverRange(offset, lengthBytes, maxUnmapBytes, scsi.unmap);
-    else if (this.info.canPunch) await this.zeroWithWriteSame(offset, lengthBytes, true);
+    const { sectorBytes, maxUnmapBytes, maxPunchBytes } = this.disk;
+    const discard = (at: number, bytes: number): Promise<void> =>
+      maxUnmapBytes > 0
+        ? this.runAsOwner(scsi.unmap(at / sectorBytes, bytes / sectorBytes))
+        : this.deallocate(at, bytes);
+    const pieceBytes = maxUnmapBytes || maxPunchBytes;
+    if (pieceBytes > 0) await this.attempt(inPieces(offset, lengthBytes, pieceBytes, discard));
     if (options?.fua) await this.flush();
+  }
+
+  async deallocate(offset: number, lengthBytes: number): Promise<void> {
+    const { sectorBytes, maxPunchBytes } = this.disk;
+    const [sector, count] = [offset / sectorBytes, lengthBytes / sectorBytes];
+    await this.runAsOwner(
+      maxPunchBytes > 0
+        ? scsi.writeSame(sector, count, Buffer.alloc(sectorBytes), true)
+        : scsi.unmap(sector, count),
+    );
+    this.hasDeallocated = true;
+  }
+
+  async fill(offset: number, lengthBytes: number): Promise<void> {
+    const { sectorBytes, maxFillBytes, maxTransferBytes } = this.disk;
+    if (maxFillBytes > 0 && !this.fillFailed) {
+      const zeros = Buffer.alloc(sectorBytes);
+      const writeSame = (at: number, bytes: number): Promise<void> =>
+        this.runAsOwner(scsi.writeSame(at / sectorBytes, bytes / sectorBytes, zeros, false));
+      if (await this.attempt(inPieces(offset, lengthBytes, maxFillBytes, writeSame))) return;
+      this.fillFailed = true;
+    }
+    await writeZeros((at, zeros) => this.write(at, zeros), offset, lengthBytes, maxTransferBytes);
   }
 
   async flush(): Promise<void> {
@@ -73,34 +102,29 @@ export class SectorDevice implements BlockDevice {
   /** The session owns the connection. */
   async close(): Promise<void> {}
 
-  private async zeroWithWriteSame(offset: number, lengthBytes: number, mayPunch: boolean): Promise<boolean> {
-    const { sectorBytes, maxPunchBytes, maxFillBytes } = this.disk;
-    const punches = mayPunch && this.info.canPunch;
-    const maxBytes = punches ? maxPunchBytes : maxFillBytes;
-    if (maxBytes === 0 || this.writeSameFailed) return false;
-    const zeros = Buffer.alloc(sectorBytes);
-    const commandFor = (sector: number, count: number): scsi.Command =>
-      scsi.writeSame(sector, count, zeros, punches);
-    if (await this.tryOverRange(offset, lengthBytes, maxBytes, commandFor)) return true;
-    this.writeSameFailed = true;
+  /** False if the range has yet to be zeroed. */
+  private async punch(offset: number, lengthBytes: number): Promise<boolean> {
+    if (await this.attempt(this.puncher.punch(offset, lengthBytes))) {
+      if (this.puncher.zeroes !== false) return true;
+    } else if (this.hasDeallocated) {
+      // One bad block does not make a thin LUN thick.
+      return false;
+    }
+    this.punchFailed = true;
     this.update(this.disk, this.mode);
     return false;
   }
 
+  /** tgt lets UNMAP and WRITE SAME through a reservation, so a command that it does check goes first. */
+  private async runAsOwner(command: scsi.Command): Promise<void> {
+    await this.confirmOwner();
+    await this.unit.run(command);
+  }
+
   /** False if the target cannot do it. tgt reports an I/O error where its file system has no holes. */
-  private async tryOverRange(
-    offset: number,
-    lengthBytes: number,
-    maxBytes: number,
-    commandFor: (sector: number, count: number) => scsi.Command,
-  ): Promise<boolean> {
-    const { sectorBytes } = this.disk;
+  private async attempt(work: Promise<void>): Promise<boolean> {
     try {
-      await inPieces(offset, lengthBytes, maxBytes, async (at, bytes) => {
-        // tgt lets these commands through a reservation, so one that it does check goes first.
-        await this.confirmOwner();
-        await this.unit.run(commandFor(at / sectorBytes, bytes / sectorBytes));
-      });
+      await work;
       return true;
     } catch (error) {
       if (hasCode(error, 'UNSUPPORTED', 'IO') && !this.unit.tasks.connection.reason) return false;

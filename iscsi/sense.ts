@@ -37,8 +37,21 @@ export function parseSense(bytes: Buffer): Sense {
   };
 }
 
-/** Becoming ready, busy with an operation, or changing paths. */
-const PASSING_CODES = [0x0401, 0x0407, 0x040a];
+/** Becoming ready, busy with an operation, or allocating space. */
+const PASSING_CODES = [0x0401, 0x0407, 0x0414];
+const IN_TRANSITION = 0x040a;
+/** The ALUA states in which a port does no I/O. */
+const PORT_STATES = new Map([
+  [IN_TRANSITION, 'changing its state'],
+  [0x040b, 'on standby'],
+  [0x040c, 'unavailable'],
+  [0x0412, 'offline'],
+]);
+const ASC = { notReady: 0x04, writeProtected: 0x27, noMedium: 0x3a } as const;
+
+export function isInTransition({ key, code }: Sense): boolean {
+  return key === KEY.notReady && code === IN_TRANSITION;
+}
 
 export function isWorthRetrying({ key, code }: Sense): boolean {
   return (
@@ -55,11 +68,18 @@ export function senseError(subject: string, sense: Sense): BelayError {
 }
 
 function meaningOf({ key, code }: Sense): [ErrorCode, string] {
-  if (key === KEY.protected) {
-    return code === 0x2707 ? ['NO_SPACE', "the LUN's pool is full"] : ['READ_ONLY', 'the LUN is read-only'];
+  const asc = code >> 8;
+  if (code === 0x2707) return ['NO_SPACE', "the LUN's pool is full"];
+  if (key === KEY.protected || asc === ASC.writeProtected) return ['READ_ONLY', 'the LUN is read-only'];
+  if (key === KEY.notReady && PORT_STATES.has(code)) {
+    const wayOut = "Make it active, or add the target's other portals to the URI with portal=HOST";
+    return ['UNREACHABLE', `this port is ${PORT_STATES.get(code)}. ${wayOut}`];
   }
-  if (key === KEY.notReady) return ['IO', 'the LUN is not ready'];
-  if (key !== KEY.illegal) return ['IO', 'the target reports an I/O error, and its log may say why'];
+  // LIO reports its disk's errors as "not ready" too, with another code.
+  if (key === KEY.notReady && (asc === ASC.notReady || asc === ASC.noMedium))
+    return ['UNREACHABLE', 'the LUN is not ready. Bring it online on the target'];
+  if (key !== KEY.illegal)
+    return ['IO', 'the target reports an I/O error. Its disk may be bad or full, and its log may say which'];
   if (code === 0x2500)
     return ['NOT_FOUND', 'the target has no such LUN. `belay discover` lists those it has'];
   if (code === 0x2100) return ['INVALID', 'the range is outside the LUN'];

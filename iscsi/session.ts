@@ -9,6 +9,7 @@ import { describeDisk, readMode, readSize, type Disk, type Mode } from './inquir
 import type { Reservation } from './reservation.js';
 import { SectorDevice } from './sectors.js';
 import type { LogicalUnit, UnitWatcher } from './unit.js';
+import { warningsOf } from './warnings.js';
 
 const RESET = 0x29;
 const PREEMPTED = [0x2a03, 0x2a05];
@@ -25,8 +26,8 @@ export interface SessionParts {
   readonly pollMs: number;
 }
 
-export function factsOf({ sizeBytes, identity }: Disk): SourceFacts {
-  return identity === undefined ? { sizeBytes } : { sizeBytes, identity };
+export function factsOf({ sizeBytes, identity, weakIdentity }: Disk): SourceFacts {
+  return { sizeBytes, ...(identity && { identity }), ...(weakIdentity && { weakIdentity }) };
 }
 
 export class IscsiSession implements SourceSession, UnitWatcher {
@@ -63,6 +64,10 @@ export class IscsiSession implements SourceSession, UnitWatcher {
 
   get facts(): SourceFacts {
     return factsOf(this.sectors.disk);
+  }
+
+  get warnings(): readonly string[] {
+    return warningsOf(this.unit.name, this.sectors.disk, this.info);
   }
 
   read(offset: number, target: Buffer): Promise<void> {
@@ -167,6 +172,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
     const disk = await describeDisk(this.unit);
     const isSame =
       disk.identity === before.identity &&
+      disk.weakIdentity === before.weakIdentity &&
       disk.sectorBytes === before.sectorBytes &&
       disk.sizeBytes >= before.sizeBytes &&
       disk.maxTransferBytes >= before.maxTransferBytes;

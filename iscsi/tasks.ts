@@ -1,4 +1,4 @@
-import { every, type Timer } from '../src/clock.js';
+import type { Timer } from '../src/clock.js';
 import { BelayError } from '../src/errors.js';
 import { DATA_HAS_STATUS, type Connection, type PduListener } from './connection.js';
 import type { LoggedIn } from './login.js';
@@ -15,13 +15,12 @@ export interface Outcome {
 }
 
 interface Task {
-  readonly lun: number;
+  readonly address: number;
   readonly command: Command;
   readonly resolve: (outcome: Outcome) => void;
   readonly reject: (error: Error) => void;
   /** Data moves in order, so this is also where the next piece starts. */
   movedBytes: number;
-  sentAtTick: number;
 }
 
 const FLAG = { read: 0x40, write: 0x20, simple: 0x01, ordered: 0x02, residual: 0x06 } as const;
@@ -35,13 +34,16 @@ export class TaskQueue implements PduListener {
   readonly connection: Connection;
   /** Told of sense data that came with no command. */
   onSense: ((sense: Sense) => void) | undefined;
+  /** How many commands have read or changed the medium. */
+  completedCount = 0;
   private readonly terms: Terms;
   private readonly waiting: Task[] = [];
   private readonly inFlight = new Map<number, Task>();
-  private readonly watchdog: Timer;
+  private watchdog: Timer | undefined;
   private lastTag = 0;
-  private ticks = 0;
-  private progressAtTick = 0;
+  private silentMs = 0;
+  /** The commands that touch the medium, sent or not. */
+  private mediumCount = 0;
   private isSendDue = false;
   private leaving: Error | undefined;
 
@@ -51,18 +53,18 @@ export class TaskQueue implements PduListener {
   ) {
     this.connection = connection;
     this.terms = terms;
-    const { clock, timeoutMs } = connection.timing;
-    this.watchdog = every(clock, timeoutMs / TICKS_PER_TIMEOUT, () => this.tick());
-    if (connection.hasEnded) this.watchdog.cancel();
-    else connection.listener = this;
+    if (connection.hasEnded) return;
+    connection.listener = this;
+    this.watch();
   }
 
   /** Rejects only when the connection has ended. */
-  submit(lun: number, command: Command): Promise<Outcome> {
+  submit(address: number, command: Command): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       if (this.connection.hasEnded) return reject(this.connection.reason!);
-      if (this.waiting.length === 0) this.progressAtTick = this.ticks;
-      this.waiting.push({ lun, command, resolve, reject, movedBytes: 0, sentAtTick: 0 });
+      if (this.isIdle) this.silentMs = 0;
+      if (command.touchesMedium) this.mediumCount++;
+      this.waiting.push({ address, command, resolve, reject, movedBytes: 0 });
       if (this.isSendDue) return;
       // All that this turn submits goes out in one system call.
       this.isSendDue = true;
@@ -90,6 +92,8 @@ export class TaskQueue implements PduListener {
     const tag = header.readUInt32BE(AT.taskTag);
     const task = this.inFlight.get(tag);
     if (!task) throw violation(`it sent opcode ${opcode} for no command`);
+    // A target whose disk hangs still answers the polls.
+    if (task.command.touchesMedium || this.mediumCount === 0) this.silentMs = 0;
     if (opcode === OP.dataIn) this.receiveData(tag, task, header, data);
     else if (opcode === OP.readyToTransfer) this.answerRequest(tag, task, header);
     else if (opcode === OP.response) this.receiveResponse(tag, task, header, data);
@@ -104,9 +108,13 @@ export class TaskQueue implements PduListener {
   }
 
   closed(reason: Error): void {
-    this.watchdog.cancel();
+    this.watchdog?.cancel();
     for (const task of [...this.inFlight.values(), ...this.waiting.splice(0)]) task.reject(reason);
     this.inFlight.clear();
+  }
+
+  private get isIdle(): boolean {
+    return this.inFlight.size === 0 && this.waiting.length === 0;
   }
 
   private readonly sendDue = (): void => {
@@ -134,11 +142,10 @@ export class TaskQueue implements PduListener {
       (isOrdered ? FLAG.ordered : FLAG.simple);
     const tag = (this.lastTag = (this.lastTag % 0x7fff_ffff) + 1);
     const header = newHeader(OP.command, flags, tag);
-    writeLun(header, task.lun);
+    header.writeUInt16BE(task.address, AT.lun);
     header.writeUInt32BE((input ?? output).length, 20);
     header.set(cdb, 32);
     this.inFlight.set(tag, task);
-    task.sentAtTick = this.progressAtTick = this.ticks;
     task.movedBytes = immediateBytes;
     this.connection.add(
       header,
@@ -153,7 +160,7 @@ export class TaskQueue implements PduListener {
       const offset = task.movedBytes;
       task.movedBytes = Math.min(endBytes, offset + this.terms.segmentBytes);
       const header = newHeader(OP.dataOut, task.movedBytes === endBytes ? FINAL : 0, tag);
-      writeLun(header, task.lun);
+      header.writeUInt16BE(task.address, AT.lun);
       header.writeUInt32BE(transferTag, AT.transferTag);
       header.writeUInt32BE(dataSn, 36);
       header.writeUInt32BE(offset, AT.offset);
@@ -189,13 +196,14 @@ export class TaskQueue implements PduListener {
   }
 
   private finish(tag: number, task: Task, header: Buffer, sense: Sense | undefined): void {
-    const { input, output = EMPTY, isTransfer } = task.command;
+    const { input, output = EMPTY, isTransfer, touchesMedium } = task.command;
     const status = header[3];
     // tgt reports a residual for other commands that went well.
     const isShort = isTransfer && (header[AT.flags] & FLAG.residual) !== 0;
     const isWhole = task.movedBytes === (input ?? output).length && !isShort;
     this.inFlight.delete(tag);
-    this.progressAtTick = this.ticks;
+    if (touchesMedium) this.mediumCount--;
+    if (touchesMedium && status === STATUS.good) this.completedCount++;
     task.resolve(status === STATUS.good && isWhole ? WHOLE : { status, sense, isWhole });
   }
 
@@ -210,17 +218,16 @@ export class TaskQueue implements PduListener {
   }
 
   // Ticks are counted, not timed, so that a process that was itself paused does not blame the target.
-  private tick(): void {
-    const [oldest] = this.inFlight.values();
-    if (!oldest && this.waiting.length === 0) this.progressAtTick = this.ticks;
-    if (++this.ticks - (oldest?.sentAtTick ?? this.progressAtTick) > TICKS_PER_TIMEOUT)
-      this.connection.timeOut();
+  private watch(): void {
+    const { timing } = this.connection;
+    const tickMs = timing.timeoutMs / TICKS_PER_TIMEOUT;
+    this.watchdog = timing.clock.after(tickMs, () => {
+      this.silentMs = this.isIdle ? 0 : this.silentMs + tickMs;
+      // The first tick may have begun before the silence did.
+      if (this.silentMs - tickMs >= timing.timeoutMs) this.connection.timeOut();
+      else this.watch();
+    });
   }
-}
-
-function writeLun(header: Buffer, lun: number): void {
-  const FLAT_SPACE = 0x4000;
-  header.writeUInt16BE(lun < 256 ? lun : FLAT_SPACE | lun, AT.lun);
 }
 
 /** The data of a response or an event starts with the length of its sense. */

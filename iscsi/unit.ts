@@ -1,7 +1,7 @@
 import { sleep } from '../src/clock.js';
 import { BelayError, hasCode } from '../src/errors.js';
 import type { Command } from './scsi.js';
-import { isWorthRetrying, KEY, senseError, STATUS, type Sense } from './sense.js';
+import { isInTransition, isWorthRetrying, KEY, senseError, STATUS, type Sense } from './sense.js';
 import type { Outcome, TaskQueue } from './tasks.js';
 
 /** Hears what a LUN reports about itself, before the command is tried again. It may end the connection. */
@@ -13,6 +13,8 @@ export interface UnitWatcher {
 
 const BUSY_STATUSES: readonly number[] = [STATUS.busy, STATUS.full, STATUS.aborted];
 const MAX_BACKOFF_MS = 500;
+/** About a second. After that, another port may be ready sooner. */
+const MAX_TRANSITION_ATTEMPTS = 10;
 
 /** One LUN: runs commands to their end, through unit attentions and busy spells. */
 export class LogicalUnit {
@@ -22,7 +24,8 @@ export class LogicalUnit {
 
   constructor(
     readonly tasks: TaskQueue,
-    private readonly lun: number,
+    /** The LUN, as this target writes it. */
+    readonly address: number,
     /** For messages. */
     readonly name: string,
   ) {
@@ -31,16 +34,19 @@ export class LogicalUnit {
 
   /** Rejects with FOREIGN if a reservation stands in the way. */
   async run(command: Command): Promise<void> {
-    const { connection } = this.tasks;
-    const { clock, timeoutMs } = connection.timing;
-    let deadlineMs: number | undefined;
+    const { tasks } = this;
+    const { connection } = tasks;
+    const { clock } = connection.timing;
+    let stall: { sinceMs: number; completedCount: number } | undefined;
     for (let attempt = 0; ; attempt++) {
       while (this.hold && command.touchesMedium && !connection.hasEnded) await this.hold;
-      const outcome = await this.tasks.submit(this.lun, command);
+      const outcome = await tasks.submit(this.address, command);
       if (outcome.status === STATUS.good && outcome.isWhole) return;
-      if (this.isDone(command, outcome)) return;
-      deadlineMs ??= clock.nowMs() + timeoutMs;
-      if (clock.nowMs() > deadlineMs) throw connection.timeOut();
+      if (this.isDone(command, outcome, attempt)) return;
+      // A target that is busy with this session's other commands is not stuck.
+      const { completedCount } = tasks;
+      if (stall?.completedCount !== completedCount) stall = { sinceMs: clock.nowMs(), completedCount };
+      if (clock.nowMs() - stall.sinceMs > connection.timing.timeoutMs) throw connection.timeOut();
       await sleep(clock, Math.min(2 ** attempt - 1, MAX_BACKOFF_MS));
     }
   }
@@ -67,7 +73,7 @@ export class LogicalUnit {
   }
 
   /** False if it is worth another try. Throws if it failed for good. */
-  private isDone(command: Command, { status, sense, isWhole }: Outcome): boolean {
+  private isDone(command: Command, { status, sense, isWhole }: Outcome, attempt: number): boolean {
     const { connection } = this.tasks;
     const subject = `${command.name} on ${this.name}`;
     if (sense) this.notice(sense);
@@ -79,12 +85,13 @@ export class LogicalUnit {
       throw new BelayError('IO', `${subject} failed: the target moved only part of the data.`);
     }
     if (sense ? isWorthRetrying(sense) : BUSY_STATUSES.includes(status)) return false;
+    if (sense && isInTransition(sense) && attempt < MAX_TRANSITION_ATTEMPTS) return false;
     if (status === STATUS.conflict) {
       throw new BelayError('FOREIGN', `${subject} failed: another initiator has reserved the LUN.`);
     }
     if (!sense) throw new BelayError('IO', `${subject} failed with SCSI status ${status}.`);
     const error = senseError(subject, sense);
-    if (this.watcher && error.code === 'NOT_FOUND') connection.destroy(error);
+    if (this.watcher && hasCode(error, 'NOT_FOUND', 'UNREACHABLE')) connection.destroy(error);
     throw error;
   }
 

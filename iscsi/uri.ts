@@ -37,11 +37,13 @@ export interface Access {
 }
 
 export interface PortalUri extends Access {
+  /** `portal`, and then the others that lead to the same target. */
+  readonly portals: readonly Portal[];
   /** The URI of a LUN that is reached in the same way, without passwords. */
   uriOf(targetName: string, lun: number): string;
 }
 
-export interface LunUri extends Access {
+export interface LunUri extends PortalUri {
   readonly targetName: string;
   readonly lun: number;
   /** Without passwords. */
@@ -53,7 +55,8 @@ const DEFAULT_INITIATOR_NAME = 'iqn.2026-12.invalid.belay:circle';
 export const MAX_LUN = 0x3fff;
 export const DEFAULT_PORT = 3260;
 const PUBLIC_ARGUMENTS = ['initiator_name', 'target_user', 'header_digest', 'data_digest'];
-const ARGUMENTS = [...PUBLIC_ARGUMENTS, 'target_password'];
+const ARGUMENTS = [...PUBLIC_ARGUMENTS, 'target_password', 'portal'];
+const MAX_PORTALS = 8;
 const ACCOUNT_HINT = 'with USER@ or USER%PASSWORD@ before the host for CHAP';
 const NAME = /^[^\s\p{Cc}]{1,223}$/u;
 
@@ -84,16 +87,22 @@ export function parsePortal(text: string): Portal | undefined {
 }
 
 function accessOf(account = '', place: string, query = '', options: UriOptions): PortalUri {
-  const portal = parsePortal(place);
-  if (!portal) throw badUri('has a bad host or port. Write HOST, HOST:PORT or [IPV6]:PORT');
   const [, user, password] = /^([^%:]*)[%:]?(.*)$/s.exec(account)!;
-  const given = parseArguments(query);
+  const pairs = parseArguments(query);
+  const given = new Map(pairs);
+  const portals = portalsOf([
+    place,
+    ...pairs.filter(([name]) => name === 'portal').map(([, value]) => value),
+  ]);
+  const [portal, ...others] = portals;
   const fromEnv = (name: string): string | undefined => options.env?.[`LIBISCSI_CHAP_${name}`] || undefined;
   const kept = PUBLIC_ARGUMENTS.filter((name) => given.has(name)).map((name) => `${name}=${given.get(name)}`);
-  const start = `iscsi://${user && `${user}@`}${formatAddress(portal).replace(/:3260$/, '')}`;
+  kept.push(...others.map((other) => `portal=${formatPortal(other)}`));
+  const start = `iscsi://${user && `${user}@`}${formatPortal(portal)}`;
   const end = kept.length > 0 ? `?${kept.join('&')}` : '';
   return {
     portal,
+    portals,
     initiatorName: decodeName(given.get('initiator_name') ?? DEFAULT_INITIATOR_NAME),
     credentials: {
       user: user || fromEnv('USERNAME'),
@@ -107,16 +116,31 @@ function accessOf(account = '', place: string, query = '', options: UriOptions):
   };
 }
 
-function parseArguments(query: string): Map<string, string> {
-  const given = new Map<string, string>();
-  for (const pair of query.split('&').filter(Boolean)) {
-    const match = /^(\w+)=(.+)$/s.exec(pair);
-    if (!match || !ARGUMENTS.includes(match[1])) {
-      throw badUri(`has an unknown or empty argument. The known ones are ${ARGUMENTS.join(', ')}`);
-    }
-    given.set(match[1], match[2]);
+/** Without repeats. */
+function portalsOf(texts: readonly string[]): Portal[] {
+  const portals = new Map<string, Portal>();
+  for (const text of texts) {
+    const portal = parsePortal(text);
+    if (!portal) throw badUri('has a bad host or port. Write HOST, HOST:PORT or [IPV6]:PORT');
+    portals.set(formatPortal(portal), portal);
   }
-  return given;
+  if (portals.size > MAX_PORTALS) throw badUri(`names too many portals. Give at most ${MAX_PORTALS}`);
+  return [...portals.values()];
+}
+
+function formatPortal(portal: Portal): string {
+  return formatAddress(portal).replace(/:3260$/, '');
+}
+
+function parseArguments(query: string): [name: string, value: string][] {
+  return query
+    .split('&')
+    .filter(Boolean)
+    .map((pair) => {
+      const match = /^(\w+)=(.+)$/s.exec(pair);
+      if (match && ARGUMENTS.includes(match[1])) return [match[1], match[2]];
+      throw badUri(`has an unknown or empty argument. The known ones are ${ARGUMENTS.join(', ')}`);
+    });
 }
 
 function parseDigest(text: string | undefined): Digest | undefined {

@@ -62,6 +62,14 @@ export function locate(uri: string): Location {
   return { protocol, server, path: decoded(() => decodeURIComponent(path)) };
 }
 
+/** The further servers that an iSCSI URI names, each as `Location.server` has it. */
+export function otherPortalsOf(uri: string): string[] {
+  if (locate(uri).protocol !== 'iscsi') return [];
+  return [...split(uri).query.matchAll(/[?&]portal=([^&]*)/g)].map(
+    ([, portal]) => portal.toLowerCase() + (/:\d+$/.test(portal) ? '' : `:${ISCSI_PORT}`),
+  );
+}
+
 /** `allowed`, with its scheme, credentials and options, but leading to the export or LUN that `asked` names. */
 export function withPathOf(allowed: string, asked: string): string {
   const own = split(allowed);

@@ -97,6 +97,20 @@ describe('--allow-source', () => {
     }
   });
 
+  test('every portal of an iSCSI source must be covered', () => {
+    const uri = `iscsi://${LUN}?portal=san2&portal=[::1]:3261`;
+    for (const entries of [
+      ['iscsi://san'],
+      ['iscsi://san', 'iscsi://san2'],
+      ['iscsi://san', 'iscsi://san2/iqn.other', 'iscsi://[::1]:3261'],
+    ]) {
+      expect(() => allowedSource(uri, entries), entries.join()).toThrow(/through its portal/);
+    }
+    expect(allowedSource(uri, ['iscsi://san', 'iscsi://SAN2:3260', 'iscsi://[::1]:3261'])).toBe(uri);
+    expect(allowedSource(uri, [uri])).toContain(uri);
+    expect(allowedSource(uri, [])).toBe(uri);
+  });
+
   test('the narrowest entry lends its credentials, and TLS is never given up', () => {
     const entries = [
       'iscsi://all%one@san',

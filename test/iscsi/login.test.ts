@@ -2,12 +2,19 @@ import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { iscsiConnector } from '../../iscsi/connector.js';
 import { discover } from '../../iscsi/discover.js';
-import { identityOf } from '../../iscsi/identity.js';
+import { namesOf } from '../../iscsi/identity.js';
 import { parseLunUri } from '../../iscsi/uri.js';
 import { ScriptedTarget } from './scripted-target.js';
 import { failure, filled, open } from './support.js';
 
+const hex = (text) => Buffer.from(text).toString('hex');
+
 test.each([
+  [
+    'iscsi://san/iqn.a/1?portal=b:3260&portal=san&portal=[::1]:1&portal=b',
+    'iscsi://san/iqn.a/1?portal=b&portal=[::1]:1',
+    {},
+  ],
   ['iscsi://san/iqn.a:b/1', 'iscsi://san/iqn.a:b/1', {}],
   ['ISCSI://san:3260/iqn.a%3Ab/01/', 'iscsi://san/iqn.a:b/1', {}],
   ['iscsi://[::1]:3261/iqn.a/300', 'iscsi://[::1]:3261/iqn.a/300', {}],
@@ -33,6 +40,7 @@ test.each([
   'iscsi://al%hunter2@san/iqn.a%/1',
   'iscsi://san/iqn.a/1?target_password=a&hunter2',
   'iscsi://san/iqn.a/1?header_digest=hunter2',
+  'iscsi://san/iqn.a/1?portal=al%hunter2@b',
 ])('%s is refused without being quoted', (text) => {
   expect(() => iscsiConnector(text)).toThrow(
     expect.objectContaining(failure('BAD_SETTING', /^(?!.*hunter2)/)),
@@ -40,14 +48,28 @@ test.each([
 });
 
 test.each([
-  ['the LUN, not its port', ['0193 5001405000000009', '0103 5001405000000001'], 'naa.5001405000000001'],
-  ['an EUI', ['0201 41424344', '0102 0011223344556677'], 'eui.0011223344556677'],
-  ['vendor text', ['0201 41434d4520202020310000'], 't10.ACME 1'],
-  ['nothing, for a name that was never set', ['0103 6001405000000000', '0201 20200000'], undefined],
-])('an identity names %s', (_, designators, identity) => {
+  [
+    'the LUN, not its port',
+    ['0193 5001405000000009', '0103 5001405000000001'],
+    { identity: 'naa.5001405000000001' },
+  ],
+  ['an EUI', ['0201 41424344', '0102 0011223344556677'], { identity: 'eui.0011223344556677' }],
+  ['vendor text', ['0201 41434d4520202020310000'], { identity: 't10.ACME 1' }],
+  ['nothing, for a name that was never set', ['0103 6001405000000000', '0201 20200000'], {}],
+  [
+    "only weakly, by FreeBSD's default",
+    [`0201 ${hex('FreeBSD MYDEVID   0')}`],
+    { weakIdentity: 't10.FreeBSD MYDEVID 0' },
+  ],
+  [
+    "only weakly, by SCST's default",
+    [`0201 ${hex('SCST_FIOvolume-01')}`, `0102 ${hex('volume-0')}`],
+    { weakIdentity: `eui.${hex('volume-0')}` },
+  ],
+])('an identity names %s', (_, designators, names) => {
   const parts = designators.map((text) => text.split(' ').map((hex) => Buffer.from(hex, 'hex')));
   const body = Buffer.concat(parts.flatMap(([kind, value]) => [kind, Buffer.of(0, value.length), value]));
-  expect(identityOf(Buffer.concat([Buffer.of(0, 0x83, 0, body.length), body]))).toBe(identity);
+  expect(namesOf(Buffer.concat([Buffer.of(0, 0x83, 0, body.length), body]))).toEqual(names);
 });
 
 test("a login reply may span PDUs, and the target's own keys are answered", async () => {
@@ -111,7 +133,7 @@ test.each([
 test('a login to a port that says nothing times out', async () => {
   const target = await ScriptedTarget.start({ transmit() {} });
   const outcome = await open(target.uri, {}, { timeoutMs: 200 }).catch((error) => error);
-  expect(outcome.message).toMatch(/undone for 0.2 s|no answer/);
+  expect(outcome.message).toMatch(/no progress for 0.2 s|no answer/);
 });
 
 test('discovery gathers a list that spans PDUs', async () => {

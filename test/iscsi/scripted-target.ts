@@ -3,6 +3,7 @@ import { createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 
 export const OPCODE = {
+  ready: 0x00,
   inquiry: 0x12,
   mode: 0x1a,
   flush: 0x35,
@@ -13,6 +14,7 @@ export const OPCODE = {
   write: 0x8a,
   writeSame: 0x93,
   capacity: 0x9e,
+  luns: 0xa0,
 };
 const NO_TAG = 0xffffffff;
 
@@ -134,6 +136,7 @@ export class ScriptedTarget {
   address = '';
   disk = Buffer.alloc(2 ** 20);
   window = 32;
+  model = '';
   /** Byte 14 of the capacity data. */
   provisioning = '00';
   /** It has FUA and a write cache. */
@@ -181,7 +184,10 @@ export class ScriptedTarget {
     const end = start + cdb.readUInt32BE(10) * 512;
     switch (cdb[0]) {
       case OPCODE.inquiry:
-        return { data: cdb[1] & 1 ? this.page(cdb[2]) : Buffer.alloc(36) };
+        return {
+          data:
+            cdb[1] & 1 ? this.page(cdb[2]) : bytesWith(36, { 8: Buffer.from(this.model).toString('hex') }),
+        };
       case OPCODE.capacity:
         return {
           data: bytesWith(32, { 4: hex32(this.disk.length / 512 - 1), 8: hex32(512), 14: this.provisioning }),
@@ -194,6 +200,7 @@ export class ScriptedTarget {
       case OPCODE.writeSame:
         if (end <= this.disk.length && start < end) this.disk.fill(data, start, end);
         return {};
+      case OPCODE.ready:
       case OPCODE.flush:
       case OPCODE.unmap:
         return {};

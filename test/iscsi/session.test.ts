@@ -37,6 +37,8 @@ test.each([
 test.each([
   ['a medium error', sense(3, 0x1100), 'IO', /sense 03\/11\/00/],
   ['a full pool', sense(7, 0x2707), 'NO_SPACE', /pool is full/],
+  ['write protection', sense(7, 0x2700), 'READ_ONLY', /read-only/],
+  ["a fault of LIO's disk", sense(2, 0x0800), 'IO', /I\/O error/],
   ['a residual', { flags: 0x82 }, 'IO', /only part/],
   ['no sense data', { status: 2 }, 'IO', /I\/O error/],
   ['an unknown status', { status: 0x30 }, 'IO', /status 48/],
@@ -92,29 +94,80 @@ test('a target with no write cache need not know how to flush', async () => {
   await expect(session.flush()).resolves.toBeUndefined();
 });
 
-test.each([
-  ['is silent', never],
-  ['stays busy', () => ({ status: 0x08 })],
-])('a request to a target that %s times out, and ends the session', async (_, onCommand) => {
+/** Time passes only in `pass`. */
+function manualClock() {
   let nowMs = 0;
   const timers = new Set<{ atMs: number; run: () => void }>();
-  const after = (delayMs, run) => {
-    const timer = { atMs: nowMs + delayMs, run };
-    timers.add(timer);
-    return { cancel: () => timers.delete(timer) };
+  return {
+    nowMs: () => nowMs,
+    after(delayMs, run) {
+      const timer = { atMs: nowMs + delayMs, run };
+      timers.add(timer);
+      return { cancel: () => timers.delete(timer) };
+    },
+    pass(spanMs) {
+      for (const endMs = nowMs + spanMs; nowMs < endMs;) {
+        nowMs += 250;
+        for (const timer of [...timers]) if (timer.atMs <= nowMs && timers.delete(timer)) timer.run();
+      }
+    },
   };
-  const { target, session } = await start({}, { clock: { nowMs: () => nowMs, after } });
+}
+
+test.each([
+  ['is silent', never, undefined],
+  ['stays busy', () => ({ status: 0x08 }), undefined],
+  ['answers only the polls', ({ cdb }) => (cdb[0] === OPCODE.write ? never() : undefined), 60],
+  ['stays busy beyond a longer limit', () => ({ status: 0x08 }), 60],
+])('a request to a target that %s times out, and ends the session', async (_, onCommand, limitSeconds) => {
+  const clock = manualClock();
+  const target = await ScriptedTarget.start();
+  const maxSilenceMs = limitSeconds && (() => limitSeconds * 1000);
+  const session = await open(target.uri, { maxSilenceMs }, { clock });
   target.onCommand = onCommand;
   let error;
   session.write(0, filled(1)).catch((reason) => (error = reason));
-  await until(() => {
-    nowMs += 500;
-    for (const timer of [...timers]) if (timer.atMs <= nowMs && timers.delete(timer)) timer.run();
-    return error;
-  });
-  expect(error).toMatchObject(failure('TIMEOUT', /30 s/));
-  expect(nowMs).toBeGreaterThan(30_000);
+  await until(() => (clock.pass(1000), error));
+  expect(error).toMatchObject(failure('TIMEOUT', new RegExp(`${limitSeconds ?? 30} s`)));
+  expect(clock.nowMs()).toBeGreaterThan((limitSeconds ?? 30) * 1000);
   expect(await session.ended).toBe(error);
+});
+
+test.each(['waits in its queue', 'is put off'])(
+  'a command that %s does not time out while others complete',
+  async (fate) => {
+    const clock = manualClock();
+    const { target, session } = await start({}, { clock });
+    let free;
+    const freed = new Promise((resolve) => (free = resolve));
+    const wait = fate === 'is put off' ? { status: 0x28 } : freed;
+    target.onCommand = ({ cdb }) => (cdb[0] === OPCODE.flush ? wait : undefined);
+    const flushed = session.flush();
+    for (let round = 0; round < 6; round++) {
+      await session.write(0, filled(1));
+      clock.pass(10_000);
+      await session.write(0, filled(1));
+    }
+    target.onCommand = () => {};
+    free();
+    let isDone = false;
+    await Promise.all([flushed.finally(() => (isDone = true)), until(() => (clock.pass(250), isDone))]);
+  },
+);
+
+test('a read does not time out while its data trickles in', async () => {
+  const clock = manualClock();
+  const { target, session } = await start({}, { clock });
+  target.onCommand = never;
+  const data = filled(0);
+  const read = session.read(0, data);
+  const { link, tag } = await until(() => target.sent(OPCODE.read)[0]);
+  for (let at = 0; at < data.length; at += 1024) {
+    clock.pass(20_000);
+    link.send(0x25, at === 3072 ? 0x81 : 0, tag, { 40: at.toString(16).padStart(8, '0') }, filled(1, 1024));
+    await until(() => data[at] === 1 || session.connection.hasEnded);
+  }
+  await read;
 });
 
 test('commands stay inside the window, and go on when a ping opens it', async () => {
@@ -224,7 +277,8 @@ test("commands keep to the target's limits", async () => {
   await session.zero(0, 512 * KIB, { mayPunch: true });
   await session.zero(512 * KIB, 512 * KIB);
   const counts = [OPCODE.write, OPCODE.read, OPCODE.unmap].map((opcode) => target.sent(opcode).length);
-  expect(counts).toEqual([16, 16, 8]);
+  // Eight of the reads check what was punched.
+  expect(counts).toEqual([16, 24, 8]);
   expect(target.sent(OPCODE.writeSame).map(({ cdb }) => cdb[1])).toEqual([8, 8, 0, 0]);
   expect(target.disk.some(Boolean)).toBe(false);
 });
@@ -324,4 +378,27 @@ test('a preemption that was answered GOOD but did nothing is not believed', asyn
     onCommand: arrayReservedBy(keyOf(claiming(1).claim), [], false),
   });
   await expect(open(target.uri, claiming(2))).rejects.toMatchObject(failure('UNREACHABLE', /did not grant/));
+});
+
+test('an owner reconnects where preempting its own key removes its registration, as on istgt', async () => {
+  const key = keyOf(claiming(1).claim);
+  let isRegistered = true;
+  const target = await ScriptedTarget.start({
+    onCommand(command) {
+      if (command.cdb[0] !== OPCODE.reserveOut) return arrayReservedBy(key, [])(command);
+      const action = { 1: 'reserve', 5: 'abort', 6: 'register' }[command.cdb[1]];
+      if (action !== 'register' && !isRegistered) return { status: 0x18 };
+      isRegistered = action !== 'abort';
+      return {};
+    },
+  });
+  expect((await open(target.uri, claiming(1))).fence).toBe('reservation');
+});
+
+test('a registration that LIO cannot store names the missing folder', async () => {
+  const reserved = arrayReservedBy(keyOf(claiming(1).claim), []);
+  const target = await ScriptedTarget.start({
+    onCommand: (command) => (command.cdb[0] === OPCODE.reserveOut ? sense(2, 0x0800) : reserved(command)),
+  });
+  await expect(open(target.uri, claiming(1))).rejects.toMatchObject(failure('IO', /folder `pr`/));
 });

@@ -18,6 +18,8 @@ import {
 } from './support.js';
 
 const OTHER_VOLUME = { volumeId: '00000000000000bb' };
+const THIRD_VOLUME = { volumeId: '00000000000000cc' };
+const DISCARDED = failure('FOREIGN', /was taken from this volume/);
 const keyFor = (epoch) => keyOf(claiming(epoch).claim);
 /** A session under another name cannot be ended by a claim, so only the reservation stands in its way. */
 const renamed = (uri) => `${uri}?initiator_name=iqn.2026-12.test.belay:other`;
@@ -160,8 +162,47 @@ withTgt("another volume's LUN is refused until it is released or seized", async 
   await first.ended;
   await expect(open(tgt.uri, claiming(10))).rejects.toMatchObject(failure('FOREIGN'));
   await second.release();
-  await (await open(tgt.uri, claiming(10))).write(0, filled(2));
-  expect(await keyCount(tgt)).toBe(1);
+  await (await open(tgt.uri, claiming(1, THIRD_VOLUME))).write(0, filled(2));
+});
+
+withTgt(
+  'a seized volume stays barred through later owners, and returns only with nothing dirty',
+  async () => {
+    const tgt = await startTgt();
+    await open(tgt.uri, claiming(1));
+    await (await open(tgt.uri, claiming(1, { ...OTHER_VOLUME, seize: true }))).release();
+    await (await open(tgt.uri, claiming(1, THIRD_VOLUME))).release();
+    for (const claim of [claiming(1), claiming(2), claiming(3, { seize: true })])
+      await expect(open(tgt.uri, claim)).rejects.toMatchObject(DISCARDED);
+    expect(await holderOf(tgt)).toBeUndefined();
+
+    const connector = iscsiConnector(tgt.uri);
+    await open(connector, claiming(4, { fresh: true }));
+    await open(connector, claiming(4));
+    await expect(open(tgt.uri, claiming(3))).rejects.toMatchObject(failure('FENCED'));
+    await (await open(tgt.uri, claiming(5))).write(0, filled(1));
+    expect(await keyCount(tgt)).toBe(1);
+  },
+);
+
+withTgt('after tgt forgets a seizure, those who knew of it keep to it', async () => {
+  const tgt = await startTgt();
+  const [former, heir] = [iscsiConnector(tgt.uri), iscsiConnector(tgt.uri)];
+  await open(former, claiming(1));
+  await open(heir, claiming(1, { ...OTHER_VOLUME, seize: true }));
+  await expect(open(former, claiming(1))).rejects.toMatchObject(DISCARDED);
+  await tgt.restart();
+  await expect(open(former, claiming(1))).rejects.toMatchObject(DISCARDED);
+  await (await open(heir, claiming(1, OTHER_VOLUME))).release();
+  await expect(open(tgt.uri, claiming(2))).rejects.toMatchObject(DISCARDED);
+});
+
+withTgt('only the latest 16 seizures keep a key', async () => {
+  const tgt = await startTgt();
+  const volume = (index) => claiming(1, { volumeId: String(index).padStart(16, '0'), seize: true });
+  for (let index = 0; index < 19; index++) await open(tgt.uri, volume(index));
+  expect(await keyCount(tgt)).toBe(17);
+  await expect(open(tgt.uri, volume(2))).rejects.toMatchObject(DISCARDED);
 });
 
 withTgt("a reservation that is not belay's is never broken, nor such a key removed", async () => {

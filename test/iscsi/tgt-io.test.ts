@@ -188,3 +188,12 @@ withTgt("tgt's default ids are no identity, and ids that were set are", async ()
   expect(await identityWith('scsi_id=north')).toBe('t10.north');
   expect(await identityWith('scsi_id=south')).toBe('t10.south');
 });
+
+withTgt("tgt's defaults are warned of, with the settings that end the warnings", async () => {
+  const warningsWith = async (lunParams) => (await open((await startTgt({ lunParams })).uri)).warnings;
+  expect(await warningsWith(undefined)).toEqual([
+    expect.stringContaining('thin_provisioning=1'),
+    expect.stringContaining('scsi_id'),
+  ]);
+  expect(await warningsWith(`${THIN},scsi_id=north`)).toEqual([]);
+});

@@ -1,0 +1,99 @@
+/*
+ * Zeroes by deallocating, and does not take the target's word for the result. LIO passes the command on as a
+ * discard, which its disk may ignore, or carry out for whole chunks only. So a session first proves, on data,
+ * that a whole chunk comes back as zeros. Whatever that proof does not cover is read back every time.
+ */
+import { hasCode } from '../src/errors.js';
+import { inPieces } from '../src/source/align.js';
+import { MIB } from '../src/units.js';
+import type { Disk } from './inquiry.js';
+
+const MIN_CHUNK_BYTES = MIB;
+const MARKER = 0xbe;
+
+/** Whole sectors. Reads and writes fit one transfer. */
+export interface PunchTarget {
+  readonly disk: Disk;
+  read(offset: number, target: Buffer): Promise<void>;
+  write(offset: number, data: Buffer): Promise<void>;
+  /** One command. */
+  deallocate(offset: number, lengthBytes: number): Promise<void>;
+  /** Zeroes by writing. */
+  fill(offset: number, lengthBytes: number): Promise<void>;
+}
+
+/** The most that one command deallocates: a power of two of granules, so that no seam splits one. 0 if it cannot. */
+export function punchPieceBytes({ maxPunchBytes, maxUnmapBytes, granuleBytes }: Disk): number {
+  const granules = (maxPunchBytes || maxUnmapBytes) / granuleBytes;
+  return granules < 1 ? 0 : granuleBytes * 2 ** Math.floor(Math.log2(granules));
+}
+
+export class Puncher {
+  /** Undefined until it has been tried on data. */
+  zeroes: boolean | undefined;
+  private proving: Promise<void> | undefined;
+
+  constructor(private readonly target: PunchTarget) {}
+
+  /** If `zeroes` is false afterwards, the caller must zero the range in another way. */
+  async punch(offset: number, lengthBytes: number): Promise<void> {
+    const { granuleBytes } = this.target.disk;
+    const chunkBytes = granuleBytes * 2 ** Math.max(0, Math.ceil(Math.log2(MIN_CHUNK_BYTES / granuleBytes)));
+    const end = offset + lengthBytes;
+    const [first, last] = this.inner(offset, end, chunkBytes);
+    if (first < last && this.zeroes === undefined) {
+      await (this.proving ??= this.prove(first, chunkBytes).finally(() => (this.proving = undefined)));
+    }
+    if (this.zeroes === false) return;
+    const isProven = this.zeroes;
+    await this.deallocate(offset, end);
+    await this.mend(offset, isProven ? first : end);
+    if (isProven) await this.mend(last, end);
+  }
+
+  /** The chunk is to be zeroed anyway. Where it starts blank, it is first given something to lose. */
+  private async prove(offset: number, chunkBytes: number): Promise<void> {
+    const { target } = this;
+    const lookBytes = Math.min(chunkBytes, target.disk.maxTransferBytes);
+    try {
+      if (await this.isZero(offset, lookBytes)) await target.write(offset, Buffer.alloc(lookBytes, MARKER));
+    } catch (error) {
+      // A full LUN takes no marker, and needs the punch all the more.
+      if (hasCode(error, 'NO_SPACE', 'IO')) return;
+      throw error;
+    }
+    await this.deallocate(offset, offset + chunkBytes);
+    this.zeroes = await this.isZero(offset, lookBytes);
+  }
+
+  private async deallocate(start: number, end: number): Promise<void> {
+    const { target } = this;
+    const pieceBytes = punchPieceBytes(target.disk);
+    const [first] = this.inner(start, Infinity, pieceBytes);
+    if (start < first) await target.deallocate(start, Math.min(first, end) - start);
+    if (first < end)
+      await inPieces(first, end - first, pieceBytes, (at, bytes) => target.deallocate(at, bytes));
+  }
+
+  /** Writes zeros over whatever has kept its data. */
+  private async mend(start: number, end: number): Promise<void> {
+    if (start === end) return;
+    await inPieces(start, end - start, this.target.disk.maxTransferBytes, async (at, bytes) => {
+      if (!(await this.isZero(at, bytes))) await this.target.fill(at, bytes);
+    });
+  }
+
+  private async isZero(offset: number, lengthBytes: number): Promise<boolean> {
+    const data = Buffer.allocUnsafe(lengthBytes);
+    await this.target.read(offset, data);
+    return data[0] === 0 && data.subarray(1).equals(data.subarray(0, -1));
+  }
+
+  /** The whole units inside a range. With none, both are `end`. */
+  private inner(start: number, end: number, unitBytes: number): [first: number, last: number] {
+    const { granuleOffset } = this.target.disk;
+    const first = granuleOffset + Math.ceil((start - granuleOffset) / unitBytes) * unitBytes;
+    const last = granuleOffset + Math.floor((end - granuleOffset) / unitBytes) * unitBytes;
+    return first < last ? [first, last] : [end, end];
+  }
+}
