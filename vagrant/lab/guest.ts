@@ -79,6 +79,11 @@ export class Guest extends Machine {
     await this.#running.monitor('drive_del disk');
   }
 
+  /** Its disk goes on offering discards, and answers them without doing anything. */
+  async ignoreDiscards(): Promise<void> {
+    await this.#running.monitor('qemu-io disk "reopen -o discard=ignore"');
+  }
+
   /** Stops the guest's clocks too, so it cannot tell afterwards that time has passed. */
   async freeze(): Promise<void> {
     await this.#running.monitor('stop');

@@ -1,4 +1,5 @@
 import type { ChildProcess } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Machine, type Name, type Settings, type Site } from './machine.js';
@@ -13,6 +14,7 @@ export class HostMachine extends Machine {
   /** Stands for /var/lib/belay. */
   readonly folder: string;
   #daemon?: ChildProcess;
+  #slowDisk?: ChildProcess;
   #hasDisk = false;
 
   private constructor(
@@ -41,6 +43,22 @@ export class HostMachine extends Machine {
     await this.run(`mke2fs -q -t ext4 ${quote(`${this.folder}.img`)} ${(2 * DISK_BYTES) / 1024}k`);
     await this.#mount();
     this.#hasDisk = true;
+  }
+
+  /** Serves the source's file as a hard disk would: one request at a time, each after a seek, and zeros written out. */
+  async startSlowDisk(): Promise<string> {
+    await this.run(`truncate --size ${DISK_BYTES} ${quote(this.sourcePath)}`);
+    const socket = join(this.folder, 'disk.sock');
+    this.#slowDisk = launch([
+      ...this.namespace.enter,
+      ...['nbdkit', '--foreground', '--exit-with-parent', '--unix', socket],
+      ...['noparallel', 'nozero', 'delay', 'rate'].map((name) => `--filter=${name}`),
+      ...['file', this.sourcePath, 'serialize=all-requests', 'zeromode=emulate'],
+      ...['delay-read=8ms', 'delay-write=8ms', 'rate=800M'],
+    ]);
+    eachLine(this.#slowDisk.stderr, (line) => this.heard(line));
+    await until('the slow disk', () => existsSync(socket));
+    return `nbd+unix:///?socket=${socket}`;
   }
 
   run(script: string, onLine?: OnLine): Promise<string[]> {
@@ -90,6 +108,7 @@ export class HostMachine extends Machine {
 
   async destroy(): Promise<void> {
     await kill(this.#daemon);
+    await kill(this.#slowDisk);
     await this.namespace.destroy();
   }
 

@@ -12,6 +12,8 @@ export interface RigOptions {
   readonly settings?: Settings;
   /** Whether storage and the peers lose unsynced writes when they are powered off. */
   readonly volatileDisks?: boolean;
+  /** Whether the source has a hard disk's speed. */
+  readonly slowSource?: boolean;
 }
 
 /** What most scenarios start from: the whole circle, and a client VM that is writing to a mounted /dev/nbd0. */
@@ -27,13 +29,15 @@ export class Rig {
 
   static async start(
     lab: Lab,
-    { workload = EXT4_FILES, settings, volatileDisks }: RigOptions = {},
+    { workload = EXT4_FILES, settings, volatileDisks, slowSource }: RigOptions = {},
   ): Promise<Rig> {
     const [storage, ...peers] = await Promise.all(
       (['storage', 'peer1', 'peer2'] as const).map(async (name) => {
         const machine = await lab.hostMachine(name);
         if (volatileDisks) await machine.addDisk();
-        await machine.startBelay();
+        await machine.startBelay(
+          slowSource && name === 'storage' ? { disk: await machine.startSlowDisk() } : {},
+        );
         return machine;
       }),
     );

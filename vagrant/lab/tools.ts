@@ -5,6 +5,7 @@ import { type OnLine, shell } from './shell.js';
 const PACKAGES = {
   'qemu-system-x86_64': 'qemu-system-x86',
   'qemu-io': 'qemu-utils',
+  nbdkit: 'nbdkit',
   mmdebstrap: 'mmdebstrap',
   mke2fs: 'e2fsprogs',
   xfs_io: 'xfsprogs',

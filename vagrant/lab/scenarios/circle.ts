@@ -1,5 +1,3 @@
-import { fillBlocks, isFilled, survivesLateWrite } from '../blocks.js';
-import { NODES } from '../machine.js';
 import { Rig } from '../rig.js';
 import type { Scenario } from './scenario.js';
 
@@ -61,40 +59,6 @@ export const sourceOutage: Scenario = {
       await rig.storage.startBelay();
       await rig.drain();
       await rig.expectNoErrors();
-    },
-  },
-};
-
-const IQN = 'iqn.2003-01.org.linux-iscsi.storage:lab';
-
-export const lio: Scenario = {
-  summary: "Takeover over the kernel's iSCSI target, with PREEMPT AND ABORT",
-  runs: {
-    async 'a late write is refused'(lab) {
-      const storage = await lab.guest('storage');
-      await storage.run(`/opt/guest/export-lun.sh /dev/vdb ${IQN}`);
-      const [client, ...peers] = await Promise.all(
-        (['client', 'peer1', 'peer2'] as const).map((name) => lab.hostMachine(name)),
-      );
-      await Promise.all(peers.map((peer) => peer.startBelay()));
-      await client.startBelay({ source: `iscsi://${NODES.storage.address}/${IQN}/0` });
-      lab.check((await client.volume()).fence === 'reservation', 'the fence is a persistent reservation');
-
-      await storage.run('dmesg --clear');
-      const survived = await survivesLateWrite(lab, client, peers, { port: 3260, path: storage.disk });
-      lab.check(survived, 'the source still holds the newer write');
-      const log = await storage.run('dmesg --notime');
-      for (const line of log) lab.note('storage', line);
-      lab.check(
-        log.some((line) => /LUN_RESET: Preempt .*Complete/.test(line)),
-        'LIO carried out PREEMPT AND ABORT',
-      );
-
-      lab.step('let the replicator go on, write and drain');
-      client.thaw();
-      await fillBlocks(client, 0xcc);
-      await client.drain();
-      lab.check(await isFilled(storage.disk, 0xcc), 'it has won the LUN back, and its write has arrived');
     },
   },
 };

@@ -80,3 +80,29 @@ export const memoryPressure: Scenario = {
     },
   },
 };
+
+export const container: Scenario = {
+  summary: '`belay attach` runs in a network namespace of its own, and its server restarts',
+  runs: {
+    async 'it reconnects'(lab) {
+      const client = await lab.guest('client');
+      const serve = `
+        belay serve --source /dev/vdb --cache /root/cache --cache-size 64M --listen unix:/run/lab.sock >/run/out 2>&1 &
+        echo $! >/run/pid
+        until grep -qs ^ready /run/out; do kill -0 $! || { cat /run/out; exit 1; }; sleep 1; done`;
+      await client.run(`modprobe nbd; ${serve}`);
+      await client.run(`
+        unshare --net belay attach /dev/nbd0 --server unix:/run/lab.sock
+        echo before | dd of=/dev/nbd0 bs=4k conv=sync oflag=direct status=none`);
+      // The first restart may be mended by the offer that the background process makes as it starts.
+      for (const round of [1, 2]) {
+        lab.step(`kill the server, and start it again (${round} of 2)`);
+        await client.run(`kill -9 $(cat /run/pid); rm /run/out; ${serve}`);
+        const [first] = await client.run(
+          'timeout 60 dd if=/dev/nbd0 bs=4k count=1 iflag=direct status=none | tr -d "\\0"',
+        );
+        lab.check(first === 'before', 'the device reads again');
+      }
+    },
+  },
+};

@@ -1,3 +1,4 @@
+import { MIB } from '../../../src/units.js';
 import { Rig } from '../rig.js';
 import type { Workload } from '../workloads.js';
 import type { Scenario } from './scenario.js';
@@ -31,6 +32,29 @@ export function powerCut(summary: string, workload: Workload): Scenario {
     },
   };
 }
+
+export const slowTrim: Scenario = {
+  summary: "fstrim under load over a source with a hard disk's speed, and then a power cut",
+  runs: {
+    async 'under ext4'(lab) {
+      const rig = await Rig.start(lab, { slowSource: true, settings: { 'writeback-delay': '1s' } });
+      const trim = async (): Promise<void> => {
+        const [said] = await rig.client.run('rm /mnt/ballast; sync; fstrim --verbose /mnt');
+        lab.check(Number(/(\d+) bytes/.exec(said)?.[1]) >= 32 * MIB, `fstrim says: ${said}`);
+      };
+      const addBallast = 'dd if=/dev/urandom of=/mnt/ballast bs=1M count=32 conv=fsync status=none';
+      lab.step('write a large file, delete it, and fstrim, while the writer goes on');
+      await rig.client.run(addBallast);
+      await trim();
+      await rig.drain();
+      lab.check((await rig.client.volume()).sourceConnected, 'the source has taken the whole trim');
+      lab.step('do so again, and do not wait for the source');
+      await rig.client.run(addBallast);
+      await trim();
+      await rig.expectToSurvivePowerCut();
+    },
+  },
+};
 
 async function blackOut(rig: Rig): Promise<void> {
   await rig.drain();
