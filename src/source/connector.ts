@@ -36,6 +36,8 @@ export interface SourceFacts {
   readonly sizeBytes: number;
   /** Tells this disk from any other, wherever it is reached from. Absent where the source offers none. */
   readonly identity?: string;
+  /** A name that other disks may have too. It only matches an identity that an earlier release stored. */
+  readonly weakIdentity?: string;
   /** The peer address of the witness that `belay store` runs beside its export. */
   readonly witness?: string;
 }
