@@ -6,7 +6,7 @@ import { InFlight } from '../../src/source/in-flight.js';
 import { Turns } from '../../src/turns.js';
 import { afterClaim, afterRelease, holderOf, UNBOUND, type Binding } from './binding.js';
 import { Pass } from './pass.js';
-import { StateFiles, type StoreState } from './state-files.js';
+import { startAfreshAdvice, StateFiles, type StoreState } from './state-files.js';
 
 export type GateHost = Pick<Host, 'random' | 'logger'>;
 
@@ -144,7 +144,7 @@ export class Gate {
     if (known !== undefined && this.holder) {
       throw new BelayError(
         'FOREIGN',
-        `${this.source.uri} is not the disk that volume ${this.holder.volumeId} has claimed through this store. Export that disk, or give this one a state folder of its own.`,
+        `${this.source.uri} is not the disk that volume ${this.holder.volumeId} has claimed through this store. Put that disk back, if it still exists. Otherwise stop the volume's replicator and replicas. ${startAfreshAdvice(this.files.folder.path)}`,
       );
     }
     // The binding stays: the new disk may be a copy of the old one, and discarded data is as wrong for it.

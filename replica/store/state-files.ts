@@ -32,7 +32,7 @@ export class StateFiles {
   private readonly order = [...NAMES];
   private generation = 0;
 
-  constructor(private readonly folder: Folder) {}
+  constructor(readonly folder: Folder) {}
 
   /** Undefined if no state was ever saved here in full. */
   async load(): Promise<StoreState | undefined> {
@@ -45,7 +45,7 @@ export class StateFiles {
     if (!newest && present.includes(NAMES[1])) {
       throw new BelayError(
         'DAMAGED',
-        `Both copies of the fence's state in ${this.folder.path} are damaged, so the store cannot tell who may write. Stop every replicator and replica of this disk, then remove that folder; the store starts with a new identity.`,
+        `Both copies of the fence's state in ${this.folder.path} are damaged, so the store cannot tell who may write. Stop every replicator and replica of this disk. ${startAfreshAdvice(this.folder.path)}`,
       );
     }
     this.generation = newest?.generation ?? 0;
@@ -89,6 +89,13 @@ export class StateFiles {
     }
     return JSON.parse(bytes.toString('utf8', BODY_AT, BODY_AT + bytes.readUInt32BE(LENGTH_AT))) as Copy;
   }
+}
+
+export function startAfreshAdvice(statePath: string): string {
+  return (
+    `Stop the store, remove ${statePath} and start it again: it then has a new identity, and counts as another disk. ` +
+    'A cache that has dirty data for it writes that back with `belay recover CACHE --force`.'
+  );
 }
 
 function encode(copy: Copy): Buffer {
