@@ -46,6 +46,8 @@ const voteSchema = z.object({
   leaving: z.boolean(),
   /** It is being emptied, and wants to be replaced. */
   emptying: z.boolean().optional(),
+  /** It has --fence-command, which then binds every takeover. */
+  hasFenceCommand: z.boolean().optional(),
   /** Left out when a pulse or accept is granted. */
   record: volumeRecordSchema.optional(),
 });

@@ -44,6 +44,8 @@ export class Contact {
   revision = -1;
   isLeaving = false;
   isEmptying = false;
+  /** Undefined until it has answered. */
+  hasFenceCommand: boolean | undefined;
   /** For etcd: why it grants no pulse, or takes no record. */
   problem: string | undefined;
   readonly busy = new Set<Ballot['kind']>();
@@ -109,6 +111,14 @@ export class Tenure {
     let contact = this.contacts.get(id);
     if (!contact) this.contacts.set(id, (contact = new Contact()));
     return contact;
+  }
+
+  /** By their own word or, for those that are silent, by the record. */
+  seatsWithFenceCommand(): Seat[] {
+    const { record } = this;
+    return allSeats(record).filter(
+      (seat) => this.contact(seat).hasFenceCommand ?? record.fenceCommands?.includes(seat.id),
+    );
   }
 
   /** Its address, and why it is silent, where that is known. */
@@ -247,6 +257,7 @@ export class Tenure {
     contact.reachableSinceMs ??= host.clock.nowMs();
     contact.isLeaving = vote.leaving;
     contact.isEmptying = vote.emptying === true;
+    contact.hasFenceCommand = vote.hasFenceCommand === true;
     if (ballot.kind === 'accept') contact.revision = Math.max(contact.revision, ballot.record.revision);
     this.waiters.check();
     this.renewLease();

@@ -53,6 +53,8 @@ export const volumeRecordSchema = z.object({
   holders: seatsSchema.optional(),
   /** In a fleet: how many replicas are wanted. */
   copies: z.int().min(0).max(MAX_VOTERS).optional(),
+  /** The members that have a fence command, by id. A takeover needs one even while they are away. */
+  fenceCommands: z.array(idSchema).max(MAX_VOTERS).optional(),
   inSync: seatsSchema,
   /** Each acknowledged write is on at least this many in-sync replicas. */
   acks: z.int().min(0).max(MAX_VOTERS),

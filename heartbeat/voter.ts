@@ -39,6 +39,7 @@ interface Entry {
 export class Voter {
   isLeaving = false;
   isEmptying = false;
+  hasFenceCommand = false;
   /** Every log of the volume, up to the present epoch, is void. */
   onSettled: (volumeId: string) => void = () => {};
   private readonly entries = new Map<string, Entry>();
@@ -182,6 +183,7 @@ export class Voter {
       heardOwner: entry?.heardOwner ?? false,
       leaving: this.isLeaving,
       emptying: this.isEmptying,
+      hasFenceCommand: this.hasFenceCommand || undefined,
       record: entry?.stored.record,
     };
   }

@@ -1,5 +1,7 @@
 import { connect } from 'node:net';
 import { formatAddress, isLocalAddress, isWildcard, parseAddress, type Address } from '../src/address.js';
+import { DONE } from '../src/block-device.js';
+import type { Timer } from '../src/clock.js';
 import { BelayError } from '../src/errors.js';
 import { AlignedDevice } from '../src/source/align.js';
 import type {
@@ -12,7 +14,7 @@ import type {
 } from '../src/source/connector.js';
 import { systemClock } from '../src/system/clock.js';
 import { Wire } from '../src/wire.js';
-import { ClientHandshake, type StoreFacts } from './client-handshake.js';
+import { ClientHandshake, type ExportTerms, type StoreFacts } from './client-handshake.js';
 import { HandshakeStream } from './handshake-stream.js';
 import { Pipeline } from './pipeline.js';
 import { RemoteDevice } from './remote-device.js';
@@ -21,11 +23,13 @@ import { parseNbdUri, type NbdUri } from './uri.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const KEEP_ALIVE_MS = 10_000;
+/** Longer than a start takes, and short enough not to lock a takeover out of a server for one client. */
+const KEEP_MS = 10_000;
 
 export interface NbdConnectorOptions {
   /** Used for `nbds` URIs only. */
   readonly tls?: TlsCredentials;
-  /** For connecting, and for each request. */
+  /** For connecting, and for a silence while requests wait, unless a session sets its own limit. */
   readonly timeoutMs?: number;
 }
 
@@ -34,10 +38,17 @@ export function nbdConnector(uri: string, options: NbdConnectorOptions = {}): So
   return new NbdConnector(parseNbdUri(uri), options);
 }
 
+interface Connection {
+  readonly pipeline: Pipeline;
+  readonly terms: ExportTerms;
+  readonly facts: SourceFacts;
+}
+
 class NbdConnector implements SourceConnector {
   readonly uri: string;
   private readonly startTls: StartTls | undefined;
   private readonly timeoutMs: number;
+  private kept: { readonly connection: Connection; readonly timer: Timer } | undefined;
 
   constructor(
     private readonly target: NbdUri,
@@ -48,7 +59,20 @@ class NbdConnector implements SourceConnector {
     this.timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
   }
 
-  open({ claim, check, maySend }: SessionOptions = {}): Promise<SourceSession> {
+  async open(options: SessionOptions = {}): Promise<SourceSession> {
+    const { claim, check, maySend, maxSilenceMs = (): number => this.timeoutMs } = options;
+    const pipelineOptions = { uri: this.uri, maxSilenceMs, maySend };
+    const kept = await this.takeKept(options);
+    if (kept) {
+      kept.pipeline.options = { ...kept.pipeline.options, ...pipelineOptions };
+      try {
+        check?.(kept.facts);
+      } catch (error) {
+        await kept.pipeline.close();
+        throw error;
+      }
+      return this.plainSession(kept, options);
+    }
     return this.negotiate(async (handshake, stream) => {
       const store = await handshake.askStore({ action: 'describe' });
       if (store && claim) {
@@ -60,22 +84,37 @@ class NbdConnector implements SourceConnector {
       const terms = await handshake.open();
       const facts = this.factsOf(terms.sizeBytes, store);
       if (!(store && claim)) check?.(facts);
-      const { uri, timeoutMs } = this;
       const pipeline = new Pipeline(new Wire(stream.detach()), {
-        uri,
-        timeoutMs,
-        maySend,
+        ...pipelineOptions,
         contextId: terms.contextId,
       });
-      const release = (): Promise<void> => (store && claim ? this.release(claim, store) : Promise.resolve());
-      return new NbdSession(
-        new RemoteDevice(pipeline, terms),
-        pipeline,
-        facts,
-        store ? 'epoch' : 'lease',
-        release,
-      );
+      if (!store) return this.plainSession({ pipeline, terms, facts }, options);
+      const release = (): Promise<void> => (claim ? this.release(claim, store) : DONE);
+      return new NbdSession({ pipeline, terms, facts }, 'epoch', release, () => pipeline.close());
     });
+  }
+
+  /** A plain server knows no claims, so the connection of a first look can serve the session that follows. */
+  private plainSession(connection: Connection, { isFirstLook }: SessionOptions): SourceSession {
+    const { pipeline } = connection;
+    const keep = (): Promise<void> => {
+      const timer = systemClock.after(KEEP_MS, () => void pipeline.close());
+      void this.kept?.connection.pipeline.close();
+      this.kept = { connection, timer };
+      void pipeline.ended.then(() => timer.cancel());
+      return DONE;
+    };
+    return new NbdSession(connection, 'lease', () => DONE, isFirstLook ? keep : () => pipeline.close());
+  }
+
+  /** Another look wants the size as it is now, which only a new connection tells. */
+  private async takeKept({ maySend }: SessionOptions): Promise<Connection | undefined> {
+    const { kept } = this;
+    this.kept = undefined;
+    kept?.timer.cancel();
+    if (maySend && kept?.connection.pipeline.isOpen) return kept.connection;
+    await kept?.connection.pipeline.close();
+    return undefined;
   }
 
   /** On a connection of its own, since options end when transmission starts. */
@@ -100,7 +139,10 @@ class NbdConnector implements SourceConnector {
     });
     const stream = new HandshakeStream(socket);
     const deadline = systemClock.after(this.timeoutMs, () => {
-      stream.destroy(new BelayError('UNREACHABLE', `It did not answer within ${this.timeoutMs / 1000} s.`));
+      const hint = socket.connecting ? '' : ' It may take one client at a time: give qemu-nbd `--shared=8`.';
+      stream.destroy(
+        new BelayError('UNREACHABLE', `It did not answer within ${this.timeoutMs / 1000} s.${hint}`),
+      );
     });
     try {
       const handshake = new ClientHandshake(stream, this.target.exportName);
@@ -136,15 +178,21 @@ export function reachableWitness(witness: string | undefined, dialled: Address):
 
 class NbdSession extends AlignedDevice implements SourceSession {
   readonly ended: Promise<Error>;
+  readonly facts: SourceFacts;
+  readonly warnings: readonly string[];
+  private readonly pipeline: Pipeline;
 
   constructor(
-    device: RemoteDevice,
-    private readonly pipeline: Pipeline,
-    readonly facts: SourceFacts,
+    { pipeline, terms, facts }: Connection,
     readonly fence: Fence,
     readonly release: () => Promise<void>,
+    close: () => Promise<void>,
   ) {
+    const device = new RemoteDevice(pipeline, terms, close);
     super(device, device.limits);
+    this.pipeline = pipeline;
+    this.facts = facts;
+    this.warnings = device.warnings;
     this.ended = pipeline.ended;
   }
 

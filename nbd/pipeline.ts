@@ -1,6 +1,6 @@
 import type { Extent } from '../src/block-device.js';
 import { every, type Timer } from '../src/clock.js';
-import { BelayError, rethrowBug, toError } from '../src/errors.js';
+import { BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
 import { systemClock } from '../src/system/clock.js';
 import { MIB } from '../src/units.js';
 import type { Wire, WireListener } from '../src/wire.js';
@@ -10,12 +10,15 @@ import { ReplyParser, type Awaited } from './reply-parser.js';
 const MAX_IN_FLIGHT = 128;
 /** Commands beyond this are checked against the lease when the socket has room, not now. */
 const MAX_BATCH_BYTES = MIB;
-const TIMEOUT_TICKS = 8;
+const TICKS_PER_LIMIT = 8;
+const MAX_TICK_MS = 1000;
+/** A request that waits this many times the silence limit, while others are answered, has been forgotten. */
+const FORGOTTEN_LIMITS = 10;
 
 export interface PipelineOptions {
   /** Names the server in errors. */
   readonly uri: string;
-  readonly timeoutMs: number;
+  readonly maxSilenceMs: () => number;
   readonly contextId?: number;
   readonly maySend?: () => boolean;
 }
@@ -23,7 +26,6 @@ export interface PipelineOptions {
 interface Pending extends Awaited {
   readonly cookie: number;
   readonly flags: number;
-  /** Ticks, not times: a process that was frozen reads what has arrived before it gives up. */
   sentTick: number;
   resolve(extents: Extent[] | undefined): void;
   reject(reason: Error): void;
@@ -39,17 +41,22 @@ export class Pipeline implements WireListener {
   private readonly inFlight = new Map<number, Pending>();
   private readonly parser: ReplyParser<Pending>;
   private readonly ticker: Timer;
+  /** Ticks, not times: a process that was frozen reads what has arrived before it gives up. */
   private tick = 0;
+  private heardTick = 0;
+  private readonly tickMs: number;
   private nextCookie = 1;
   private sendPlanned = false;
 
   constructor(
     private readonly wire: Wire,
-    private readonly options: PipelineOptions,
+    /** Replaced when the connection passes to another session. */
+    public options: PipelineOptions,
   ) {
     this.ended = new Promise((resolve) => (this.markEnded = resolve));
     this.parser = new ReplyParser(this.inFlight, options.contextId, (request) => this.answered(request));
-    this.ticker = every(systemClock, options.timeoutMs / TIMEOUT_TICKS, () => this.checkAges());
+    this.tickMs = Math.min(MAX_TICK_MS, options.maxSilenceMs() / TICKS_PER_LIMIT);
+    this.ticker = every(systemClock, this.tickMs, () => this.checkSilence());
     wire.listen(this);
   }
 
@@ -80,30 +87,35 @@ export class Pipeline implements WireListener {
     });
   }
 
+  get isOpen(): boolean {
+    return !this.reason;
+  }
+
   checkOpen(): void {
     if (this.reason) throw this.reason;
   }
 
   /** Says goodbye. The caller has waited for its requests. */
   async close(): Promise<void> {
-    if (!this.reason) {
+    this.destroy(new BelayError('CLOSED', `The connection to ${this.options.uri} is closed.`));
+    await this.ended;
+  }
+
+  /** A connection that is closed with nothing on its way has no bytes to kill, and ends politely. */
+  destroy(reason: Error): void {
+    if (this.reason) return;
+    if (hasCode(reason, 'CLOSED') && this.inFlight.size === 0 && this.wire.queuedBytes === 0) {
       const goodbye = Buffer.alloc(REQUEST_BYTES);
       goodbye.writeUInt32BE(REQUEST_MAGIC);
       goodbye.writeUInt16BE(Command.DISC, 6);
       this.wire.write([goodbye]);
-      this.end(new BelayError('CLOSED', `The connection to ${this.options.uri} is closed.`));
       this.wire.destroy();
-    }
-    await this.ended;
-  }
-
-  destroy(reason: Error): void {
-    if (this.reason) return;
-    this.wire.reset(reason);
+    } else this.wire.reset(reason);
     this.end(reason);
   }
 
   data(bytes: Buffer, start: number, end: number): number {
+    this.heardTick = this.tick;
     try {
       return this.parser.parse(bytes, start, end);
     } catch (error) {
@@ -182,14 +194,18 @@ export class Pipeline implements WireListener {
     this.planSend();
   }
 
-  private checkAges(): void {
+  private checkSilence(): void {
     const [oldest] = this.inFlight.values();
     // A server can also answer a write and then not read its payload.
-    const stuck = !oldest && this.wire.queuedBytes > 0;
+    if (!oldest && this.wire.queuedBytes === 0) this.heardTick = this.tick;
+    const { uri, maxSilenceMs } = this.options;
+    const waitedMs = (sinceTick: number): number => (this.tick - sinceTick - 1) * this.tickMs;
     this.tick++;
-    if (!stuck && (!oldest || this.tick - oldest.sentTick <= TIMEOUT_TICKS)) return;
-    const { uri, timeoutMs } = this.options;
-    this.destroy(new BelayError('TIMEOUT', `${uri} left a request unanswered for ${timeoutMs / 1000} s.`));
+    const isSilent = waitedMs(Math.max(this.heardTick, oldest?.sentTick ?? 0)) >= maxSilenceMs();
+    const isForgotten = oldest && waitedMs(oldest.sentTick) >= FORGOTTEN_LIMITS * maxSilenceMs();
+    if (!isSilent && !isForgotten) return;
+    const seconds = Math.round(((isSilent ? 1 : FORGOTTEN_LIMITS) * maxSilenceMs()) / 100) / 10;
+    this.destroy(new BelayError('TIMEOUT', `${uri} left a request unanswered for ${seconds} s.`));
   }
 }
 

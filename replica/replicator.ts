@@ -31,6 +31,8 @@ import {
 } from './owner/report.js';
 import { Roster } from './owner/roster.js';
 import { verify } from './owner/verify.js';
+import type { FenceCommand } from './rescue/fence.js';
+import { TakeoverMemory } from './rescue/takeover.js';
 import type { CircleChange, Tunables, VolumeSettings } from './settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from './status.js';
 
@@ -44,6 +46,7 @@ const FINAL_CODES = ['OWNED', 'FOREIGN', 'BAD_SETTING', 'DENIED', 'NEWER_FORMAT'
 export interface ReplicatorHooks {
   readonly openCleanReader?: OpenCleanReader;
   readonly fleet?: Fleet;
+  readonly fenceCommand?: FenceCommand;
   readonly share?: ShareHooks;
 }
 
@@ -74,6 +77,7 @@ export class Replicator {
   private readonly candidacy: Candidacy;
   private readonly probe: DiskProbe;
   private readonly timer: Timer;
+  private readonly takeoverMemory = new TakeoverMemory();
   private readonly waiters = new Waiters();
   private readonly running: Promise<void>;
   private tenure: Tenure | undefined;
@@ -131,7 +135,7 @@ export class Replicator {
   ): Promise<Replicator> {
     const folder = await CacheFolder.open(host, settings);
     try {
-      const look = await lookAtSource(source, settings);
+      const look = await lookAtSource(source, settings, folder);
       await folder.admit(source.uri, look.facts);
       folder.forgetOutbox('Serve it with --share once more');
       return new Replicator(host, source, settings, folder, look, hooks);
@@ -175,7 +179,11 @@ export class Replicator {
     const { circle } = this.present;
     const leased = circle?.leasedEpoch() ? (circle.isDegraded ? 'degraded' : 'serving') : 'holding';
     const problem =
-      blockedChangeOf(circle) ?? this.stall() ?? this.serving?.cache.sourceProblem() ?? this.placer?.problem;
+      blockedChangeOf(circle) ??
+      this.stall() ??
+      this.serving?.cache.sourceProblem() ??
+      this.serving?.cache.writeBack.refused.error?.message ??
+      this.placer?.problem;
     return {
       name: settings.name,
       state: end?.state ?? (this.isReady ? leased : 'starting'),
@@ -210,8 +218,9 @@ export class Replicator {
         `Dropping ${change.remove.join(', ')} without a vote. Empty its folder before it is started again.`,
       );
       this.tenure?.end(new BelayError('CLOSED', 'a peer was dropped'));
-    } else this.roster.change(change);
-    await this.until(() => this.candidacy.dropped.size === 0 && this.present.circle?.isSettled === true);
+      return this.untilSettled();
+    }
+    await this.roster.changeSafely(change, () => this.untilSettled());
   }
 
   async verify(onProgress: (progress: Progress) => void = () => {}): Promise<VerifyReport> {
@@ -232,6 +241,10 @@ export class Replicator {
   /** Closes without draining. The replicas take over unless it is started again in time. */
   destroy(): Promise<void> {
     return (this.closing ??= this.close());
+  }
+
+  private untilSettled(): Promise<void> {
+    return this.until(() => this.candidacy.dropped.size === 0 && this.present.circle?.isSettled === true);
   }
 
   private get awaitsLag(): boolean {
@@ -331,6 +344,8 @@ export class Replicator {
       source,
       facts: look.facts,
       discardDirty: this.settings.discardDirty,
+      fenceCommand: this.hooks.fenceCommand,
+      memory: this.takeoverMemory,
     });
     const log = folder.log!;
     log.onChange = () => (log.failure ? this.finish('failed', log.failure) : this.serving?.cache.changed());
@@ -349,7 +364,7 @@ export class Replicator {
   }
 
   private async lookAgain(): Promise<void> {
-    const look = await lookAtSource(this.source, this.settings);
+    const look = await lookAtSource(this.source, this.settings, this.folder);
     checkFacts(this.source.uri, this.look.facts, look.facts);
     this.look = look;
   }

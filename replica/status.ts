@@ -76,6 +76,10 @@ export interface VolumeStatus {
   readonly dirtyAgeMs: number;
   /** Dirty data with no good copy left. It reads as EIO until it is overwritten. */
   readonly damagedBytes: number;
+  /** Dirty data that the source refuses to write. It stays in the cache, and `problem` says where it is. */
+  readonly refusedBytes?: number;
+  /** Sentences about settings that weaken a promise, each with the way out. */
+  readonly warnings?: readonly string[];
   readonly logUsedBytes: number;
   readonly logCapacityBytes: number;
   readonly readCache: ReadCacheStats;

@@ -18,6 +18,7 @@ import { loopback } from './holder/loopback.js';
 import { MirrorSession } from './holder/session.js';
 import { Watch } from './holder/watch.js';
 import { MIRROR_SERVICE } from './mirror/protocol.js';
+import type { FenceCommand } from './rescue/fence.js';
 import type { TargetSettings } from './settings.js';
 import type { HeldVolumeStatus, TargetStatus } from './status.js';
 
@@ -30,6 +31,7 @@ const HAND_BACK_TIMEOUTS = 3;
 
 export interface TargetHooks {
   readonly resolveSource: ResolveSource;
+  readonly fenceCommand?: FenceCommand;
   /** The fleet's. */
   readonly etcd?: Etcd;
 }
@@ -49,6 +51,7 @@ export class ReplicaTarget {
     private readonly hooks: TargetHooks,
   ) {
     this.voter = new Voter(data, host.clock);
+    this.voter.hasFenceCommand = hooks.fenceCommand !== undefined;
     this.voter.onSettled = (volumeId) => {
       const holding = this.held.get(volumeId)?.holding;
       holding?.inTurn(() => holding.drop()).catch(rethrowBug);
@@ -181,6 +184,7 @@ export class ReplicaTarget {
         id: data.id,
         voter,
         resolveSource: this.hooks.resolveSource,
+        fenceCommand: this.hooks.fenceCommand,
         dialer: (record) => this.dialerFor(record),
         polls: (dialer) => openPolls(host, dialer, data.id, this.hooks.etcd),
       },

@@ -3,7 +3,7 @@ export const BLOCK_BYTES = 4096;
 export interface DeviceInfo {
   readonly sizeBytes: number;
   readonly readOnly: boolean;
-  /** Whether `zero` with `mayPunch` is quick at any length. Without it, zeros may be written out. */
+  /** Whether `zero` with `mayPunch` may free space. Without it, zeros are written out. */
   readonly canPunch: boolean;
 }
 

@@ -2,7 +2,7 @@ import { defineCommand } from '../command.js';
 import { runDaemon } from '../daemon/daemon.js';
 import { startTarget } from '../daemon/target.js';
 import { CONFIG_SETTING, REPLICA_SETTINGS } from '../settings/schema.js';
-import { takeoverSources } from '../sources/takeover.js';
+import { takeoverHooks } from '../sources/takeover.js';
 
 export default defineCommand({
   settings: { ...CONFIG_SETTING, ...REPLICA_SETTINGS },
@@ -11,7 +11,7 @@ export default defineCommand({
   run: (values) =>
     runDaemon('replica', values, async (daemon) => {
       const settings = { path: values.dir, capacityBytes: values.capacity };
-      const stop = await startTarget(daemon, values.listen, settings, takeoverSources(daemon, values));
+      const stop = await startTarget(daemon, values.listen, settings, takeoverHooks(daemon, values));
       daemon.announce();
       await daemon.stops.first();
       await stop();

@@ -24,7 +24,9 @@ export default defineCommand({
       const tls = trust.nbdTls(values);
       const disk = connectorOf(values.disk, trust.sources, log);
       const witness = { path: join(folder, 'witness'), capacityBytes: 0 };
-      const stopWitness = await startTarget(daemon, values['peer-listen'], witness, noSource);
+      const stopWitness = await startTarget(daemon, values['peer-listen'], witness, {
+        resolveSource: noSource,
+      });
       const { listen, name } = values;
       const store = await Store.open(host, disk, {
         statePath: join(folder, 'fence'),

@@ -11,7 +11,7 @@ import type { TAKEOVER_SETTINGS } from '../settings/schema.js';
 import type { Values } from '../settings/setting.js';
 import type { VolumeValues } from '../settings/volumes.js';
 import { locate } from '../sources/locate.js';
-import { takeoverSources } from '../sources/takeover.js';
+import { takeoverHooks } from '../sources/takeover.js';
 import type { Daemon } from './daemon.js';
 import { runTarget } from './target.js';
 
@@ -38,7 +38,7 @@ export class Peering {
     if (values.capacity !== undefined) {
       const path = values['replica-dir'] ?? `${volumes[0].cache}.replica`;
       const settings = { path, capacityBytes: values.capacity };
-      this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverSources(daemon, values));
+      this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverHooks(daemon, values));
     }
     if (volumes.some(({ share }) => share))
       this.#shareService = new ShareService(daemon.host, this.server, values.advertise);

@@ -1,7 +1,6 @@
 import type { TargetSettings } from '../../replica/settings.js';
-import { ReplicaTarget } from '../../replica/target.js';
+import { ReplicaTarget, type TargetHooks } from '../../replica/target.js';
 import { BelayError } from '../../src/errors.js';
-import type { ResolveSource } from '../../src/source/connector.js';
 import type { PeerServer } from '../../src/transport.js';
 import type { Daemon } from './daemon.js';
 
@@ -10,12 +9,12 @@ export async function startTarget(
   daemon: Daemon,
   address: string,
   settings: TargetSettings,
-  resolveSource: ResolveSource,
+  hooks: TargetHooks,
 ): Promise<() => Promise<void>> {
   daemon.trust.checkPeerPort(address);
   const server = await daemon.host.transport.listen(address);
   daemon.addresses.peer = server.address;
-  return runTarget(daemon, server, settings, resolveSource);
+  return runTarget(daemon, server, settings, hooks);
 }
 
 /** The same, on a peer port that is open already. */
@@ -23,11 +22,11 @@ export async function runTarget(
   daemon: Daemon,
   server: PeerServer,
   settings: TargetSettings,
-  resolveSource: ResolveSource,
+  hooks: TargetHooks,
 ): Promise<() => Promise<void>> {
   const { fleet } = daemon;
   const target = await ReplicaTarget.open(daemon.host, server, settings, {
-    resolveSource,
+    ...hooks,
     etcd: fleet?.etcd,
   });
   daemon.target = target;

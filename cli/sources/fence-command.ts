@@ -1,29 +1,21 @@
 import { spawn } from 'node:child_process';
+import type { FenceCommand, FenceTarget } from '../../replica/rescue/fence.js';
 import { BelayError } from '../../src/errors.js';
 import type { Logger } from '../../src/host.js';
-import type { Claim, SourceConnector, SourceSession } from '../../src/source/connector.js';
 
 const FENCE_TIMEOUT_MS = 60_000;
 
-export interface FenceOptions {
-  readonly command: string;
-  readonly logger: Logger;
-  /** The host name of the last replicator. */
-  readonly ownerOf: () => string | undefined;
-  readonly timeoutMs?: number;
-}
-
 /** What peers sent reaches the shell in variables alone. Its output is dropped: it may hold a password. */
 function runFence(
-  uri: string,
-  claim: Claim,
-  { command, ownerOf, timeoutMs = FENCE_TIMEOUT_MS }: FenceOptions,
+  command: string,
+  { source: uri, owner, volumeId, epoch }: FenceTarget,
+  timeoutMs: number,
 ): Promise<void> {
   const facts = {
     FENCE_SOURCE: uri,
-    FENCE_OWNER: ownerOf() ?? '',
-    FENCE_VOLUME_ID: claim.volumeId,
-    FENCE_EPOCH: String(claim.epoch),
+    FENCE_OWNER: owner,
+    FENCE_VOLUME_ID: volumeId,
+    FENCE_EPOCH: String(epoch),
   };
   const env = { ...process.env };
   for (const [name, value] of Object.entries(facts)) env[name] = value.replaceAll('\0', '');
@@ -48,22 +40,15 @@ function runFence(
   });
 }
 
-/** Runs the command before the first claim of each epoch. */
-export function withFenceCommand(source: SourceConnector, options: FenceOptions): SourceConnector {
-  let fenced: string | undefined;
-  return {
-    uri: source.uri,
-    async open(sessionOptions): Promise<SourceSession> {
-      const claim = sessionOptions?.claim;
-      if (claim && fenced !== `${claim.volumeId} ${claim.epoch}`) {
-        options.logger.info(`Running the fence command for ${source.uri}.`);
-        await runFence(source.uri, claim, options);
-        fenced = `${claim.volumeId} ${claim.epoch}`;
-      }
-      const session = await source.open(sessionOptions);
-      return session.fence === 'lease'
-        ? Object.defineProperty(session, 'fence', { value: 'command' })
-        : session;
-    },
+/** `--fence-command`, if it was given. */
+export function fenceCommandOf(
+  command: string | undefined,
+  logger: Logger,
+  timeoutMs = FENCE_TIMEOUT_MS,
+): FenceCommand | undefined {
+  if (command === undefined) return undefined;
+  return (target) => {
+    logger.info(`Running the fence command for ${target.source}.`);
+    return runFence(command, target, timeoutMs);
   };
 }

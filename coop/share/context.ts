@@ -12,7 +12,7 @@ import type { Coherence } from './coherent-reads.js';
 import type { Outbox } from './outbox.js';
 import type { ShareService } from './service.js';
 
-export interface SharedVolumeHooks extends Pick<ReplicatorHooks, 'fleet'> {
+export interface SharedVolumeHooks extends Pick<ReplicatorHooks, 'fleet' | 'fenceCommand'> {
   readonly service: ShareService;
   readonly openCleanReader?: (options: CleanReaderOptions, coherence: Coherence) => Promise<CleanReader>;
   /** The least that a lock covers, in whole blocks. The owner's choice holds. */

@@ -33,6 +33,7 @@ export class Reign {
     const own = { ...settings, readOnly: false, discardDirty: settings.discardDirty && !isReady };
     this.replicator = new Replicator(host, source, own, folder, look, {
       fleet: hooks.fleet,
+      fenceCommand: hooks.fenceCommand,
       openCleanReader: (options) => this.openReadCache(options),
       share: {
         neverOwns: settings.readOnly,

@@ -95,7 +95,7 @@ export class SharedVolume {
   ): Promise<SharedVolume> {
     const folder = await CacheFolder.open(host, settings);
     try {
-      const look = await lookAtSource(source, settings);
+      const look = await lookAtSource(source, settings, folder);
       await folder.admit(source.uri, look.facts);
       const voters = [...settings.replicas, ...settings.witnesses, ...(folder.record?.members ?? [])];
       if (voters.length === 0 && look.facts.witness === undefined && !hooks.fleet) {

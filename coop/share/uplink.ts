@@ -70,8 +70,8 @@ export class Uplink implements Route, Connection {
       context.host.clock.after(this.welcome?.timeoutMs ?? 0, () => rpc.close());
       return true as const;
     });
-    rpc.serve(PROBE, ({ blocks }) =>
-      answerProbe(context.host.clock, context.source, blocks, this.welcome?.timeoutMs ?? 0),
+    rpc.serve(PROBE, (request) =>
+      answerProbe(context.host.clock, context.source, request, this.welcome?.timeoutMs ?? 0),
     );
     void rpc.ended.then((reason) => this.end(reason));
   }

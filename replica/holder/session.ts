@@ -65,9 +65,9 @@ export class MirrorSession implements Attachment {
         Buffer.concat(headers.filter(({ length }) => (bytes += length) <= MAX_HEADER_BYTES)),
       ]);
     });
-    rpc.serve(mirror.PROBE, ({ uri, blocks }) => {
+    rpc.serve(mirror.PROBE, (request) => {
       const { timeoutMs } = this.current().bid;
-      return answerProbe(parts.host.clock, parts.resolveSource(uri), blocks, timeoutMs);
+      return answerProbe(parts.host.clock, parts.resolveSource(request.uri), request, timeoutMs);
     });
     void rpc.ended.then(() => {
       if (this.attached?.holding.attachment === this) this.attached.holding.attachment = undefined;

@@ -14,7 +14,8 @@ import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Dialer } from '../../src/open-rpc.js';
 import type { ResolveSource } from '../../src/source/connector.js';
-import { takeOver } from '../rescue/takeover.js';
+import type { FenceCommand } from '../rescue/fence.js';
+import { takeOver, TakeoverMemory } from '../rescue/takeover.js';
 import type { Progress } from '../status.js';
 import type { Holding } from './holding.js';
 
@@ -27,6 +28,7 @@ export interface WatchParts {
   readonly id: string;
   readonly voter: Voter;
   readonly resolveSource: ResolveSource;
+  readonly fenceCommand: FenceCommand | undefined;
   dialer(record: VolumeRecord): Dialer;
   polls(dialer: Dialer): Polls;
 }
@@ -40,6 +42,7 @@ export class Watch {
   private tenure: Tenure | undefined;
   private dueMs: number | undefined;
   private failures = 0;
+  private readonly memory = new TakeoverMemory();
   private isStopped = false;
 
   constructor(
@@ -154,6 +157,8 @@ export class Watch {
       tenure,
       source,
       own,
+      fenceCommand: this.parts.fenceCommand,
+      memory: this.memory,
       trustsRebooted: false,
       onProgress: (progress) => (this.progress = progress),
     });

@@ -25,6 +25,7 @@ import { RecordStream } from './stream.js';
 const RETRY_MS = 100;
 /** One that was refused or too slow waits longer each time, up to this, because joining makes writers wait. */
 const MAX_PENALTY_MS = 30_000;
+const PROBE_AGAIN_MS = 60_000;
 /** A log needs room for a few records. */
 const MIN_QUOTA_BLOCKS = 16;
 
@@ -36,8 +37,8 @@ export interface FeedOwner {
   /** In the in-sync set, or proposed for it. */
   isCounted(): boolean;
   isAwaited(): boolean;
-  /** Throws if the replica reaches another disk. True if there is evidence that it reaches the same. */
-  probeSource(rpc: Rpc): Promise<boolean>;
+  /** Throws if the replica reaches another disk. True if there is evidence that it reaches the same, undefined if it got no connection. */
+  probeSource(rpc: Rpc): Promise<boolean | undefined>;
   acknowledged(): void;
   changed(): void;
 }
@@ -56,6 +57,8 @@ export class Feed {
   /** Since when it has made no progress over a broken connection. */
   troubleSinceMs: number | undefined;
   isVerified = false;
+  /** The source answers this host, and keeps the replica waiting. */
+  isLockedOut = false;
   isRefused = false;
   problem: string | undefined;
   stream: RecordStream | undefined;
@@ -65,6 +68,7 @@ export class Feed {
   private answersPulses = false;
   private syncWanted: Sequence = 0;
   private penaltyMs = RETRY_MS;
+  private nextProbeMs = Infinity;
   private isClosed = false;
   private readonly timeoutMs: number;
 
@@ -117,6 +121,10 @@ export class Feed {
       stream.syncTimer.isLateAfter(tickMs, 2 * timeoutMs, mostMs)
     ) {
       this.rpc?.close(new BelayError('TIMEOUT', 'it is too slow'));
+    }
+    if (this.owner.host.clock.nowMs() >= this.nextProbeMs) {
+      this.nextProbeMs += PROBE_AGAIN_MS;
+      void this.probeAgain(this.rpc!);
     }
     stream.pump();
   }
@@ -192,7 +200,7 @@ export class Feed {
     } else {
       this.written = this.durable = 0;
       this.mustLeave = false;
-      this.isVerified = await owner.probeSource(rpc);
+      await this.probe(rpc);
       if (!theirs || !this.isPrefix(theirs) || theirs.tail <= dirty.log.mark) {
         tail = dirty.log.mark;
         await rpc.call(WIPE, { mark: tail }, this.callTimeoutMs);
@@ -208,10 +216,17 @@ export class Feed {
     return rpc.ended;
   }
 
+  private async probe(rpc: Rpc): Promise<void> {
+    const found = await this.owner.probeSource(rpc);
+    this.isVerified = found === true;
+    this.isLockedOut = found === undefined;
+    this.nextProbeMs = this.isLockedOut ? this.owner.host.clock.nowMs() + PROBE_AGAIN_MS : Infinity;
+  }
+
   /** A member goes on working meanwhile, and keeps its place unless it is shown to reach another disk. */
   private async probeAgain(rpc: Rpc): Promise<void> {
     try {
-      this.isVerified = await this.owner.probeSource(rpc);
+      await this.probe(rpc);
     } catch (error) {
       rethrowBug(error);
       if (!hasCode(error, 'FOREIGN') || rpc.endReason) return;

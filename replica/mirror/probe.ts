@@ -1,24 +1,29 @@
 import { type Clock, within } from '../../src/clock.js';
-import { BelayError, rethrowBug } from '../../src/errors.js';
+import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
 import type { SourceConnector } from '../../src/source/connector.js';
 import { readSamples } from '../../src/source/samples.js';
 import type { PROBE } from './protocol.js';
 
 /** Says what this host finds at the source's address, so that the owner can tell whether it is the same disk. */
-export function answerProbe(
+export async function answerProbe(
   clock: Clock,
   source: SourceConnector,
-  blocks: readonly number[],
+  { blocks, takesGaps }: ReturnType<typeof PROBE.request.parse>,
   timeoutMs: number,
 ): Promise<ReturnType<typeof PROBE.reply.parse>> {
   const opening = source.open();
-  const looking = opening.then(async (session) => ({
-    ...session.facts,
-    samples: await readSamples(session, blocks),
-  }));
   const late = (): Error => new BelayError('TIMEOUT', `${source.uri} does not answer`);
-  return within(clock, timeoutMs, looking, late).finally(() => {
-    const end = (): void => void opening.then((session) => session.close()).catch(rethrowBug);
-    looking.then(end, end);
+  const session = await within(clock, timeoutMs, opening, late).catch((error: unknown) => {
+    opening.then((unwanted) => unwanted.close()).catch(rethrowBug);
+    throw error;
   });
+  const reading = readSamples(session, blocks);
+  reading.finally(() => session.close()).catch(rethrowBug);
+  // A source that is slow to read gives no evidence, and is no reason to refuse the replica.
+  const samples = await within(clock, timeoutMs, reading, late).catch((error: unknown) => {
+    if (!hasCode(error, 'TIMEOUT', 'IO')) throw error;
+    return [];
+  });
+  if (samples.length < blocks.length && !takesGaps) throw late();
+  return { ...session.facts, samples };
 }

@@ -45,7 +45,12 @@ export const RECORDS = method(
 /** The replica looks at the source as it would in a takeover. */
 export const PROBE = method(
   'probe',
-  z.object({ uri: z.string(), blocks: z.array(z.int().min(0)).max(MAX_SAMPLES) }),
+  z.object({
+    uri: z.string(),
+    blocks: z.array(z.int().min(0)).max(MAX_SAMPLES),
+    /** The asker can do without the samples that cannot be read. */
+    takesGaps: z.boolean().optional(),
+  }),
   z.object({ sizeBytes: z.int().min(0), identity: z.string().optional(), samples: samplesSchema }),
 );
 /** From the replica: its scrub found damage. */

@@ -1,4 +1,4 @@
-import type { VolumeRecord } from '../../heartbeat/volume-record.js';
+import { isSettled, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import type { DeviceInfo } from '../../src/block-device.js';
 import { Cache } from '../../src/dirty/cache.js';
 import type { Protection } from '../../src/dirty/protection.js';
@@ -20,11 +20,13 @@ export interface SourceLook {
 export async function lookAtSource(
   source: SourceConnector,
   { readOnly }: VolumeSettings,
+  { record }: CacheFolder,
 ): Promise<SourceLook> {
-  const session = await source.open();
+  const session = await source.open({ isFirstLook: true });
   const { facts, info } = session;
   await session.close();
-  if (info.readOnly && !readOnly) throw readOnlySource(source);
+  // A volume that has been written to may have dirty data, which must be served until the source takes it.
+  if (info.readOnly && !readOnly && (!record || isSettled(record))) throw readOnlySource(source);
   return { facts, info };
 }
 
@@ -67,7 +69,6 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
     fresh: !hasClaimed && !folder.isDirty,
   });
   const vet = async (session: SourceSession): Promise<void> => {
-    if (session.info.readOnly && !readOnly) throw readOnlySource(source);
     hasClaimed = true;
     await cache.writeBack.idle();
     await checkSamples(
@@ -77,7 +78,7 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
     );
     if (log.samples.length > 0) return;
     // What an earlier user left unflushed could vanish, and make the disk look like another.
-    if (!readOnly) await session.flush();
+    if (!readOnly && !session.info.readOnly) await session.flush();
     await log.advanceMark(log.mark, await readSamples(session, firstSampleBlocks(session.info.sizeBytes)));
   };
   const link = new SourceLink(

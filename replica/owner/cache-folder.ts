@@ -230,8 +230,8 @@ export class CacheFolder {
     if (!isSameSource(source, uri, facts)) {
       return new BelayError(
         'FOREIGN',
-        `${holds} for ${source.uri}, not ${uri}. Serve ${source.uri} and run \`belay drain\`, choose another --cache, ` +
-          'or drop the data with --discard-dirty.',
+        `${holds} for ${source.uri}, not ${uri}. Serve ${source.uri} and run \`belay drain\`. If the disk has moved, run ` +
+          `\`belay recover ${this.settings.cachePath} --source ${uri}\`. Or choose another --cache, or drop the data with --discard-dirty.`,
       );
     }
     try {

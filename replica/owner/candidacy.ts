@@ -202,7 +202,7 @@ export class Candidacy {
       throw new BelayError(
         'OWNED',
         `the replicator on ${replicator?.host} may hold dirty data of ${name} that no replica has. Start it again ` +
-          'and drain it or, if its cache is gone, accept the loss with --discard-dirty.',
+          'and drain it, or run `belay recover` on its cache. If that is gone, accept the loss with --discard-dirty.',
       );
     }
     if (mayHaveBeenDropped(survey, record)) {

@@ -3,6 +3,7 @@ import type { Contact, Tenure } from '../../heartbeat/tenure.js';
 import {
   allVoters,
   isEtcd,
+  MAX_VOTERS,
   type Member,
   type Seat,
   type Sharing,
@@ -281,6 +282,11 @@ export class Circle implements Protection {
     const { copies } = this.parts.tunables();
     if (members !== this.members) return { members: this.members as Member[] };
     if (copies !== this.tenure.record.copies) return { copies };
+    const fenceCommands = this.tenure
+      .seatsWithFenceCommand()
+      .map(({ id }) => id)
+      .slice(0, MAX_VOTERS);
+    if (fenceCommands.join() !== (this.tenure.record.fenceCommands ?? []).join()) return { fenceCommands };
     if (sharing !== this.parts.sharing()) return { sharing: this.parts.sharing() };
     return sizeBytes > source.sizeBytes
       ? { source: { ...source, sizeBytes } }
@@ -303,6 +309,7 @@ export class Circle implements Protection {
   /** Whether the source holds, or is about to hold, all that was acknowledged. */
   private mayRestOnSource(): boolean {
     const { mark, tail } = this.log;
+    if (this.parts.cache.writeBack.refused.count > 0) return false;
     // The first change cannot wait for write-back, which waits for it; nor can one that a lost replica holds up.
     if (!this.isOpen || this.quorum.feeds.length > 0) return mark === tail;
     return this.quorum.needsSource || (this.presentGate !== 'open' && mark >= this.exposedUpTo);
@@ -392,7 +399,7 @@ export class Circle implements Protection {
       tunables: () => this.parts.tunables(),
       isCounted: () => this.quorum.feeds.includes(feed) || (this.isChanging && this.isWaitedFor(feed)),
       isAwaited: () => this.parts.tunables().replication === 'sync',
-      probeSource: async (rpc) => (await this.probeSource(rpc)) === true,
+      probeSource: (rpc) => this.probeSource(rpc),
       acknowledged: () => (this.intent ? this.step() : cache.changed()),
       changed: () => this.step(),
     };

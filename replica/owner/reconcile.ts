@@ -10,13 +10,15 @@
 // It also ends the lineage, unless the disk is still what this folder's clients were told that it is.
 import type { Tenure } from '../../heartbeat/tenure.js';
 import { copiesToConsult, isKeptByOwner, isSettled } from '../../heartbeat/volume-record.js';
+import { DONE } from '../../src/block-device.js';
 import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { SourceConnector, SourceFacts } from '../../src/source/connector.js';
 import { consult, type History } from '../mirror/copies.js';
 import { MAX_FETCH_BLOCKS } from '../mirror/protocol.js';
-import { takeOver } from '../rescue/takeover.js';
+import { type FenceCommand, fenceFormerOwner } from '../rescue/fence.js';
+import { takeOver, type TakeoverMemory } from '../rescue/takeover.js';
 import { DROP_ADVICE } from '../status.js';
 import { type CacheFolder, isSameSource } from './cache-folder.js';
 import { NotYet } from './candidacy.js';
@@ -28,6 +30,8 @@ export interface ReconcileParts {
   readonly source: SourceConnector;
   readonly facts: SourceFacts;
   readonly discardDirty: boolean;
+  readonly fenceCommand: FenceCommand | undefined;
+  readonly memory: TakeoverMemory;
 }
 
 /** For a process that has served: its log has all that any replica has. */
@@ -64,17 +68,29 @@ function mayHaveChanged({ tenure: { record }, folder, source, facts }: Reconcile
   );
 }
 
-async function settle({ host, tenure, source, facts }: ReconcileParts): Promise<void> {
+async function settle(parts: ReconcileParts): Promise<void> {
+  const { host, tenure, source, facts, folder, memory } = parts;
   const { record } = tenure;
+  // The folder's lock has stopped this host's own former process, and the command would cut this host off.
+  const fenceCommand = record.replicator?.id === folder.data.id ? () => DONE : parts.fenceCommand;
   if (record.inSync.length > 0) {
     if (!isSameSource(record.source, source.uri, facts)) {
       throw new BelayError(
         'FOREIGN',
-        `the volume ${record.name} has dirty data for ${record.source.uri}, not ${source.uri}. Choose another --name.`,
+        `the volume ${record.name} has dirty data for ${record.source.uri}, not ${source.uri}. If the disk has moved, stop a replica and run \`belay recover FOLDER --source ${source.uri}\` there. If it is another disk, choose another --name.`,
       );
     }
-    return takeOver({ host, dialer: host.transport, tenure, source, trustsRebooted: true });
+    return takeOver({
+      host,
+      dialer: host.transport,
+      tenure,
+      source,
+      fenceCommand,
+      memory,
+      trustsRebooted: true,
+    });
   }
+  await fenceFormerOwner(tenure, fenceCommand);
   if (record.unprotected || isKeptByOwner(record)) {
     host.logger.warn(
       `Giving up whatever dirty data the replicator on ${record.replicator?.host} held, as --discard-dirty allows.`,

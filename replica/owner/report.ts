@@ -3,6 +3,7 @@ import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/dirty/cache.js';
 import type { Log } from '../../src/log/log.js';
 import type { SourceLink } from '../../src/source/link.js';
+import type { Feed } from '../mirror/feed.js';
 import type { VolumeSettings } from '../settings.js';
 import {
   DROP_ADVICE,
@@ -39,6 +40,7 @@ type VolumeFigures = Omit<VolumeStatus, 'name' | 'state' | 'source' | 'replicas'
 export function volumeFigures({ settings, folder, look, circle, cache, link }: VolumeParts): VolumeFigures {
   const { mode, replication, readOnly } = settings;
   const { log, record, logBytes, isDirty } = folder;
+  const fence = link?.fence ?? 'lease';
   const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
   return {
     unprotected: isDirty && writesUnprotected,
@@ -49,15 +51,34 @@ export function volumeFigures({ settings, folder, look, circle, cache, link }: V
     mode,
     replication,
     acks: record?.acks ?? 0,
-    fence: link?.fence ?? 'lease',
+    fence: fence === 'lease' && record?.fenceCommands?.length ? 'command' : fence,
+    warnings: [...(link?.warnings ?? []), ...(circle ? takeoverWarnings(circle) : [])],
     logCapacityBytes: logBytes,
     ...cacheFigures(log, cache),
   };
 }
 
+/** What would stop a takeover, though all is well now. */
+function takeoverWarnings({ quorum, tenure }: Circle): string[] {
+  const warnings = quorum.feeds
+    .filter(({ isLockedOut }) => isLockedOut)
+    .map(
+      ({ seat }) =>
+        `The source keeps ${seat.address} waiting. If it takes one client at a time, no takeover can connect after ` +
+        'a power cut here. Let it take several: for qemu-nbd, `--shared=8`.',
+    );
+  const fencers = tenure.seatsWithFenceCommand();
+  const isFencer = ({ seat }: Feed): boolean => fencers.some(({ id }) => id === seat.id);
+  if (fencers.length > 0 && quorum.feeds.length > 0 && !quorum.feeds.some(isFencer))
+    warnings.push(
+      `${fencers[0].address} requires a fence command, so no replica can take over. Give each a --fence-command.`,
+    );
+  return warnings;
+}
+
 type CacheFigures = Pick<
   VolumeStatus,
-  'dirtyBytes' | 'dirtyAgeMs' | 'damagedBytes' | 'logUsedBytes' | 'readCache' | 'counters'
+  'dirtyBytes' | 'dirtyAgeMs' | 'damagedBytes' | 'refusedBytes' | 'logUsedBytes' | 'readCache' | 'counters'
 >;
 
 export function cacheFigures(log: Log | undefined, cache: Cache | undefined): CacheFigures {
@@ -67,6 +88,7 @@ export function cacheFigures(log: Log | undefined, cache: Cache | undefined): Ca
     dirtyBytes: cache ? cache.dirty.index.countDirtyBlocks() * BLOCK_BYTES : logUsedBytes,
     dirtyAgeMs: Math.round(cache?.dirty.oldestAgeMs() ?? 0),
     damagedBytes: (cache?.dirty.index.lostBlocks().length ?? 0) * BLOCK_BYTES,
+    refusedBytes: (cache?.writeBack.refused.count ?? 0) * BLOCK_BYTES,
     readCache: cache?.clean.stats() ?? {
       capacityBytes: 0,
       cachedBytes: 0,

@@ -1,7 +1,8 @@
-import { isEtcd, type Member, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { isEtcd, MAX_VOTERS, type Member, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { BelayError } from '../../src/errors.js';
 import type { CircleChange, VolumeSettings } from '../settings.js';
 import type { PresentCircle } from './present-circle.js';
+import { memberFigures } from './report.js';
 import { changedMembers } from './seating.js';
 
 /** The circle that is wanted: by the flags, the record, the operator and a fleet's placer. It outlasts epochs. */
@@ -50,6 +51,29 @@ export class Roster {
       );
   }
 
+  /** An operator's change. Nobody leaves for a newcomer that cannot take its place, such as a mistyped one. */
+  async changeSafely(change: CircleChange, settled: () => Promise<void>): Promise<void> {
+    const { addReplicas = [], addWitnesses = [], remove = [] } = change;
+    const before = this.members;
+    const added = [...addReplicas, ...addWitnesses].filter((address) => !remove.includes(address));
+    if (added.length > 0 && remove.length > 0 && before.length + added.length <= MAX_VOTERS) {
+      this.change({ addReplicas, addWitnesses });
+      await settled();
+      const absent = this.describeAbsent(added);
+      if (absent) {
+        this.change({ remove: added.filter((address) => !before.some((old) => old.address === address)) });
+        await settled();
+        throw new BelayError(
+          'UNREACHABLE',
+          `nothing was changed, because ${absent}. Check the address, and that the peer runs.`,
+        );
+      }
+    }
+    this.checkKeepsCopy(change);
+    this.change(change);
+    await settled();
+  }
+
   change(change: CircleChange): void {
     const { circle } = this.present;
     this.changeForNextEpoch(change);
@@ -60,5 +84,32 @@ export class Roster {
 
   changeForNextEpoch(change: CircleChange): void {
     this.members = changedMembers(this.members, change);
+  }
+
+  /** Refuses to leave the volume with only replicas that are not in sync. */
+  private checkKeepsCopy(change: CircleChange): void {
+    const { replicas } = memberFigures(this.members, this.present.circle, undefined);
+    const staying = replicas.filter(({ address }) => !change.remove?.includes(address));
+    const hasCopy = (some: typeof replicas): boolean => some.some(({ state }) => state === 'in-sync');
+    if (staying.length === 0 || hasCopy(staying) || !hasCopy(replicas)) return;
+    const absent = this.describeAbsent(staying.map(({ address }) => address));
+    throw new BelayError(
+      'UNREACHABLE',
+      `no replica would be left in sync, because ${absent}. Mend that first or, to go on with no replica, remove them all.`,
+    );
+  }
+
+  private describeAbsent(addresses: readonly string[]): string {
+    const { circle } = this.present;
+    const { replicas, witnesses } = memberFigures(this.members, circle, undefined);
+    return [...replicas, ...witnesses]
+      .filter(
+        ({ address, state }) => addresses.includes(address) && state !== 'in-sync' && state !== 'voting',
+      )
+      .map((member) => {
+        const problem = 'problem' in member ? member.problem : circle?.seating.problems.get(member.address);
+        return `${member.address} is ${member.state}${problem ? ` (${problem.replace(/\.$/, '')})` : ''}`;
+      })
+      .join(', and ');
   }
 }

@@ -2,7 +2,7 @@ import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Rpc } from '../../src/rpc.js';
 import type { SourceLink } from '../../src/source/link.js';
-import { isBlank } from '../../src/source/samples.js';
+import { contradicts, isBlank } from '../../src/source/samples.js';
 import { PROBE } from '../mirror/protocol.js';
 
 /**
@@ -23,7 +23,11 @@ export async function probeSource(
   const wasClean = new Set(asked.filter(({ block }) => dirty.index.find(block) < 0));
   let found;
   try {
-    found = await rpc.call(PROBE, { uri, blocks: asked.map(({ block }) => block) }, timeoutMs);
+    found = await rpc.call(
+      PROBE,
+      { uri, blocks: asked.map(({ block }) => block), takesGaps: true },
+      timeoutMs,
+    );
   } catch (error) {
     rethrowBug(error);
     if (rpc.endReason) throw error;
@@ -39,17 +43,16 @@ export async function probeSource(
       `it reaches another disk at ${uri}: ${why}. Use an address that is the same disk on every host.`,
     );
   const { identity } = link.facts;
-  if (identity !== undefined && found.identity !== undefined) {
-    if (identity !== found.identity) throw anotherDisk(`${found.identity}, not ${identity}`);
-    return true;
-  }
-  if (found.sizeBytes !== sizeBytes && found.sizeBytes !== link.info.sizeBytes)
+  const isNamed = identity !== undefined && found.identity !== undefined;
+  if (isNamed && identity !== found.identity) throw anotherDisk(`${found.identity}, not ${identity}`);
+  // Some targets give different disks one name, so the samples count even then.
+  if (!isNamed && found.sizeBytes !== sizeBytes && found.sizeBytes !== link.info.sizeBytes)
     throw anotherDisk(`${found.sizeBytes} bytes, not ${sizeBytes}`);
   const isUnchanged = (sample: (typeof asked)[number]): boolean =>
     wasClean.has(sample) && dirty.log.samples.includes(sample) && dirty.index.find(sample.block) < 0;
-  const differing = asked.find(
-    (sample, index) => isUnchanged(sample) && sample.crc !== found.samples.at(index)?.crc,
-  );
+  const differing = asked.find((sample) => isUnchanged(sample) && contradicts(found.samples, sample));
   if (differing) throw anotherDisk(`block ${differing.block} differs`);
-  return asked.some((sample) => isUnchanged(sample) && !isBlank(sample));
+  const wasRead = ({ block }: (typeof asked)[number]): boolean =>
+    found.samples.some((other) => other.block === block);
+  return isNamed || asked.some((sample) => isUnchanged(sample) && !isBlank(sample) && wasRead(sample));
 }

@@ -1,22 +1,32 @@
-import { BLOCK_BYTES, DONE } from '../../src/block-device.js';
+import { BLOCK_BYTES } from '../../src/block-device.js';
 import { type Clock, sleep } from '../../src/clock.js';
+import { BadBlockFilter } from '../../src/dirty/bad-block-filter.js';
 import { DirtyIndex, type WindowPlan } from '../../src/dirty/dirty-index.js';
 import { describeLost } from '../../src/dirty/lost-blocks.js';
-import { MAX_WRITES_IN_FLIGHT, writeOut } from '../../src/dirty/write-out.js';
-import { BelayError, rethrowBug } from '../../src/errors.js';
+import { dataPart, rangesPart, workOf } from '../../src/dirty/plan-parts.js';
+import type { LoggedRange } from '../../src/dirty/range-map.js';
+import { MAX_WRITES_IN_FLIGHT, writeOut, type WriteOutTarget } from '../../src/dirty/write-out.js';
+import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
 import type { Position } from '../../src/log/layout.js';
 import { blocksOf } from '../../src/chunks.js';
 import { crcOfBlock, type Sequence, type WholeRecord } from '../../src/log/record.js';
 import type { Sample } from '../../src/log/state.js';
 import { partitionPoint } from '../../src/number-queue.js';
 import type { SourceSession } from '../../src/source/connector.js';
+import type { SourcePace } from '../../src/source/pace.js';
+import { answersReads } from '../../src/source/samples.js';
 import type { History } from '../mirror/copies.js';
 import { MAX_FETCH_BLOCKS } from '../mirror/protocol.js';
 import type { Progress } from '../status.js';
+import { Rounds } from './rounds.js';
 
 const WINDOW_BLOCKS = 4096;
-/** So that no single flush takes so long that it looks like a hang. */
-const WINDOWS_PER_FLUSH = 4;
+/** A flush costs a wait, so a quick source gets so many windows between two. */
+const MAX_WINDOWS_PER_FLUSH = 4;
+/** 256 MiB. A source that refuses more is of no use as it is. */
+const MAX_REFUSED_BLOCKS = 2 ** 16;
+/** Passes in a row that may fail with nothing gained. */
+const MAX_FRUITLESS_PASSES = 3;
 
 interface Window {
   readonly first: Sequence;
@@ -30,6 +40,30 @@ interface PlacedRecord {
   readonly record: WholeRecord;
 }
 
+/** A place in the work: all earlier windows, and so many blocks of this one's ranges and of its data. */
+interface Cursor {
+  readonly window: number;
+  readonly zeroBlocks: number;
+  readonly dataBlocks: number;
+}
+
+/** What the source has flushed so far. It holds for one history, and only while nobody else writes to the source. */
+export class FlushProgress {
+  flushed: Cursor = { window: 0, zeroBlocks: 0, dataBlocks: 0 };
+  /** The blocks that were left out, because the source refused them. */
+  readonly refused = new Set<number>();
+  refusal: Error | undefined;
+  /** The blocks that were left out, because they are damaged in every copy. */
+  readonly lost = new Set<number>();
+}
+
+interface Run {
+  readonly session: SourceSession;
+  readonly pace: SourcePace;
+  readonly progress: FlushProgress;
+  report(at: Position): void;
+}
+
 /** Writes the newest copy of each block of a history to the source. It changes no log, so it can be run again. */
 export class HistoryFlush {
   /** Records that no copy has. Nothing says which blocks they wrote. */
@@ -39,7 +73,10 @@ export class HistoryFlush {
   private readonly index: DirtyIndex;
   private readonly slots: number;
 
-  private constructor(private readonly history: History) {
+  private constructor(
+    private readonly history: History,
+    private readonly clock: Clock,
+  ) {
     this.slots = 1 + history.copies.reduce((sum, { state }) => sum + state.usedBlocks, 0);
     this.index = new DirtyIndex(this.slots);
   }
@@ -50,7 +87,7 @@ export class HistoryFlush {
     clock: Clock,
     onProgress: () => void = () => {},
   ): Promise<HistoryFlush> {
-    const flush = new HistoryFlush(history);
+    const flush = new HistoryFlush(history, clock);
     const { windows, index } = flush;
     for (let next = history.mark + 1, head = 0; next <= history.tail;) {
       const headers = await history.headers(next);
@@ -84,39 +121,129 @@ export class HistoryFlush {
     return describeLoss(this.index.lostBlocks(), this.missingRecords);
   }
 
-  /** Ends with a flush. Returns the blocks that are damaged in every copy, which it left as they were. */
+  /** Ends with a flush. `progress` then lists the blocks that it left as they were. */
   async run(
     session: SourceSession,
+    pace: SourcePace,
+    progress: FlushProgress,
     onProgress: (progress: Progress) => void,
-    patiently = (flush: Promise<void>): Promise<void> => flush,
-  ): Promise<number[]> {
-    const { windows, index } = this;
-    const lost = index.lostBlocks();
-    const totalBytes = (windows.at(-1)?.end ?? 0) * BLOCK_BYTES;
+  ): Promise<void> {
+    const totalBytes = (this.windows.at(-1)?.end ?? 0) * BLOCK_BYTES;
+    const report = (at: Position): void => onProgress({ doneBytes: at * BLOCK_BYTES, totalBytes });
+    for (const block of this.index.lostBlocks()) progress.lost.add(block);
+    const run = { session, pace, progress, report };
+    await this.inPasses(run, (filter) => this.sendRest(run, filter));
+    if (progress.refused.size > 0) await this.retryRefused(run);
+    onProgress({ doneBytes: totalBytes, totalBytes });
+  }
+
+  /** Repeats a pass until no write of it fails, each time without the blocks that were found to be refused. */
+  private async inPasses(
+    run: Run,
+    pass: (filter: BadBlockFilter) => Promise<void>,
+    refused = run.progress.refused,
+  ): Promise<void> {
+    const { session, progress } = run;
+    for (let fruitless = 0, hasSentHoles = false; ;) {
+      const filter = new BadBlockFilter(session, refused, MAX_REFUSED_BLOCKS - refused.size);
+      const before = progress.flushed;
+      await pass(filter).catch((error: unknown) => {
+        rethrowBug(error);
+        if (!filter.isOverwhelmed) throw error;
+      });
+      const { failure, found } = filter;
+      if (!failure) return;
+      if (!(await answersReads(session))) throw failure;
+      if (hasCode(failure, 'NO_SPACE') && !hasSentHoles) {
+        // A trim may make the room that older writes wait for.
+        hasSentHoles = true;
+        await this.writePart(run, session, this.unsentHoles(progress.flushed), []);
+        continue;
+      }
+      fruitless = found.size > 0 || progress.flushed !== before ? 0 : fruitless + 1;
+      if (filter.isOverwhelmed || fruitless === MAX_FRUITLESS_PASSES) throw failure;
+      for (const block of found) refused.add(block);
+      if (found.size > 0) progress.refusal = failure;
+    }
+  }
+
+  /** A hole must not be repeated once data that is newer may count as done. */
+  private unsentHoles({ window, dataBlocks }: Cursor): WindowPlan {
+    return this.index.planHoles(this.windows.at(window + Number(dataBlocks > 0))?.start ?? Infinity);
+  }
+
+  /** Sends all after `progress.flushed`, with a flush whenever the source's pace calls for one. Ends early if a write fails. */
+  private async sendRest(run: Run, filter: BadBlockFilter): Promise<void> {
+    const { windows, index, clock } = this;
+    const { pace, progress } = run;
+    const rounds = new Rounds(
+      run.session,
+      pace,
+      clock,
+      filter,
+      (cursor: Cursor) => (progress.flushed = cursor),
+    );
     // One is sent while the other is filled.
     const bufferBlocks = windows.reduce((most, { start, end }) => Math.max(most, end - start), 0);
     const buffers = [0, 1].map(() => Buffer.allocUnsafe(bufferBlocks * BLOCK_BYTES));
-    let fetching = this.fetch(windows.at(0), buffers[0]);
-    let flushing = DONE;
-    for (const [number, window] of windows.entries()) {
+    let { window: number, zeroBlocks, dataBlocks } = progress.flushed;
+    let fetching = this.fetch(windows.at(number), buffers[number % 2]);
+    for (; number < windows.length; number++, zeroBlocks = dataBlocks = 0) {
+      const window = windows[number];
       const records = await fetching;
       fetching = this.fetch(windows.at(number + 1), buffers[(number + 1) % 2]);
       fetching.catch(rethrowBug);
       const plan = index.plan(window.start, window.end, Infinity);
-      const report = (): void => onProgress({ doneBytes: window.start * BLOCK_BYTES, totalBytes });
-      const unread = await this.writeWindow(session, plan, records, report);
-      for (const place of unread) lost.push(plan.blocks[place]);
-      index.retire(window.end);
-      if ((number + 1) % WINDOWS_PER_FLUSH === 0) {
-        await flushing;
-        (flushing = patiently(session.flush())).catch(rethrowBug);
+      const allZeroBlocks = workOf({ ...plan, blocks: [] }).zeroBlocks;
+      while (zeroBlocks < allZeroBlocks || dataBlocks < plan.blocks.length) {
+        const part =
+          zeroBlocks < allZeroBlocks
+            ? rangesPart(plan, zeroBlocks, rounds.room.zeroBlocks)
+            : dataPart(plan, dataBlocks, rounds.room.requests);
+        await this.writePart(run, filter, part, records, () => run.report(window.start));
+        const work = workOf(part);
+        zeroBlocks += work.zeroBlocks;
+        dataBlocks += part.blocks.length;
+        await rounds.add(work, { window: number, zeroBlocks, dataBlocks });
+        if (filter.failure) return rounds.finish();
       }
-      report();
+      if ((number + 1) % MAX_WINDOWS_PER_FLUSH === 0) await rounds.flush();
+      run.report(window.end);
     }
-    await flushing;
-    await patiently(session.flush());
-    onProgress({ doneBytes: totalBytes, totalBytes });
-    return lost;
+    await rounds.finish({ window: windows.length, zeroBlocks: 0, dataBlocks: 0 });
+  }
+
+  /** Gives each refused block another try, with its newest copy. */
+  private async retryRefused(run: Run): Promise<void> {
+    const { session, progress } = run;
+    const still = new Set<number>();
+    const pass = async (filter: BadBlockFilter): Promise<void> => {
+      for (const [window, plan] of this.plansOf(progress.refused)) {
+        const records = await this.fetch(
+          window,
+          Buffer.allocUnsafe((window.end - window.start) * BLOCK_BYTES),
+        );
+        await this.writePart(run, filter, plan, records, () => run.report(window.start));
+      }
+      if (!filter.failure) await session.flush();
+    };
+    await this.inPasses(run, pass, still);
+    for (const block of progress.refused) if (!still.has(block)) progress.refused.delete(block);
+  }
+
+  private plansOf(blocks: Iterable<number>): Map<Window, WindowPlan> {
+    const { windows, index } = this;
+    const plans = new Map<Window, WindowPlan & { ranges: LoggedRange[] }>();
+    for (const block of [...blocks].sort((a, b) => a - b)) {
+      const position = index.find(block);
+      const kind = index.foundKind;
+      const window = windows[partitionPoint(windows.length, (at) => windows[at].end <= position)];
+      const plan = plans.get(window) ?? { ranges: [], blocks: [], positions: [], restsOn: window.end - 1 };
+      plans.set(window, plan);
+      if (kind !== 'data') plan.ranges.push({ block, count: 1, kind, position });
+      else plan.positions[plan.blocks.push(block) - 1] = position;
+    }
+    return plans;
   }
 
   private async fetch(window: Window | undefined, buffer: Buffer): Promise<PlacedRecord[]> {
@@ -144,12 +271,13 @@ export class HistoryFlush {
     return placed;
   }
 
-  private writeWindow(
-    session: SourceSession,
+  private async writePart(
+    { pace, progress }: Run,
+    target: WriteOutTarget,
     plan: WindowPlan,
     records: PlacedRecord[],
-    written: () => void,
-  ): Promise<number[]> {
+    written?: () => void,
+  ): Promise<void> {
     const find = (position: Position, count: number): { record: WholeRecord; data: Buffer } => {
       const { record, position: start } =
         records[partitionPoint(records.length, (at) => records[at].position < position) - 1];
@@ -174,13 +302,15 @@ export class HistoryFlush {
       const bad = copyOut();
       return bad.length === 0 ? bad : this.history.mend(record).then(copyOut);
     };
-    return writeOut(session, plan, {
+    const unread = await writeOut(target, plan, {
+      singly: pace.writesSingly,
       read,
       borrow,
       written,
       zeroed: written,
       maxInFlight: () => MAX_WRITES_IN_FLIGHT,
     });
+    for (const place of unread) progress.lost.add(plan.blocks[place]);
   }
 }
 

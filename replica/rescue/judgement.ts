@@ -12,10 +12,13 @@ import { BelayError, hasCode, messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { SourceConnector } from '../../src/source/connector.js';
-import { checkFacts, checkSamples } from '../../src/source/samples.js';
+import { checkFacts, checkSamples, isBlank } from '../../src/source/samples.js';
 import type { HistoryFlush } from './flush.js';
 import type { LogReport } from './inspect.js';
 import type { StoredFolder, StoredLog } from './stored-folder.js';
+
+/** An operator is watching, and can stop it. */
+const MAX_LOOK_SILENCE_MS = 3600_000;
 
 /** What speaks against flushing one log without a quorum. It writes nothing. */
 export class Judgement {
@@ -87,6 +90,10 @@ export class Judgement {
     } else if (log.isSuspect) {
       this.warnings.push('This host was rebooted, so writes that were not flushed may be missing.');
     }
+    if (role === 'replica' && record.fenceCommands?.length)
+      this.risks.push(
+        `The circle requires a fence command. Run it by hand first, or ${record.replicator?.host} may still write to the source.`,
+      );
     if (role === 'replica' && allVoters(record).every((seat) => seat.id === id)) {
       this.warnings.push(
         'This replica was the only voter. If it was dropped with `belay set --force`, it is stale.',
@@ -95,13 +102,25 @@ export class Judgement {
   }
 
   async judgeSource(source: SourceConnector, flush: HistoryFlush): Promise<void> {
-    const session = await source.open();
+    const session = await source.open({ isFirstLook: true, maxSilenceMs: () => MAX_LOOK_SILENCE_MS });
+    const objection = async (check: () => unknown): Promise<string | undefined> => {
+      try {
+        await check();
+      } catch (error) {
+        if (!hasCode(error, 'FOREIGN')) throw error;
+        return messageOf(error);
+      }
+    };
     try {
-      if (this.record) checkFacts(source.uri, this.record.source, session.facts);
-      if (this.record?.state !== 'taking-over') await checkSamples(session, source.uri, flush.samples());
-    } catch (error) {
-      if (!hasCode(error, 'FOREIGN')) throw error;
-      this.risks.push(`${messageOf(error)} Flushing to the wrong disk ruins it.`);
+      const { record } = this;
+      const samples = record?.state === 'taking-over' ? [] : flush.samples();
+      const byName = await objection(() => record && checkFacts(source.uri, record.source, session.facts));
+      const byContents = await objection(() => checkSamples(session, source.uri, samples));
+      const known = samples.filter((sample) => !isBlank(sample)).length;
+      const evidence =
+        known > 0 ? `It does hold the ${known} blocks that were sampled.` : 'No sampled block can tell.';
+      if (byName || byContents)
+        this.risks.push(`${byContents ?? `${byName} ${evidence}`} Flushing to the wrong disk ruins it.`);
     } finally {
       await session.close();
     }

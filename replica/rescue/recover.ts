@@ -11,17 +11,23 @@ import {
 import { PROMISE_PREFIX, type StoredPromise } from '../../heartbeat/voter.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { sleep } from '../../src/clock.js';
-import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
+import { describeRefused, withAdvice } from '../../src/dirty/bad-block-filter.js';
+import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
-import { ASIDE_PREFIX, LOG_PREFIX, removeOrphans } from '../../src/log/state.js';
-import type { ResolveSource, SourceConnector, SourceSession } from '../../src/source/connector.js';
+import { ASIDE_PREFIX, LOG_PREFIX, logStateSchema, removeOrphans } from '../../src/log/state.js';
+import type { Claim, ResolveSource, SourceConnector, SourceSession } from '../../src/source/connector.js';
+import { SourcePace } from '../../src/source/pace.js';
 import { localVolumeSchema, SHARER_KEY, VOLUME_KEY } from '../owner/stored-volume.js';
 import type { Progress } from '../status.js';
-import { describeLoss, HistoryFlush } from './flush.js';
+import { describeLoss, FlushProgress, HistoryFlush } from './flush.js';
 import { Hold } from './hold.js';
 import { describeLog, type LogReport } from './inspect.js';
 import { Judgement } from './judgement.js';
 import { StoredFolder, type StoredLog } from './stored-folder.js';
+
+/** With the silence limit doubled each time, the last try waits a quarter of an hour. */
+const MAX_FRUITLESS_TRIES = 6;
+const RETRY_MS = 1000;
 
 export interface RecoveryOptions {
   readonly resolveSource: ResolveSource;
@@ -44,7 +50,7 @@ export interface RecoveryReport {
   readonly risks: readonly string[];
   /** What could not be checked. */
   readonly warnings: readonly string[];
-  /** Dirty bytes with no good copy, for which the source keeps its older data. */
+  /** Dirty bytes that are damaged, or that the source refuses, for which the source keeps its older data. */
   readonly lostBytes: number;
   /** The folder could not note the recovery, so a daemon on it might write the log again. */
   readonly mayBeReplayed: boolean;
@@ -81,6 +87,8 @@ function chooseLog(stored: StoredFolder, name: string | undefined): StoredLog {
 class Recovery {
   private readonly judgement: Judgement;
   private hold: Hold | undefined;
+  /** The claim under which the source was taken from a newer owner. */
+  private seizure: Claim | undefined;
 
   constructor(
     private readonly host: Host,
@@ -146,39 +154,72 @@ class Recovery {
     if (options.dryRun) return { ...report, flushed: false, lostBytes: 0, mayBeReplayed: false };
     if (risks.length > 0 && !options.force)
       throw new BelayError('DENIED', `nothing was written. ${risks.join(' ')} --force accepts this.`);
-    const lost = await this.flushTo(source, flush);
-    const isNoted = await this.finish();
-    if (lost.length > 0) warnings.push(`${describeLoss(lost, 0)}.`);
-    return { ...report, flushed: true, lostBytes: lost.length * BLOCK_BYTES, mayBeReplayed: !isNoted };
+    const { lost, refused, refusal } = await this.flushTo(source, flush);
+    // Room can be made, so not even --force gives up what a full source refuses.
+    if (refused.size > 0 && (!options.force || hasCode(refusal, 'NO_SPACE'))) {
+      const orElse = hasCode(refusal, 'NO_SPACE')
+        ? ''
+        : ' --force lets the volume go on without these blocks.';
+      throw new BelayError(
+        'IO',
+        `${describeRefused(refused, refusal)} The rest is flushed, and the log is kept: run this again afterwards.${orElse}`,
+      );
+    }
+    const isNoted = await this.finish(refused.size > 0);
+    if (lost.size > 0) warnings.push(`${describeLoss([...lost], 0)}.`);
+    if (refused.size > 0)
+      warnings.push(
+        `${describeRefused(refused, refusal)} The volume goes on without that, and its log is set aside.`,
+      );
+    const lostBytes = (lost.size + refused.size) * BLOCK_BYTES;
+    return { ...report, flushed: true, lostBytes, mayBeReplayed: !isNoted };
   }
 
-  private async flushTo(source: SourceConnector, flush: HistoryFlush): Promise<number[]> {
-    const { force, onProgress = (): void => {} } = this.options;
-    const maySend = (): boolean => !this.hold?.lost;
-    let isSeized = false;
-    const session: SourceSession = await source
-      .open({ claim: { volumeId: this.log.volumeId, epoch: this.judgement.epoch }, maySend })
-      .catch((error: unknown) => {
-        if (!hasCode(error, 'FENCED', 'FOREIGN')) throw error;
-        const risk = `The source has had a newer owner (${messageOf(error)}): flushing may write old data over new.`;
-        if (!force) throw new BelayError('DENIED', `nothing was written. ${risk} --force accepts this.`);
-        this.judgement.risks.push(risk);
-        this.judgement.isStale = isSeized = true;
-        return source.open({ claim: { volumeId: this.host.random.id(), epoch: 1, seize: true }, maySend });
-      });
+  /** Connects again for as long as each connection gets further, or shows how to. */
+  private async flushTo(source: SourceConnector, flush: HistoryFlush): Promise<FlushProgress> {
+    const { onProgress = (): void => {} } = this.options;
+    const [pace, progress] = [new SourcePace(), new FlushProgress()];
+    for (let fruitless = 0; ;) {
+      const before = progress.flushed;
+      let session: SourceSession | undefined;
+      try {
+        session = await this.claim(source, pace);
+        void session.ended.then((reason) => pace.sessionEnded(reason));
+        await flush.run(session, pace, progress, onProgress);
+        if (this.seizure) await session.release();
+        await session.close();
+        return progress;
+      } catch (error) {
+        session?.destroy(new BelayError('CLOSED', 'the recovery has failed'));
+        fruitless = progress.flushed === before ? fruitless + 1 : 0;
+        if (fruitless === MAX_FRUITLESS_TRIES || !hasCode(error, 'TIMEOUT', 'UNREACHABLE', 'IO', 'NO_SPACE'))
+          throw withAdvice(error);
+        this.host.logger.warn(`${messageOf(error)} Trying again.`);
+        await sleep(this.host.clock, RETRY_MS);
+      }
+    }
+  }
+
+  private async claim(source: SourceConnector, { maxSilenceMs }: SourcePace): Promise<SourceSession> {
+    const options = { maySend: (): boolean => !this.hold?.lost, maxSilenceMs };
+    const claim = this.seizure ?? { volumeId: this.log.volumeId, epoch: this.judgement.epoch };
     try {
-      const lost = await flush.run(session, onProgress);
-      if (isSeized) await session.release();
-      await session.close();
-      return lost;
+      return await source.open({ ...options, claim });
     } catch (error) {
-      session.destroy(toError(error));
-      throw error;
+      if (this.seizure || !hasCode(error, 'FENCED', 'FOREIGN')) throw error;
+      const risk = `The source has had a newer owner (${messageOf(error)}): flushing may write old data over new.`;
+      if (!this.options.force)
+        throw new BelayError('DENIED', `nothing was written. ${risk} --force accepts this.`);
+      this.judgement.risks.push(risk);
+      this.judgement.isStale = true;
+      const volumeId = this.host.random.id();
+      this.seizure = { volumeId, epoch: 1 };
+      return source.open({ ...options, claim: { ...this.seizure, seize: true } });
     }
   }
 
   /** Records the takeover here and with the voters that answer, so that no older copy is flushed afterwards. */
-  private async finish(): Promise<boolean> {
+  private async finish(keepsLog: boolean): Promise<boolean> {
     const { log } = this;
     const { epoch, record: newest, isStale } = this.judgement;
     const { data, folder } = this.stored;
@@ -187,8 +228,11 @@ class Recovery {
       this.judgement.warnings.push(`Move ${folder.path} aside before it is used again.`);
       return true;
     }
+    const key = log.isSetAside ? ASIDE_PREFIX + log.salt : LOG_PREFIX + log.volumeId;
+    const kept = keepsLog ? data.catalog.get(key, logStateSchema) : undefined;
     const saves = [
-      data.catalog.put(log.isSetAside ? ASIDE_PREFIX + log.salt : LOG_PREFIX + log.volumeId, undefined),
+      data.catalog.put(key, undefined),
+      data.catalog.put(ASIDE_PREFIX + log.salt, kept),
       data.catalog.put(SHARER_KEY, undefined),
     ];
     if (newest && !isStale) {

@@ -175,6 +175,8 @@ export class Cache implements BlockDevice {
       () =>
         protection.leasedEpoch() === 0 || this.sourceProblem() ? patience.overdue(startMs, true) : undefined,
     );
+    const refusal = this.writeBack.refused.error;
+    if (refusal) throw refusal;
     const lost = index.lostBlocks();
     if (lost.length === 0) return;
     throw new BelayError(

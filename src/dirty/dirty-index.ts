@@ -183,6 +183,14 @@ export class DirtyIndex {
     return plan;
   }
 
+  /** Plans only the holes from `start` on that nothing has replaced. They may be sent before their turn. */
+  planHoles(start: Position): WindowPlan {
+    const ranges = this.newestRanges.ranges.filter(
+      ({ kind, position }) => kind === 'hole' && position >= start,
+    );
+    return { ranges, blocks: [], positions: [], restsOn: this.head - 1 };
+  }
+
   private rangesIn(start: Position, end: Position): LoggedRange[] {
     return this.loggedRanges.filter(({ position }) => start <= position && position < end);
   }

@@ -23,7 +23,7 @@ import type { Protection } from './protection.js';
 
 /** Ages are kept to this, or to a hundredth of the oldest if that is more. */
 const AGE_STEP_MS = 50;
-/** Kept in the index for `lost` records, without which the mark could not move. */
+/** Kept in the index for carried records, without which the mark could not move. */
 const SPARE_SLOTS = 64;
 
 export type Mending = 'mended' | 'lost' | 'unknown';
@@ -80,6 +80,7 @@ export class DirtyLog {
     kind: RecordKind,
     extents: readonly BlockRange[],
     data: readonly Buffer[],
+    isCarried = false,
   ): LogRecord | false {
     const { volumeId, barrierIsDue: barrier } = this;
     const sequence = this.log.tail + 1;
@@ -87,7 +88,7 @@ export class DirtyLog {
       { volumeId, epoch, sequence, wallMs: this.clock.wallMs(), kind, barrier, extents },
       data,
     );
-    if (!this.hasSlotsFor(record.header) || !this.log.append(record, kind === 'lost')) return false;
+    if (!this.hasSlotsFor(record.header, isCarried) || !this.log.append(record, isCarried)) return false;
     // Sent before it is indexed, so that the replicas work meanwhile.
     this.protection?.appended(record);
     this.barrierIsDue = false;
@@ -184,8 +185,8 @@ export class DirtyLog {
   }
 
   /** Records from a larger log overfill their segments, so the log's own bound is not enough. */
-  private hasSlotsFor({ kind, blockCount }: RecordHeader): boolean {
-    return this.index.freeSlots >= 1 + blockCount + (kind === 'lost' ? 0 : SPARE_SLOTS);
+  private hasSlotsFor({ kind, blockCount }: RecordHeader, isCarried = kind === 'lost'): boolean {
+    return this.index.freeSlots >= 1 + blockCount + (isCarried ? 0 : SPARE_SLOTS);
   }
 
   private matches(position: Position, blocks: Buffer): boolean {

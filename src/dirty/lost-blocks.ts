@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../block-device.js';
 import { blocksOf } from '../chunks.js';
 import { BelayError } from '../errors.js';
 import type { Position } from '../log/layout.js';
-import { type Epoch, MAX_RECORD_EXTENTS } from '../log/record.js';
+import { type Epoch, MAX_RECORD_EXTENTS, type RecordKind } from '../log/record.js';
 import { formatBytes } from '../units.js';
 import type { CacheContext } from './context.js';
 import type { WindowPlan } from './dirty-index.js';
@@ -52,20 +52,27 @@ async function readSlowly(
 
 /** Moves blocks that have no good copy to the head of the log, so that the mark can pass and reads still fail. */
 export function carryLost(context: CacheContext, plan: WindowPlan, unread: number[], epoch: Epoch): void {
-  const { dirty, host, protection } = context;
+  const { dirty, host } = context;
   const earlier = plan.ranges.filter(({ kind }) => kind === 'lost');
   const lost = unread
     .filter((place) => dirty.index.find(plan.blocks[place]) === plan.positions[place])
     .map((place) => plan.blocks[place]);
   if (lost.length > 0) host.logger.error(`${describeLost(lost)}. It reads as EIO until it is overwritten.`);
-  const extents = [...lost, ...earlier.flatMap((range) => dirty.index.stillLost(range))].map((block) => ({
-    block,
-    count: 1,
-  }));
-  for (let at = 0; at < extents.length; at += MAX_RECORD_EXTENTS) {
-    if (protection.leasedEpoch() !== epoch) throw new BelayError('NO_LEASE', 'the lease ended');
-    if (!dirty.append(epoch, 'lost', extents.slice(at, at + MAX_RECORD_EXTENTS), [])) {
-      throw new BelayError('NO_SPACE', "the cache's file system is full");
-    }
-  }
+  const blocks = [...lost, ...earlier.flatMap((range) => dirty.index.stillLost(range))];
+  for (let at = 0; at < blocks.length; at += MAX_RECORD_EXTENTS)
+    carryToHead(context, epoch, 'lost', blocks.slice(at, at + MAX_RECORD_EXTENTS));
+}
+
+/** Logs one record of single blocks, even in a log that is full: the mark cannot move without it. */
+export function carryToHead(
+  { dirty, protection }: CacheContext,
+  epoch: Epoch,
+  kind: RecordKind,
+  blocks: readonly number[],
+  data: readonly Buffer[] = [],
+): void {
+  if (protection.leasedEpoch() !== epoch) throw new BelayError('NO_LEASE', 'the lease ended');
+  const extents = blocks.map((block) => ({ block, count: 1 }));
+  if (!dirty.append(epoch, kind, extents, data, true))
+    throw new BelayError('NO_SPACE', "the cache's file system is full");
 }

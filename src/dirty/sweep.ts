@@ -1,21 +1,42 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { blocksOf } from '../chunks.js';
 import { BelayError, toError } from '../errors.js';
+import type { Position } from '../log/layout.js';
 import type { Epoch, Sequence } from '../log/record.js';
 import type { Sample } from '../log/state.js';
 import type { SourceSession } from '../source/connector.js';
 import { samplesAfter } from '../source/samples.js';
+import type { BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import type { WindowPlan } from './dirty-index.js';
 import { carryLost, readOrMend } from './lost-blocks.js';
-import { writeOut, type WriteOutHooks, type WriteOutTarget } from './write-out.js';
+import { addWork, exceeds, NO_WORK, rangesPart, type Work, workOf } from './plan-parts.js';
+import type { RefusedBlocks } from './refused-blocks.js';
+import { writeOut, type WriteOutHooks } from './write-out.js';
 
-/** So many windows may be on the source, unflushed, which bounds how long one flush takes. */
+/** So many windows may be on the source, unflushed, if its pace allows. */
 const MAX_WINDOWS_AHEAD = 4;
 /** Of a window's room, writers get this share as it is written, and the rest when the mark moves. */
 const CREDIT_SHARE = 1 / 2;
 
+/** How much of the oldest window's zeroing is flushed. That can take hours, and a retry must not repeat it. */
+export interface ZeroingProgress {
+  readonly epoch: Epoch;
+  readonly mark: Sequence;
+  readonly last: Sequence;
+  readonly doneBlocks: number;
+}
+
+/** What one sweep leaves for the next. */
+export interface SweepMemory {
+  zeroing: ZeroingProgress | undefined;
+  /** The holes before this position have been sent ahead to a full source. */
+  holesSentUpTo: Position;
+}
+
 export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
+  readonly refused: RefusedBlocks;
+  readonly memory: SweepMemory;
   windowBlocks(): number;
   /** The last record that should be written back now. */
   target(): Sequence;
@@ -27,7 +48,7 @@ export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' |
   carriedAll(): void;
   /** Whether it has held only those since `carriedAll`. */
   holdsOnlyLost(): boolean;
-  cleaned(): void;
+  progressed(): void;
 }
 
 /** The end of a window that the source has been sent. */
@@ -36,7 +57,8 @@ interface Sent {
   readonly samples: readonly Sample[];
   /** These count from the start of the sweep. */
   readonly windows: number;
-  readonly requests: number;
+  readonly work: Work;
+  readonly sendingMs: number;
   readonly earnedBlocks: number;
   /** Must run between the flush and the mark. */
   readonly carry?: () => Promise<void>;
@@ -47,6 +69,7 @@ interface Sent {
  * the earlier ones are under way.
  */
 export class Sweep {
+  readonly filter: BadBlockFilter;
   private readonly epoch: Epoch;
   private sent: Sent;
   private clean: Sent;
@@ -63,7 +86,19 @@ export class Sweep {
   ) {
     const { mark, samples } = context.dirty.log;
     this.epoch = context.protection.leasedEpoch();
-    this.sent = this.clean = { last: mark, samples, windows: 0, requests: 0, earnedBlocks: 0 };
+    this.sent = this.clean = {
+      last: mark,
+      samples,
+      windows: 0,
+      work: NO_WORK,
+      sendingMs: 0,
+      earnedBlocks: 0,
+    };
+    this.filter = owner.refused.filter({
+      info: session.info,
+      write: (...request) => this.onSource(session.write(...request)),
+      zero: (...request) => this.onSource(session.zero(...request)),
+    });
   }
 
   /** Room that is about to be freed. Writers get it in advance, and so never stop dead. */
@@ -74,18 +109,16 @@ export class Sweep {
   /** Nothing is in flight when it settles. */
   async run(): Promise<void> {
     try {
+      if (this.owner.refused.isSourceFull) await this.sendHolesAhead();
       while (this.mayGoOn()) {
         await this.sendWindow();
         this.cleanWhatIsSent();
-        while (this.cleaning && this.sent.windows - this.clean.windows >= MAX_WINDOWS_AHEAD)
-          await this.cleaning;
+        while (this.cleaning && this.isFarAhead()) await this.cleaning;
       }
     } catch (error) {
       this.failure ??= { error };
     }
     while (this.cleaning) await this.cleaning;
-    // After a failed write or flush, a later flush on this connection may vouch for lost data.
-    if (this.sourceFailure) this.session.destroy(this.sourceFailure);
     if (this.failure) throw this.failure.error;
   }
 
@@ -99,6 +132,12 @@ export class Sweep {
     );
   }
 
+  private isFarAhead(): boolean {
+    const { sent, clean } = this;
+    const unflushed = addWork(sent.work, clean.work, -1);
+    return sent.windows - clean.windows >= MAX_WINDOWS_AHEAD || exceeds(unflushed, this.context.link.pace);
+  }
+
   /** With no replica to finish the job, the source must be a disk that a crash could have left. */
   private limit(): Sequence {
     const { dirty, protection } = this.context;
@@ -106,35 +145,98 @@ export class Sweep {
     return isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
   }
 
-  private async sendWindow(): Promise<void> {
-    const { owner, sent: before } = this;
-    const { dirty, protection } = this.context;
-    const { index } = dirty;
+  /** The next window: as much as is due, and as the source can flush in good time. */
+  private planWindow(): { last: Sequence; plan: WindowPlan } {
+    const { owner, sent } = this;
+    const { dirty, link } = this.context;
     const { layout } = dirty.log;
     const limit = this.limit();
-    const start = layout.endOf(before.last);
-    const last = Math.min(limit, owner.target(), layout.sequenceAt(start + owner.windowBlocks()));
-    // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
-    const horizon = Math.min(limit, Math.max(last, owner.firstWanted() ?? limit));
-    const end = layout.endOf(last);
-    const plan = index.plan(start, end, layout.endOf(horizon));
+    const start = layout.endOf(sent.last);
+    const planUpTo = (last: Sequence): { last: Sequence; plan: WindowPlan } => {
+      // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
+      const wanted = owner.refused.count > 0 ? last : (owner.firstWanted() ?? limit);
+      const horizon = Math.min(limit, Math.max(last, wanted));
+      return { last, plan: dirty.index.plan(start, layout.endOf(last), layout.endOf(horizon)) };
+    };
+    const resumed = this.resumedZeroing();
+    if (resumed && resumed.last <= limit) return planUpTo(resumed.last);
+    for (let blocks = owner.windowBlocks(); ;) {
+      const window = planUpTo(Math.min(limit, owner.target(), layout.sequenceAt(start + blocks)));
+      const excess = workOf(window.plan).requests / link.pace.requests.limit;
+      if (excess <= 1 || window.last <= sent.last + 1) return window;
+      blocks = Math.floor((layout.endOf(window.last - 1) - start - 1) / excess);
+    }
+  }
+
+  private async sendWindow(): Promise<void> {
+    const { owner, sent: before } = this;
+    const { dirty, protection, host } = this.context;
+    const { index } = dirty;
+    const { layout } = dirty.log;
+    const { last, plan } = this.planWindow();
+    const [start, end] = [layout.endOf(before.last), layout.endOf(last)];
     const untouched = before.samples.filter(({ block }) => !index.touches(block, start, end));
+    const skipped = owner.refused.skippedIn(start, end);
 
     await this.untilDurable(layout.sequenceAt(plan.restsOn));
     // So that the next window need not wait.
     if (owner.isShortOfRoom()) protection.requestSync(layout.sequenceAt(end + 2 * owner.windowBlocks()));
-    const unread = await this.send(plan, end - start);
+    const rest = await this.zeroInRounds(plan, last);
+    const startMs = host.clock.nowMs();
+    const unread = await this.send(rest, end - start);
     const crcOf = (place: number): number | undefined =>
-      unread.includes(place) ? undefined : index.crcAt(plan.positions[place]);
-    const hasLoss = unread.length > 0 || plan.ranges.some(({ kind }) => kind === 'lost');
+      unread.includes(place) || skipped.includes(plan.blocks[place])
+        ? undefined
+        : index.crcAt(plan.positions[place]);
+    const mustCarry = unread.length + skipped.length > 0 || plan.ranges.some(({ kind }) => kind === 'lost');
     this.sent = {
       last,
       samples: samplesAfter(untouched, plan.blocks, crcOf, this.session.info.sizeBytes),
       windows: before.windows + 1,
-      requests: before.requests + plan.blocks.length + plan.ranges.length,
+      work: addWork(before.work, workOf(rest)),
+      sendingMs: before.sendingMs + host.clock.nowMs() - startMs,
       earnedBlocks: this.earnedBlocks,
-      carry: hasLoss ? () => this.carry(plan, unread, last) : undefined,
+      carry: mustCarry ? () => this.carry(plan, unread, skipped, last) : undefined,
     };
+  }
+
+  private resumedZeroing(): ZeroingProgress | undefined {
+    const { zeroing } = this.owner.memory;
+    return zeroing?.epoch === this.epoch && zeroing.mark === this.sent.last ? zeroing : undefined;
+  }
+
+  /** Sends and flushes the plan's ranges in parts, if they are too long for one round. Returns what is left. */
+  private async zeroInRounds(plan: WindowPlan, last: Sequence): Promise<WindowPlan> {
+    const { host, link } = this.context;
+    const { zeroBlocks } = workOf({ ...plan, blocks: [] });
+    const resumed = this.resumedZeroing();
+    let doneBlocks = resumed?.last === last ? resumed.doneBlocks : 0;
+    if (doneBlocks === 0 && zeroBlocks <= link.pace.zeroBlocks.limit) return plan;
+    // Older data must not be sent again over zeros that count as done.
+    while (this.cleaning) await this.cleaning;
+    if (this.failure) throw this.failure.error;
+    while (doneBlocks < zeroBlocks) {
+      const part = rangesPart(plan, doneBlocks, link.pace.zeroBlocks.limit);
+      const startMs = host.clock.nowMs();
+      await this.send(part, 0);
+      await this.flush();
+      link.pace.flushed(workOf(part), host.clock.nowMs() - startMs);
+      doneBlocks += workOf(part).zeroBlocks;
+      this.owner.memory.zeroing = { epoch: this.epoch, mark: this.sent.last, last, doneBlocks };
+      this.owner.progressed();
+    }
+    return { ...plan, ranges: [] };
+  }
+
+  /** A trim may make the room that older writes wait for. It is sent again in its turn, so it needs no flush. */
+  private async sendHolesAhead(): Promise<void> {
+    const { dirty } = this.context;
+    const { memory } = this.owner;
+    const plan = dirty.index.planHoles(memory.holesSentUpTo);
+    if (plan.ranges.length === 0) return;
+    await this.untilDurable(dirty.log.tail);
+    memory.holesSentUpTo = plan.restsOn + 1;
+    await this.send(plan, 0);
   }
 
   private cleanWhatIsSent(): void {
@@ -148,25 +250,35 @@ export class Sweep {
   }
 
   private async makeClean(sent: Sent): Promise<void> {
-    if (sent.requests > this.clean.requests) await this.flush();
+    const { host, link } = this.context;
+    const work = addWork(sent.work, this.clean.work, -1);
+    if (work.requests + work.zeroBlocks > 0) {
+      const startMs = host.clock.nowMs() - (sent.sendingMs - this.clean.sendingMs);
+      await this.flush();
+      link.pace.flushed(work, host.clock.nowMs() - startMs);
+    }
     await sent.carry?.();
     await this.context.dirty.advanceMark(sent.last, sent.samples, () => (this.clean = sent));
     this.clean = sent;
-    this.owner.cleaned();
+    this.owner.progressed();
   }
 
-  private async carry(plan: WindowPlan, unread: number[], last: Sequence): Promise<void> {
+  private async carry(plan: WindowPlan, unread: number[], skipped: number[], last: Sequence): Promise<void> {
     const { log } = this.context.dirty;
     const isAllThatIsLeft = log.tail === last || this.owner.holdsOnlyLost();
     carryLost(this.context, plan, unread, this.epoch);
-    if (isAllThatIsLeft) this.owner.carriedAll();
-    // Whatever supersedes the damaged blocks must be durable before the mark passes them.
+    if (skipped.length > 0) await this.owner.refused.carry(skipped, log.layout.endOf(last), this.epoch);
+    else if (isAllThatIsLeft) this.owner.carriedAll();
+    // Whatever supersedes the carried blocks must be durable before the mark passes them.
     await this.untilDurable(log.tail);
   }
 
   /** A source may report lost data once, and to a write that is in flight beside the flush. */
   private async flush(): Promise<void> {
-    await this.onSource(this.session.flush());
+    await this.onSource(this.session.flush()).catch((error: unknown) => {
+      // The source may have dropped what it held, and a second flush would not say so.
+      this.session.destroy(toError(error));
+    });
     await Promise.all(this.inFlight);
     if (this.sourceFailure) throw this.sourceFailure;
   }
@@ -187,19 +299,15 @@ export class Sweep {
     if (protection.leasedEpoch() !== this.epoch) throw new BelayError('NO_LEASE', 'the lease ended');
   }
 
-  private send(plan: WindowPlan, windowBlocks: number): Promise<number[]> {
-    const { context, owner, session } = this;
+  private async send(plan: WindowPlan, windowBlocks: number): Promise<number[]> {
+    const { context, owner } = this;
     const creditEach = (windowBlocks * CREDIT_SHARE) / (plan.blocks.length + plan.ranges.length);
     const credit = (items: number): void => {
       this.earnedBlocks += creditEach * items;
       context.changed();
     };
-    const source: WriteOutTarget = {
-      info: session.info,
-      write: (offset, data) => this.onSource(session.write(offset, data)),
-      zero: (offset, lengthBytes, options) => this.onSource(session.zero(offset, lengthBytes, options)),
-    };
-    return writeOut(source, plan, {
+    const unread = await writeOut(this.filter, plan, {
+      singly: context.link.pace.writesSingly,
       read: (position, target) => readOrMend(context.dirty, position, target),
       maxInFlight: owner.maxInFlight,
       pace: owner.pace,
@@ -210,6 +318,8 @@ export class Sweep {
       },
       zeroed: credit,
     });
+    if (this.sourceFailure) throw this.sourceFailure;
+    return unread;
   }
 
   private keepCached(plan: WindowPlan, first: number, data: Buffer): void {

@@ -1,13 +1,15 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { sleep } from '../clock.js';
-import { messageOf, rethrowBug } from '../errors.js';
+import { hasCode, rethrowBug } from '../errors.js';
 import type { Position } from '../log/layout.js';
 import type { Sequence } from '../log/record.js';
 import { NumberQueue } from '../number-queue.js';
 import type { SourceSession } from '../source/connector.js';
+import { adviceOn, type BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import { MAX_RANGES } from './dirty-index.js';
-import { Sweep } from './sweep.js';
+import { RefusedBlocks } from './refused-blocks.js';
+import { Sweep, type SweepMemory } from './sweep.js';
 import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
 
 // Shares of the log. The rest, above the limit and the credit, is lost at the ends of segments.
@@ -20,25 +22,31 @@ const MAX_CREDIT = 1 / 16;
 const WINDOW = 1 / 8;
 const MAX_WINDOW_BLOCKS = 2 ** 14;
 const POLITE_WRITES_IN_FLIGHT = 4;
-const RETRY_MS = 250;
+const [FIRST_RETRY_MS, LAST_RETRY_MS] = [100, 800];
 
 /** Decides when the log is cleaned and how fast, and whether writers have room. */
 export class WriteBack {
   writtenBytes = 0;
   problem: string | undefined;
+  readonly refused: RefusedBlocks;
   /** Keeps windows from being sent: those that only age calls for, or all. */
   restraint: 'none' | 'unless-pressed' | 'all' = 'none';
   /** Records that someone waits to see on the source, in rising order. */
   private readonly wanted = new NumberQueue();
   private running: Promise<void> | undefined;
   private sweep: Sweep | undefined;
+  private failedFilter: BadBlockFilter | undefined;
   private squeezed: { readonly usedBlocks: number; readonly start: Position } | undefined;
   /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
   private carriedUpTo: Sequence = 0;
+  private readonly memory: SweepMemory = { zeroing: undefined, holesSentUpTo: 0 };
+  private retryMs = FIRST_RETRY_MS;
   private nextWriteMs = 0;
   private isStopped = false;
 
-  constructor(private readonly context: CacheContext) {}
+  constructor(private readonly context: CacheContext) {
+    this.refused = new RefusedBlocks(context, () => this.roomBlocks);
+  }
 
   /** Small enough to waste little at the end of a segment, and to fit a replica's share. */
   get maxRecordBlocks(): number {
@@ -136,7 +144,11 @@ export class WriteBack {
     if (this.isStopped) return 0;
     if (this.isPressed()) return dirty.log.tail;
     if (this.restraint !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
-    return dirty.lastOlderThan(this.context.tunables().writebackDelayMs);
+    const { count, retryUpTo } = this.refused;
+    const aged = dirty.lastOlderThan(this.context.tunables().writebackDelayMs);
+    if (retryUpTo !== undefined) return Math.max(aged, dirty.log.layout.sequenceAt(retryUpTo));
+    // Refused blocks alone wait for their next try, however short the delay.
+    return count > 0 && dirty.index.countDirtyBlocks() <= count ? 0 : aged;
   }
 
   private start(): void {
@@ -148,23 +160,36 @@ export class WriteBack {
   }
 
   private async run(): Promise<void> {
-    const { dirty, link, protection, host } = this.context;
+    const { dirty, link, protection } = this.context;
     // Callers may be in the middle of logging a batch, or of checking waiters.
     await Promise.resolve();
     while (link.session && protection.leasedEpoch() !== 0 && this.target() > dirty.log.mark) {
+      const { session } = link;
       try {
-        await this.sweepOn(link.session);
+        await this.sweepOn(session);
         this.problem = undefined;
       } catch (error) {
         rethrowBug(error);
         if (this.isStopped || protection.leasedEpoch() === 0) return;
-        const problem = `write-back failed, and is tried again: ${messageOf(error)}`;
-        if (problem !== this.problem) host.logger.warn(`The ${problem}`);
-        this.problem = problem;
-        await sleep(host.clock, RETRY_MS);
+        await this.recoverFrom(error, session);
       }
       this.context.changed();
     }
+  }
+
+  /** An error reply is no dead connection: reads go on, and the next sweep sends again all that is not clean. */
+  private async recoverFrom(error: unknown, session: SourceSession): Promise<void> {
+    const { host, link } = this.context;
+    const { failedFilter: filter } = this;
+    this.failedFilter = undefined;
+    if (filter && (await this.refused.learnFrom(filter, session))) return;
+    // The first failure of each kind is enough: their messages differ in an offset.
+    const problem = `write-back failed, and is tried again: ${adviceOn(error)}`;
+    if (withoutNumbers(problem) !== withoutNumbers(this.problem)) host.logger.warn(`The ${problem}`);
+    this.problem = problem;
+    await sleep(host.clock, this.retryMs);
+    this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
+    if (hasCode(error, 'READ_ONLY')) link.renewIfReadOnly();
   }
 
   private sweepOn(session: SourceSession): Promise<void> {
@@ -172,7 +197,9 @@ export class WriteBack {
     const { log } = dirty;
     // A mark whose save failed may reach the disk at any time, so nothing behind it may be written again.
     if (log.markBeingSaved > log.mark) return dirty.advanceMark(log.markBeingSaved, log.samples);
-    this.sweep = new Sweep(this.context, session, {
+    const sweep = new Sweep(this.context, session, {
+      refused: this.refused,
+      memory: this.memory,
       windowBlocks: () => this.windowBlocks,
       target: () => this.target(),
       firstWanted: () => this.firstWanted(),
@@ -182,12 +209,18 @@ export class WriteBack {
       written: (bytes) => (this.writtenBytes += bytes),
       carriedAll: () => (this.carriedUpTo = log.tail),
       holdsOnlyLost: () => log.tail === this.carriedUpTo,
-      cleaned: () => {
+      progressed: () => {
+        this.refused.progressed();
+        this.retryMs = FIRST_RETRY_MS;
         this.problem = undefined;
         this.context.changed();
       },
     });
-    return this.sweep.run().finally(() => (this.sweep = undefined));
+    this.sweep = sweep;
+    return sweep.run().finally(() => {
+      this.sweep = undefined;
+      this.failedFilter = sweep.filter.failure && sweep.filter;
+    });
   }
 
   /** Gives way to clients that read from the source, the less the fuller the log is. */
@@ -208,4 +241,8 @@ export class WriteBack {
     this.nextWriteMs = Math.max(this.nextWriteMs, clock.nowMs() - 10) + (bytes / writebackRate) * 1000;
     return waitMs > 0 ? sleep(clock, waitMs) : undefined;
   }
+}
+
+function withoutNumbers(text: string | undefined): string | undefined {
+  return text?.replace(/\d+/g, '');
 }

@@ -7,8 +7,9 @@ import type { WindowPlan } from './dirty-index.js';
 
 const MAX_RUN_BLOCKS = 256;
 const MAX_BLOCKS_IN_FLIGHT = 2048;
-/** Zeros may have to be written out. Much more at a time would look like a source that hangs. */
-const MAX_ZERO_BLOCKS = 2048;
+/** Any source may write its zeros out, and reads wait behind them. A hole weighs this much less than data. */
+const HOLE_DISCOUNT = 32;
+const MAX_ZERO_PIECES_IN_FLIGHT = 4;
 export const MAX_WRITES_IN_FLIGHT = 64;
 
 export type WriteOutTarget = Pick<BlockDevice, 'info' | 'write' | 'zero'>;
@@ -19,12 +20,14 @@ export interface WriteOutHooks {
   /** The blocks at consecutive positions, if they lie in memory, and are intact. It spares a copy. */
   borrow?(position: Position, count: number): Buffer | undefined;
   maxInFlight(this: void): number;
+  /** One request at a time, each with FUA. */
+  readonly singly: boolean;
   /** Holds the next write back for as long as it likes. */
   pace?(this: void, bytes: number): Promise<void> | undefined;
   /** The plan's blocks from `index` on are on the source, unflushed. */
-  written(index: number, data: Buffer): void;
+  written?(index: number, data: Buffer): void;
   /** The same for this share of one range. */
-  zeroed(share: number): void;
+  zeroed?(share: number): void;
 }
 
 /**
@@ -36,7 +39,8 @@ export async function writeOut(
   plan: WindowPlan,
   hooks: WriteOutHooks,
 ): Promise<number[]> {
-  const flight = new Flight(() => hooks.maxInFlight());
+  const { singly: fua } = hooks;
+  const flight = new Flight(() => (fua ? 1 : hooks.maxInFlight()));
   const { sizeBytes, canPunch } = source.info;
   const clipped = (block: number, count: number): number => {
     if ((block + count - 1) * BLOCK_BYTES >= sizeBytes) {
@@ -51,8 +55,9 @@ export async function writeOut(
 
   const send = async (first: number, data: Buffer): Promise<void> => {
     const block = plan.blocks[first];
-    await source.write(block * BLOCK_BYTES, data.subarray(0, clipped(block, data.length / BLOCK_BYTES)));
-    hooks.written(first, data);
+    const inside = data.subarray(0, clipped(block, data.length / BLOCK_BYTES));
+    await source.write(block * BLOCK_BYTES, inside, { fua });
+    hooks.written?.(first, data);
   };
 
   const writeRun = async (first: number, count: number): Promise<void> => {
@@ -86,14 +91,14 @@ export async function writeOut(
   for (const { block, count, kind } of plan.ranges) {
     if (kind === 'lost') continue;
     const mayPunch = kind === 'hole';
-    const isQuick = mayPunch && canPunch;
+    const discount = mayPunch && canPunch ? HOLE_DISCOUNT : 1;
     for (let done = 0; done < count;) {
       const first = block + done;
-      const piece = isQuick ? count : Math.min(count - done, MAX_ZERO_BLOCKS);
+      const piece = Math.min(count - done, (discount * MAX_BLOCKS_IN_FLIGHT) / MAX_ZERO_PIECES_IN_FLIGHT);
       done += piece;
-      await flight.launch(isQuick ? 0 : Math.min(piece, MAX_RUN_BLOCKS), async () => {
-        await source.zero(first * BLOCK_BYTES, clipped(first, piece), { mayPunch });
-        hooks.zeroed(piece / count);
+      await flight.launch(Math.ceil(piece / discount), async () => {
+        await source.zero(first * BLOCK_BYTES, clipped(first, piece), { mayPunch, fua });
+        hooks.zeroed?.(piece / count);
       });
     }
   }

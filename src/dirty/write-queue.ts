@@ -73,7 +73,7 @@ export class WriteQueue {
     if (this.batchesSinceFlush === 1) this.flushedInARow++;
     this.batchesSinceFlush = 0;
     dirty.endInterval();
-    return this.answer(dirty.log.tail, host.clock.nowMs(), 'durable', deferred());
+    return this.answer(dirty.log.tail, host.clock.nowMs(), 'durable', deferred(), []);
   }
 
   /** Logs what the lease and the room allow. */
@@ -90,8 +90,14 @@ export class WriteQueue {
         else this.anticipateFlush();
         this.batches.shift();
         if (batch.plain)
-          void this.answer(dirty.log.tail, batch.startMs, batch.isHot ? 'heldHot' : 'held', batch.plain);
-        if (batch.fua) void this.answer(dirty.log.tail, batch.startMs, 'durable', batch.fua);
+          void this.answer(
+            dirty.log.tail,
+            batch.startMs,
+            batch.isHot ? 'heldHot' : 'held',
+            batch.plain,
+            batch.writes,
+          );
+        if (batch.fua) void this.answer(dirty.log.tail, batch.startMs, 'durable', batch.fua, batch.writes);
       }
     } catch (error) {
       rethrowBug(error);
@@ -132,16 +138,25 @@ export class WriteQueue {
     startMs: number,
     level: 'held' | 'heldHot' | 'durable',
     outcome: Deferred,
+    writes: readonly Write[],
   ): Promise<void> {
-    const { dirty, protection, waiters, patience } = this.context;
+    const { dirty, protection, waiters, patience, host } = this.context;
+    const { refused } = this.writeBack;
+    // The mark passes a block that the source refuses. Only a write that need not be on the source is done then.
+    const isRefused = (): boolean =>
+      refused.count > 0 && protection.gate() !== 'open' && refused.overlaps(writes);
     const isMet = (): boolean => {
       if (protection.leasedEpoch() === 0) return false;
-      if (dirty.log.mark >= sequence) return true;
+      if (dirty.log.mark >= sequence) return !isRefused();
       const gate = protection.gate();
       if (gate === 'through') this.writeBack.want(sequence);
       return gate === 'open' && protection[level]() >= sequence;
     };
-    return waiters.until(isMet, () => patience.overdue(startMs, protection.gate() === 'through'), outcome);
+    const overdue = (): Error | undefined =>
+      isRefused() && host.clock.nowMs() - startMs >= this.context.tunables().ioTimeoutMs
+        ? refused.error
+        : patience.overdue(startMs, protection.gate() === 'through');
+    return waiters.until(isMet, overdue, outcome);
   }
 
   /** Logs one record's worth of the batch. False if there is no room. */

@@ -30,6 +30,11 @@ export interface SessionOptions {
   readonly maySend?: () => boolean;
   /** How long the source may answer nothing at all, while requests wait, before the session ends with TIMEOUT. */
   readonly maxSilenceMs?: () => number;
+  /**
+   * Another `open` follows soon. If the connection can serve for that one too, `close` keeps it for a few seconds:
+   * some servers exit when their first client leaves.
+   */
+  readonly isFirstLook?: boolean;
 }
 
 export interface SourceFacts {

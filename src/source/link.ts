@@ -5,6 +5,7 @@ import type { Host } from '../host.js';
 import type { Epoch } from '../log/record.js';
 import { Waiters } from '../waiters.js';
 import type { Claim, Fence, SourceConnector, SourceFacts, SourceSession } from './connector.js';
+import { SourcePace } from './pace.js';
 import { checkFacts } from './samples.js';
 
 /** The pause also lets writes that the source has already taken land before newer ones are sent. */
@@ -28,7 +29,11 @@ export class SourceLink {
   failure: Error | undefined;
   fence: Fence = 'lease';
   readsInFlight = 0;
+  readonly pace = new SourcePace(() => this.owner.ioTimeoutMs());
+  /** What the last session said of the source's settings. */
+  warnings: readonly string[] = [];
   private sessionEpoch: Epoch = 0;
+  private openedMs = 0;
   private isConnecting = false;
   private retryMs = FIRST_RETRY_MS;
   private nextTryMs = 0;
@@ -70,6 +75,15 @@ export class SourceLink {
   /** Call when an earlier session may still have writes on their way. */
   pause(): void {
     this.nextTryMs = this.host.clock.nowMs() + this.retryMs;
+  }
+
+  /** A session that began read-only stays so. Only a new one shows that the source is writable again. */
+  renewIfReadOnly(): void {
+    const { session } = this;
+    if (!session?.info.readOnly || this.host.clock.nowMs() - this.openedMs < LAST_RETRY_MS) return;
+    this.session = undefined;
+    session.close().catch(rethrowBug);
+    this.tick();
   }
 
   /** Resolves once there is a session, or a reason why not. */
@@ -136,7 +150,12 @@ export class SourceLink {
     let session: SourceSession | undefined;
     this.isConnecting = true;
     try {
-      session = await connector.open({ claim: owner.claim(epoch), check, maySend });
+      session = await connector.open({
+        claim: owner.claim(epoch),
+        check,
+        maySend,
+        maxSilenceMs: this.pace.maxSilenceMs,
+      });
       await owner.vet(session);
       if (!maySend()) throw new BelayError('NO_LEASE', 'the lease ended');
       if (this.failure) host.logger.info(`The source ${connector.uri} is available again.`);
@@ -144,6 +163,7 @@ export class SourceLink {
     } catch (error) {
       rethrowBug(error);
       session?.destroy(toError(error));
+      if (session) this.pace.sessionEnded(error);
       this.noteFailure(toError(error));
     }
     this.isConnecting = false;
@@ -152,7 +172,10 @@ export class SourceLink {
   }
 
   private adopt(session: SourceSession, epoch: Epoch): void {
-    const openedMs = this.host.clock.nowMs();
+    this.openedMs = this.host.clock.nowMs();
+    for (const warning of session.warnings ?? [])
+      if (!this.warnings.includes(warning)) this.host.logger.warn(warning);
+    this.warnings = session.warnings ?? [];
     this.session = session;
     this.sessionEpoch = epoch;
     this.fence = session.fence;
@@ -161,7 +184,8 @@ export class SourceLink {
     void session.ended.then((reason) => {
       if (this.session !== session) return;
       this.session = undefined;
-      if (this.host.clock.nowMs() - openedMs > LAST_RETRY_MS) this.retryMs = FIRST_RETRY_MS;
+      if (this.host.clock.nowMs() - this.openedMs > LAST_RETRY_MS) this.retryMs = FIRST_RETRY_MS;
+      this.pace.sessionEnded(reason);
       this.noteFailure(reason);
     });
   }

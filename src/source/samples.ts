@@ -1,25 +1,53 @@
 // Samples tell a source from another disk of the same size, where it has no identity.
 import { BLOCK_BYTES, type BlockDevice } from '../block-device.js';
 import { BLANK_CHECKSUM, blockChecksum } from '../checksum.js';
-import { BelayError } from '../errors.js';
+import { BelayError, hasCode, rethrowBug, toError } from '../errors.js';
 import { MAX_SAMPLES, type Sample } from '../log/state.js';
 import { formatBytes } from '../units.js';
 import type { SourceFacts } from './connector.js';
 
 const NEW_SAMPLES_PER_WINDOW = 2;
+const READ_TRIES = 3;
 
 export function isBlank({ crc }: Sample): boolean {
   return crc === BLANK_CHECKSUM;
 }
 
-export function readSamples(source: BlockDevice, blocks: readonly number[]): Promise<Sample[]> {
-  return Promise.all(
-    blocks.map(async (block) => {
-      const data = Buffer.alloc(BLOCK_BYTES);
-      if (isWhole(block, source.info.sizeBytes)) await source.read(block * BLOCK_BYTES, data);
-      return { block, crc: blockChecksum(data) };
-    }),
-  );
+/** Leaves out the blocks that the source cannot read, as long as it can read others. */
+export async function readSamples(source: BlockDevice, blocks: readonly number[]): Promise<Sample[]> {
+  let failure: Error | undefined;
+  const read = async (block: number): Promise<Sample[]> => {
+    const data = Buffer.alloc(BLOCK_BYTES);
+    for (let tries = 0; tries < READ_TRIES; tries++) {
+      try {
+        if (isWhole(block, source.info.sizeBytes)) await source.read(block * BLOCK_BYTES, data);
+        return [{ block, crc: blockChecksum(data) }];
+      } catch (error) {
+        if (!hasCode(error, 'IO')) throw error;
+        failure = toError(error);
+      }
+    }
+    return [];
+  };
+  const samples = (await Promise.all(blocks.map(read))).flat();
+  // Many bad samples are more likely a source that fails for a while, and it must not pass for the right disk.
+  const isRare = blocks.length - samples.length <= Math.max(1, blocks.length / 2);
+  if (failure && !(isRare && (await answersReads(source)))) throw failure;
+  return samples;
+}
+
+/** Tells a fault of some blocks from one of the whole source. */
+export async function answersReads(source: BlockDevice): Promise<boolean> {
+  const { sizeBytes } = source.info;
+  for (const block of new Set([0, Math.floor(sizeBytes / 3 / BLOCK_BYTES)])) {
+    try {
+      await source.read(block * BLOCK_BYTES, Buffer.alloc(Math.min(BLOCK_BYTES, sizeBytes)));
+      return true;
+    } catch (error) {
+      rethrowBug(error);
+    }
+  }
+  return false;
 }
 
 /** The start, where disks keep their labels, and a few blocks spread over the rest. */
@@ -49,6 +77,10 @@ export function samplesAfter(
   return [...samples.filter(isBlank), ...samples.filter((sample) => !isBlank(sample))].slice(-MAX_SAMPLES);
 }
 
+export function contradicts(found: readonly Sample[], { block, crc }: Sample): boolean {
+  return found.some((other) => other.block === block && other.crc !== crc);
+}
+
 /** Throws FOREIGN unless the source holds what the samples say. */
 export async function checkSamples(
   source: BlockDevice,
@@ -59,12 +91,13 @@ export async function checkSamples(
     source,
     samples.map(({ block }) => block),
   );
-  const wrong = samples.find(({ crc }, index) => crc !== found[index].crc);
+  const wrong = samples.find((sample) => contradicts(found, sample));
   if (!wrong) return;
   throw new BelayError(
     'FOREIGN',
     `${uri} does not hold at byte ${wrong.block * BLOCK_BYTES} what this volume left there: it is another disk, or ` +
-      'something else has written to it. Bring the right disk back, or use `belay recover --force`.',
+      'it was restored, or something else has written to it. Bring the right disk back. To go on with this one, stop ' +
+      'the daemon; `belay recover FOLDER --force` then writes any dirty data onto it.',
   );
 }
 
@@ -72,7 +105,10 @@ export async function checkSamples(
 export function checkFacts(uri: string, known: SourceFacts, found: SourceFacts): void {
   if (known.identity !== undefined && found.identity !== undefined && known.identity !== found.identity) {
     const names = `it names itself ${found.identity}, not ${known.identity}`;
-    throw new BelayError('FOREIGN', `${uri} leads to another disk: ${names}. Bring the right disk back.`);
+    throw new BelayError(
+      'FOREIGN',
+      `${uri} leads to another disk: ${names}. Bring the right disk back. If only its name has changed, stop the daemon; \`belay recover FOLDER --dry-run\` then compares its contents.`,
+    );
   }
   if (found.sizeBytes < known.sizeBytes) {
     const [now, before] = [found, known].map(

@@ -57,10 +57,14 @@ export function withStripes(resolve: ResolveSource): ResolveSource {
 async function openStriped(
   members: readonly SourceConnector[],
   stripeBytes: number,
-  { claim, check, maySend }: SessionOptions,
+  { claim, check, maySend, maxSilenceMs, isFirstLook }: SessionOptions,
 ): Promise<SourceSession> {
   // The whole disk must pass the check before any member is claimed, so a claim takes a second round.
-  const unclaimed = await openAll(members, () => ({ maySend }));
+  const unclaimed = await openAll(members, () => ({
+    maySend,
+    maxSilenceMs,
+    isFirstLook: isFirstLook || claim !== undefined,
+  }));
   const seen = unclaimed.map(({ facts }) => facts);
   try {
     const facts = combine(seen, stripeBytes);
@@ -71,7 +75,12 @@ async function openStriped(
       if (now.identity === seen[member].identity && now.sizeBytes === seen[member].sizeBytes) return;
       throw new BelayError('UNREACHABLE', `${members[member].uri} changed while it was being opened.`);
     };
-    const claimed = await openAll(members, (member) => ({ claim, maySend, check: sameAs(member) }));
+    const claimed = await openAll(members, (member) => ({
+      claim,
+      maySend,
+      maxSilenceMs,
+      check: sameAs(member),
+    }));
     return new StripedSession(claimed, stripeBytes, facts);
   } catch (error) {
     for (const session of unclaimed) session.destroy(toError(error));
@@ -119,6 +128,7 @@ function combine(members: readonly SourceFacts[], stripeBytes: number): SourceFa
 class StripedSession implements SourceSession {
   readonly info: DeviceInfo;
   readonly fence: Fence;
+  readonly warnings: readonly string[];
   readonly ended: Promise<Error>;
   private isClosing = false;
 
@@ -133,6 +143,7 @@ class StripedSession implements SourceSession {
       canPunch: members.every(({ info }) => info.canPunch),
     };
     this.fence = WEAKEST_FIRST[Math.min(...members.map(({ fence }) => WEAKEST_FIRST.indexOf(fence)))];
+    this.warnings = members.flatMap(({ warnings = [] }) => warnings);
     this.ended = Promise.race(members.map(({ ended }) => ended));
     void this.ended.then((reason) => this.isClosing || this.destroy(reason));
   }

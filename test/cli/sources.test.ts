@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { redact } from '../../cli/redact.js';
 import { allowedSource } from '../../cli/sources/allow.js';
-import { withFenceCommand } from '../../cli/sources/fence-command.js';
+import { fenceCommandOf } from '../../cli/sources/fence-command.js';
 import { defaultVolumeName, withoutCredentials } from '../../cli/sources/locate.js';
 import { scratchFolder } from '../support/processes.js';
 
@@ -125,40 +125,19 @@ describe('--allow-source', () => {
 });
 
 describe('--fence-command', () => {
-  const claim = { volumeId: '0123456789abcdef', epoch: 7 };
+  const target = { source: 'nbd://san/db', owner: 'db1; $(exit)', volumeId: '0123456789abcdef', epoch: 7 };
+  const logger = { info: vi.fn() };
 
-  function fenced(command, { fence = 'lease', ...options } = {}) {
-    const open = vi.fn(async () => ({ fence }));
-    const logger = { info: vi.fn() };
-    return {
-      open,
-      source: withFenceCommand(
-        { uri: 'nbd://san/db', open },
-        { command, logger, ownerOf: () => 'db1; $(exit)', ...options },
-      ),
-    };
-  }
-
-  test('it runs once before each claim, with the facts in variables, and not for a look', async () => {
+  test('it gets the facts in variables', async () => {
     const log = join(scratchFolder(), 'log');
-    const { source } = fenced(`echo "$FENCE_OWNER $FENCE_SOURCE $FENCE_EPOCH" >> ${log}`);
-    for (const options of [undefined, { claim }, { claim }, { claim: { ...claim, epoch: 8 } }]) {
-      expect((await source.open(options)).fence).toBe('command');
-    }
-    expect(readFileSync(log, 'utf8')).toBe('db1; $(exit) nbd://san/db 7\ndb1; $(exit) nbd://san/db 8\n');
-  });
-
-  test('a stronger fence keeps its name', async () => {
-    expect((await fenced('true', { fence: 'epoch' }).source.open({ claim })).fence).toBe('epoch');
+    await fenceCommandOf(`echo "$FENCE_OWNER $FENCE_SOURCE $FENCE_EPOCH" >> ${log}`, logger)(target);
+    expect(readFileSync(log, 'utf8')).toBe('db1; $(exit) nbd://san/db 7\n');
   });
 
   test.each([
-    ['exit 3', {}, /exited 3/],
-    ['sleep 30', { timeoutMs: 100 }, /took over 0.1 s/],
-  ])('after `%s` the source is left alone', async (command, options, message) => {
-    const { source, open } = fenced(command, options);
-    await expect(source.open({ claim })).rejects.toThrow(message);
-    await expect(source.open({ claim })).rejects.toThrow(message);
-    expect(open).not.toHaveBeenCalled();
-  });
+    ['exit 3', undefined, /exited 3/],
+    ['sleep 30', 100, /took over 0.1 s/],
+  ])('`%s` counts as a failure', (command, timeoutMs, message) =>
+    expect(fenceCommandOf(command, logger, timeoutMs)(target)).rejects.toThrow(message),
+  );
 });

@@ -94,16 +94,24 @@ export class Story {
     return this.offline(name, (process) => inspectFolder(process.host, FOLDER));
   }
 
-  recover(name, options = {}) {
-    const resolve = (process) => ({
-      resolveSource: () => this.source.connector(process),
+  recover(name, { through = this.source, ...options } = {}) {
+    return this.offline(name, (process) => this.recovery(process, through, options));
+  }
+
+  /** Lets no time pass by itself. */
+  beginRecovery(name, source) {
+    const process = this.start(name);
+    return process.call(() => this.recovery(process, source, {}));
+  }
+
+  recovery(process, source, options) {
+    return recoverFolder(process.host, FOLDER, {
+      resolveSource: () => source.connector(process),
       ...this.hooks(process),
       dryRun: false,
       force: false,
+      ...options,
     });
-    return this.offline(name, (process) =>
-      recoverFolder(process.host, FOLDER, { ...resolve(process), ...options }),
-    );
   }
 
   offline(name, work) {
