@@ -1,7 +1,18 @@
 // The library: what `import ... from 'belay-nbd'` gives. docs/library.md has examples.
-export { iscsiConnector } from './iscsi/connector.js';
+import { iscsiConnector as iscsi } from './iscsi/connector.js';
+import { nbdConnector as nbd } from './nbd/connector.js';
+import { withCheckedArguments } from './src/source/checked.js';
+import { fileConnector as file } from './src/source/file.js';
+
+/** Takes an iSCSI URI. Throws BAD_SETTING at once if it cannot be used. */
+export const iscsiConnector: typeof iscsi = withCheckedArguments(iscsi);
+/** Takes an NBD URI. Throws BAD_SETTING at once if it, or the credentials, cannot be used. */
+export const nbdConnector: typeof nbd = withCheckedArguments(nbd);
+/** A file or a local block device, by path or `file://` URI. */
+export const fileConnector: typeof file = withCheckedArguments(file);
+
 export type { IscsiOptions } from './iscsi/options.js';
-export { nbdConnector, type NbdConnectorOptions } from './nbd/connector.js';
+export type { NbdConnectorOptions } from './nbd/connector.js';
 export { type CommandName, NbdServer, type NbdServerOptions } from './nbd/server.js';
 export { parsePskFile, type TlsCredentials } from './nbd/tls.js';
 export type { BlockDevice, DeviceInfo, Extent, WriteOptions, ZeroOptions } from './src/block-device.js';
@@ -15,4 +26,3 @@ export type {
   SourceFacts,
   SourceSession,
 } from './src/source/connector.js';
-export { fileConnector } from './src/source/file.js';
