@@ -5,7 +5,7 @@ import { BelayError, messageOf } from '../src/errors.js';
 import type { HandshakeStream } from './handshake-stream.js';
 import type { NbdUri } from './uri.js';
 
-/** File contents, not paths. Give either certificates or pre-shared keys. */
+/** File contents, not paths. Give either certificates or pre-shared keys. The fields are read for each connection. */
 export interface TlsCredentials {
   readonly cert?: string | Buffer;
   readonly key?: string | Buffer;
@@ -41,44 +41,59 @@ export function parsePskFile(text: string): Map<string, Buffer> {
 
 export type StartTls = (stream: HandshakeStream) => Promise<void>;
 
-/** Checks the credentials now. The result rejects unless the client proves what they demand. */
-export function serverTls({ cert, key, ca, psk }: TlsCredentials): StartTls {
+function serverOptions({ cert, key, ca, psk }: TlsCredentials): TlsOptions {
   if (psk ? cert || key || ca : !cert || !key) {
     throw new BelayError(
       'BAD_SETTING',
       'NBD over TLS needs either a certificate with its key, or a PSK file.',
     );
   }
-  const options: TlsOptions = {
+  return {
     ...checked(psk ? { ciphers: PSK_CIPHERS } : { cert, key, ca }),
     requestCert: Boolean(ca),
     rejectUnauthorized: true,
     // An unknown user fails as a wrong key does, so that names cannot be probed.
     pskCallback: psk && ((_socket, user) => psk.get(user) ?? randomBytes(32)),
   };
+}
+
+/** Checks the credentials now. The result rejects unless the client proves what they demand. */
+export function serverTls(credentials: TlsCredentials): StartTls {
+  serverOptions(credentials);
   return (stream) =>
     stream.startTls(
       (socket) =>
         new Promise((resolve, reject) => {
           // Only a tls.Server verifies client certificates. This one never listens.
-          const server = tls.createServer(options, resolve).on('tlsClientError', (error, secure) => {
-            reject(secure.authorizationError ? new Error(String(secure.authorizationError)) : error);
-          });
+          const server = tls
+            .createServer(serverOptions(credentials), resolve)
+            .on('tlsClientError', (error, secure) => {
+              reject(secure.authorizationError ? new Error(String(secure.authorizationError)) : error);
+            });
           server.emit('connection', socket);
         }),
     );
 }
 
-export function clientTls({ cert, key, ca, psk }: TlsCredentials, uri: NbdUri): StartTls {
-  const usesPsk = uri.tlsType ? uri.tlsType === 'psk' : psk !== undefined;
-  const options = usesPsk ? pskOptions(psk, uri) : certificateOptions(checked({ cert, key, ca }), uri);
+export function clientTls(credentials: TlsCredentials, uri: NbdUri): StartTls {
+  const usesPsk = uri.tlsType ? uri.tlsType === 'psk' : credentials.psk !== undefined;
+  const optionsOf = ({ cert, key, ca, psk }: TlsCredentials): ConnectionOptions =>
+    usesPsk ? pskOptions(psk, uri) : certificateOptions(checked({ cert, key, ca }), uri);
+  optionsOf(credentials);
   return (stream) =>
     stream.startTls(
       (socket) =>
         new Promise((resolve, reject) => {
-          const secure = tls.connect({ ...options, socket }, () => resolve(secure)).on('error', reject);
+          const secure = tls
+            .connect({ ...optionsOf(credentials), socket }, () => resolve(secure))
+            .on('error', (error: Error) => reject(usesPsk && !uri.tlsType ? withTypeHint(error) : error));
         }),
     );
+}
+
+function withTypeHint(error: Error & { code?: string; reason?: string }): Error {
+  const hint = 'the PSK file was tried; if the server uses certificates, add tls-type=x509 to the URI';
+  return Object.assign(new Error(`${error.reason ?? error.message}: ${hint}`), { code: error.code });
 }
 
 function certificateOptions(credentials: SecureContextOptions, uri: NbdUri): ConnectionOptions {
@@ -95,7 +110,7 @@ function pskOptions(keys: TlsCredentials['psk'], uri: NbdUri): ConnectionOptions
   const identity = uri.user ?? (keys?.size === 1 ? [...keys.keys()][0] : undefined);
   const psk = identity === undefined ? undefined : keys?.get(identity);
   if (identity === undefined || !psk) {
-    const problem = `${uri.text} needs a pre-shared key. Give a PSK file, and one of its users as nbds://USER@HOST.`;
+    const problem = `${uri.text} needs a pre-shared key. Give a PSK file, and one of its users as nbds://USER@HOST. If the server uses certificates, write tls-type=x509 in the URI.`;
     throw new BelayError('BAD_SETTING', problem);
   }
   return {

@@ -19,6 +19,8 @@ export interface NbdUri {
 const SHAPE =
   /^nbd(?<tls>s)?(?<unix>\+unix)?:\/\/(?:(?<user>[^@/?#]*)@)?(?:\[(?<ipv6>[0-9a-f:.]+)\]|(?<host>[\w.-]*))(?::(?<port>\d{1,5}))?(?:\/(?<name>[^?#]*))?(?:\?(?<query>[^#]*))?$/i;
 const PARAMETERS = ['socket', 'tls-type', 'tls-hostname', 'tls-verify-peer'];
+/** Before 1.48, libuv fills an abstract name up with NULs, which makes it another name. */
+export const PADS_ABSTRACT_NAMES = process.versions.uv.localeCompare('1.48', 'en', { numeric: true }) < 0;
 
 export function parseNbdUri(text: string): NbdUri {
   const parts: Partial<Record<string, string>> | undefined = SHAPE.exec(text)?.groups;
@@ -51,6 +53,13 @@ function addressOf(parts: Partial<Record<string, string>>, socket: string | unde
   const host = parts.ipv6 ?? parts.host;
   if (parts.unix) {
     if (!socket || host || parts.port) throw bad('needs a socket, and no host');
+    if (socket.startsWith('\0') && PADS_ABSTRACT_NAMES) {
+      const problem = `Node ${process.versions.node} cannot reach the abstract sockets of other programs.`;
+      throw new BelayError(
+        'BAD_SETTING',
+        `${problem} Give the server a socket file, or use Node 22 or later.`,
+      );
+    }
     return { path: socket };
   }
   const port = Number(parts.port ?? DEFAULT_PORT);

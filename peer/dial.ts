@@ -23,7 +23,7 @@ import {
   upgradeOf,
   type Transcript,
 } from './handshake.js';
-import type { PeerSettings } from './options.js';
+import { contextOf, type PeerSettings } from './options.js';
 import { WebChannel, WEBSOCKET_OPTIONS } from './web-channel.js';
 
 type Headers = Record<string, string>;
@@ -42,12 +42,12 @@ export async function dial(address: string, service: Service, settings: PeerSett
   }
 }
 
-function openSocket(address: Address, { secureContext }: PeerSettings): Socket {
-  if (!secureContext) return connect(address).setNoDelay();
+function openSocket(address: Address, { tls }: PeerSettings): Socket {
+  if (!tls) return connect(address).setNoDelay();
   const host = 'host' in address ? address.host : undefined;
   return connectTls({
     ...address,
-    secureContext,
+    secureContext: contextOf(tls),
     // Said outright, since NODE_TLS_REJECT_UNAUTHORIZED would change the default.
     rejectUnauthorized: true,
     servername: host && !isIP(host) ? host : undefined,

@@ -5,7 +5,7 @@ import { BelayError, messageOf } from '../src/errors.js';
 import type { Logger } from '../src/host.js';
 import { systemClock } from '../src/system/clock.js';
 
-/** The contents of PEM files. */
+/** The contents of PEM files. The fields are read for each connection, so that they can be renewed. */
 export interface PeerTls {
   readonly ca: string | Buffer;
   readonly cert: string | Buffer;
@@ -38,7 +38,6 @@ export interface PeerOptions {
 export interface PeerSettings extends PeerLimits {
   readonly secret: string | undefined;
   readonly tls: PeerTls | undefined;
-  readonly secureContext: SecureContext | undefined;
   readonly insecure: boolean;
   readonly logger: Logger | undefined;
   readonly clock: Clock;
@@ -55,11 +54,11 @@ export function checkOptions(options: PeerOptions): PeerSettings {
       `The peer secret is shorter than ${MIN_SECRET_LENGTH} characters, so it could be guessed. Generate a random one.`,
     );
   }
-  const secureContext = tls && contextOf(tls);
-  return { ...LIMITS, ...options.limits, secret, tls, secureContext, insecure, logger, clock };
+  if (tls) contextOf(tls);
+  return { ...LIMITS, ...options.limits, secret, tls, insecure, logger, clock };
 }
 
-function contextOf({ ca, cert, key }: PeerTls): SecureContext {
+export function contextOf({ ca, cert, key }: PeerTls): SecureContext {
   try {
     // Node takes an empty CA for "trust the public ones", and skips one that it cannot parse.
     new X509Certificate(ca);

@@ -15,7 +15,7 @@ const RESOURCE_EXHAUSTED = 8;
 const UNAUTHENTICATED = 16;
 
 export interface EtcdCredentials {
-  /** PEM. Without `ca`, the system's authorities are trusted. */
+  /** PEM, read for each request so that it can be renewed. Without `ca`, the system's authorities are trusted. */
   readonly tls?: { readonly ca?: string; readonly cert?: string; readonly key?: string };
   readonly login?: { readonly name: string; readonly password: string };
 }
@@ -44,9 +44,7 @@ export class Endpoint {
     private readonly credentials: EtcdCredentials,
   ) {
     const options = { keepAlive: true, maxSockets: MAX_SOCKETS };
-    this.agent = this.isSecure
-      ? new https.Agent({ ...options, ...credentials.tls })
-      : new http.Agent(options);
+    this.agent = this.isSecure ? new https.Agent(options) : new http.Agent(options);
   }
 
   /** DENIED, NOT_FOUND and NO_SPACE are answers. After anything else, another try may do better. */
@@ -99,7 +97,11 @@ export class Endpoint {
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         (this.isSecure ? https : http)
-          .request(`${this.url}/v3/${path}`, { method: 'POST', agent: this.agent, headers, signal }, resolve)
+          .request(
+            `${this.url}/v3/${path}`,
+            { ...this.credentials.tls, method: 'POST', agent: this.agent, headers, signal },
+            resolve,
+          )
           .on('error', reject)
           .end(JSON.stringify(request));
       });
@@ -115,12 +117,25 @@ export class Endpoint {
     const text = Buffer.concat(chunks).toString();
     const reply = parseJson(text);
     const failure = failureSchema.safeParse(reply).data;
+    // The gateway calls etcd itself, and shows the server's certificate as a client's.
+    if (this.isSecure && failure && /^connection (error|closed)|transport|tls:/.test(failure.message)) {
+      throw new BelayError(
+        'UNREACHABLE',
+        `its gateway cannot reach etcd itself: ${failure.message.slice(0, 200)}. With --client-cert-auth, etcd's own server certificate needs the clientAuth usage too, and a CA that it trusts`,
+      );
+    }
     if (failure) throw refusal(failure.code ?? failure.grpc_code, failure.message.slice(0, 200));
     if (status === 200 && reply !== undefined) return reply;
     if (text.includes('CommonName')) {
       throw new BelayError(
         'DENIED',
         "with authentication on, etcd's gateway takes no client certificate that has a common name. Use one without",
+      );
+    }
+    if (status === 404) {
+      throw new BelayError(
+        'PROTOCOL',
+        'it answers HTTP 404, and not as the JSON gateway of etcd 3.4 or later. An etcd 3.4 that is started with --config-file needs `enable-grpc-gateway: true` there',
       );
     }
     throw new BelayError(

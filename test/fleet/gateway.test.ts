@@ -120,7 +120,9 @@ test('a server that is not etcd is named as such, and never read as an empty fle
     [200, '{}'],
   ]) {
     const url = await startWebServer((_, response) => response.writeHead(status).end(body));
-    await expect(gatewayTo([url]).get('key')).rejects.toThrow(/not as the JSON gateway|not etcd's/);
+    await expect(gatewayTo([url]).get('key')).rejects.toThrow(
+      status === 404 ? /not as the JSON gateway.*enable-grpc-gateway/ : /not etcd's/,
+    );
   }
 });
 

@@ -13,7 +13,7 @@ import {
   SIMPLE_MAGIC,
 } from '../../nbd/protocol.js';
 import { ReplyParser } from '../../nbd/reply-parser.js';
-import { parseNbdUri } from '../../nbd/uri.js';
+import { PADS_ABSTRACT_NAMES, parseNbdUri } from '../../nbd/uri.js';
 import { BelayError } from '../../src/errors.js';
 import { SeededRandom } from '../../src/seeded-random.js';
 import { mutate, turn } from './rig.js';
@@ -195,13 +195,18 @@ test.each([
   ['nbd://[::1]:7//a/../b', { address: { host: '::1', port: 7 }, exportName: '/a/../b' }],
   ['nbd://san/d%C3%ADsk%201', { exportName: 'dísk 1' }],
   ['nbd+unix:///db?socket=/run/a+b', { address: { path: '/run/a+b' }, exportName: 'db' }],
-  ['nbd+unix://?socket=%00abstract', { address: { path: '\0abstract' } }],
   [
     'nbds://al@san?tls-type=psk&tls-verify-peer=0',
     { tls: true, user: 'al', tlsType: 'psk', verifyPeer: false },
   ],
 ])('%s is understood', (uri, parsed) => {
   expect(parseNbdUri(uri)).toMatchObject(parsed);
+});
+
+test('an abstract socket is refused by name where Node cannot reach one', () => {
+  const parse = () => parseNbdUri('nbd+unix://?socket=%00abstract');
+  if (PADS_ABSTRACT_NAMES) expect(parse).toThrow(/abstract sockets.*socket file/);
+  else expect(parse().address).toEqual({ path: '\0abstract' });
 });
 
 test.each([
