@@ -1,5 +1,6 @@
 import { chmodSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import type { FleetStatus } from '../replica/status.js';
@@ -7,6 +8,7 @@ import { formatAddress, parseAddress } from '../src/address.js';
 import { every, type Timer } from '../src/clock.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import { systemClock } from '../src/system/clock.js';
+import { takesReservedDescriptor } from '../src/system/port-share.js';
 import { listenOn } from '../src/system/listen.js';
 import { KIB, MIB } from '../src/units.js';
 import { type Action, runAction } from './action.js';
@@ -51,6 +53,8 @@ export class AdminServer {
   readonly #live = new WebSocketServer({ noServer: true, maxPayload: KIB });
   readonly #metrics = new Metrics();
   readonly #callers = new Set<Duplex>();
+  /** Callers, viewers and changes that run. */
+  #connections = 0;
   #sampler: Timer | undefined;
   #fleet: Promise<FleetReport> | undefined;
 
@@ -63,7 +67,7 @@ export class AdminServer {
       connectionsCheckingInterval: requestTimeoutMs / 2,
     });
     this.#http.setTimeout(2 * requestTimeoutMs);
-    this.#http.on('connection', (socket: Duplex) => this.#admit(socket));
+    this.#http.on('connection', (socket: Socket) => this.#admit(socket));
     this.#http.on('request', (request, response) => void this.#answer(request, response));
     this.#http.on('upgrade', (request, socket, head) => this.#upgrade(request, socket, head));
   }
@@ -93,10 +97,14 @@ export class AdminServer {
     });
   }
 
-  #admit(socket: Duplex): void {
+  #admit(socket: Socket): void {
+    const isShort = takesReservedDescriptor(socket, 'admin', this.#connections++);
     this.#callers.add(socket);
-    socket.on('close', () => this.#callers.delete(socket));
-    if (this.#callers.size <= MAX_CALLERS) return;
+    socket.on('close', () => {
+      this.#connections--;
+      this.#callers.delete(socket);
+    });
+    if (this.#callers.size <= MAX_CALLERS && !isShort) return;
     const [oldest] = this.#callers;
     this.#callers.delete(oldest);
     oldest.destroy();

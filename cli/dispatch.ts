@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { BelayError, hasCode } from '../src/errors.js';
+import { BelayError, explain, hasCode, isOutOfSpace, shortageOf } from '../src/errors.js';
 import type { CommandEntry } from './command.js';
 import { printable, redact } from './redact.js';
 import { didYouMean } from './settings/suggest.js';
@@ -65,6 +65,7 @@ async function run(commands: readonly CommandEntry[], typed: readonly string[]):
 
 /** Nothing is tidied up: after a broken invariant, the log on disk is more trustworthy than this process. */
 function crash(error: unknown): never {
+  if (shortageOf(error) || isOutOfSpace(error)) process.exit(report(error));
   const said = error instanceof Error ? (error.stack ?? error.message) : String(error);
   console.error(`belay: stopping on an internal error. Please report it.\n${redact(said)}`);
   process.exit(EXIT_BUG);
@@ -72,9 +73,11 @@ function crash(error: unknown): never {
 
 function report(error: unknown, badSettingExit = EXIT_BAD_SETTING): number {
   const fromSystem = error instanceof Error && 'syscall' in error;
-  if (!(error instanceof BelayError) && !fromSystem) crash(error);
-  for (const line of error.message.split('\n')) console.error(`belay: ${printable(redact(line))}`);
-  return hasCode(error, 'BAD_SETTING') ? badSettingExit : EXIT_FAILED;
+  const isShortage = shortageOf(error) !== undefined || isOutOfSpace(error);
+  if (!(error instanceof BelayError) && !fromSystem && !isShortage) crash(error);
+  for (const line of explain(error).split('\n')) console.error(`belay: ${printable(redact(line))}`);
+  // The units do not restart after a bad setting, and a shortage may pass.
+  return hasCode(error, 'BAD_SETTING') && !isShortage ? badSettingExit : EXIT_FAILED;
 }
 
 export async function dispatch(commands: readonly CommandEntry[], words: readonly string[]): Promise<never> {

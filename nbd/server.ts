@@ -1,9 +1,10 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { formatAddress, parseAddress } from '../src/address.js';
 import type { BlockDevice } from '../src/block-device.js';
-import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { adviceOn, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import type { Logger } from '../src/host.js';
 import { systemClock } from '../src/system/clock.js';
+import { takesReservedDescriptor } from '../src/system/port-share.js';
 import { listenOn } from '../src/system/listen.js';
 import { SharedMemory } from './allowance.js';
 import { printable } from './fields.js';
@@ -57,6 +58,8 @@ export class NbdServer {
   private readonly negotiating = new Set<ServerConnection>();
   /** With the export's name. */
   private readonly serving = new Map<ServerConnection, string>();
+  /** Handshakes that go on only to tell the client that descriptors are short. */
+  private readonly surplus = new WeakSet<NbdClient>();
   private readonly memory = new SharedMemory();
   private readonly startTls: StartTls | undefined;
   private quietUntilMs = 0;
@@ -116,12 +119,15 @@ export class NbdServer {
 
   private async accept(socket: Socket): Promise<void> {
     const { maxNegotiating = MAX_NEGOTIATING, handshakeTimeoutMs = HANDSHAKE_TIMEOUT_MS } = this.options;
-    if (this.negotiating.size >= maxNegotiating) {
-      const [oldest] = this.negotiating;
+    const isShort = takesReservedDescriptor(socket, 'nbd', this.negotiating.size + this.serving.size);
+    const oldest = this.negotiating.values().next().value;
+    if (oldest && (isShort || this.negotiating.size >= maxNegotiating)) {
       this.negotiating.delete(oldest);
       oldest.disconnect(new BelayError('TIMEOUT', 'Too many handshakes were unfinished.'));
     }
     const connection = new ServerConnection(socket);
+    // In a shortage a newcomer stays only in the place of a handshake that could have stayed.
+    if (isShort && (!oldest || this.surplus.has(oldest))) this.surplus.add(connection);
     this.negotiating.add(connection);
     try {
       await connection.serve(this.offerTo(connection), handshakeTimeoutMs, (agreement) =>
@@ -149,13 +155,18 @@ export class NbdServer {
         const name = wantsDefault ? [...this.exports.keys()][0] : wanted;
         const entry = this.exports.get(name);
         if (!entry) return undefined;
-        this.checkRoom();
+        this.checkRoom(client);
         return { name, description: entry.description, device: await entry.open(client), token: entry };
       },
     };
   }
 
-  private checkRoom(): void {
+  private checkRoom(client: NbdClient): void {
+    if (this.surplus.has(client)) {
+      const refusal = `The server takes no more than its ${this.serving.size} connections. ${adviceOn('file descriptors')}`;
+      this.warn(refusal);
+      throw new BelayError('DENIED', refusal);
+    }
     const { maxConnections = MAX_CONNECTIONS } = this.options;
     if (this.serving.size < maxConnections) return;
     throw new BelayError('DENIED', `The server has its limit of ${maxConnections} connections. Close some.`);
@@ -163,7 +174,7 @@ export class NbdServer {
 
   private admit(connection: ServerConnection, { name, token }: Agreement): TransmissionHost {
     if (this.exports.get(name) !== token) throw new BelayError('CLOSED', 'The export was removed.');
-    this.checkRoom();
+    this.checkRoom(connection);
     this.negotiating.delete(connection);
     this.serving.set(connection, name);
     const { onLatency } = this.options;

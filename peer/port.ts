@@ -1,7 +1,8 @@
 import { createServer, type Socket } from 'node:net';
 import { formatAddress, isLocalAddress, parseAddress } from '../src/address.js';
 import type { Timer } from '../src/clock.js';
-import { assert, BelayError } from '../src/errors.js';
+import { adviceOn, assert, BelayError } from '../src/errors.js';
+import { takesReservedDescriptor } from '../src/system/port-share.js';
 import { listenOn } from '../src/system/listen.js';
 import type { Channel, PeerServer, Service } from '../src/transport.js';
 import { Answer } from './answer.js';
@@ -59,7 +60,10 @@ export class PeerPort implements PeerServer {
     const { settings, handshakes } = this;
     // Evicting the oldest, where refusing the newest would let idle strangers lock peers out.
     const [oldest] = handshakes.keys();
-    if (handshakes.size >= settings.maxHandshakes) this.drop(oldest);
+    const isShort = takesReservedDescriptor(socket, 'peer', handshakes.size + this.channels.size);
+    if (isShort) this.warn(`Peer port ${this.address} drops connections. ${adviceOn('file descriptors')}`);
+    if (isShort && handshakes.size === 0) return void socket.destroy();
+    if (isShort || handshakes.size >= settings.maxHandshakes) this.drop(oldest);
     const deadline = settings.clock.after(settings.handshakeMs, () => this.drop(socket));
     handshakes.set(socket, deadline);
     socket.on('error', () => socket.destroy());

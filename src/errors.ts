@@ -43,6 +43,43 @@ export function isOutOfSpace(error: unknown): boolean {
   return hasCode(error, 'ENOSPC', 'EDQUOT');
 }
 
+const SHORTAGES = [
+  ['file descriptors', /\bE[MN]FILE\b|too many open files/i],
+  // A source's own ENOMEM, which an NBD reply can carry, is not this machine's.
+  [
+    'memory',
+    /^ENOMEM |\bENOMEM:|\b(spawn|connect|listen) ENOMEM\b|\bENOBUFS\b|allocation.failed|(cannot|could not|failed to) allocate|out of memory|failed to map segment/i,
+  ],
+  ['processes or threads', /\b(spawn|fork)\b.*\bEAGAIN\b|\bERR_WORKER_INIT_FAILED\b/],
+] as const;
+export type Shortage = (typeof SHORTAGES)[number][0];
+
+/** What the machine has run out of, if that is the cause. V8, LevelDB and the loader say so only in words. */
+export function shortageOf(error: unknown): Shortage | undefined {
+  if (!(error instanceof Error)) return undefined;
+  const said = `${'code' in error ? String(error.code) : ''} ${error.message}`;
+  return SHORTAGES.find(([, pattern]) => pattern.test(said))?.[0] ?? shortageOf(error.cause);
+}
+
+const SHORTAGE_ADVICE: Record<Shortage, string> = {
+  'file descriptors': 'Raise the limit on open files (`ulimit -n`, or LimitNOFILE in the unit).',
+  memory: 'Free some, raise the limit on it, or lower --cache-size.',
+  'processes or threads': 'Raise the limit on them (`ulimit -u`, or TasksMax in the unit).',
+};
+
+export function adviceOn(shortage: Shortage): string {
+  return `This process is short of ${shortage}. ${SHORTAGE_ADVICE[shortage]}`;
+}
+
+/** The message, and for a shortage its name and the way out. */
+export function explain(error: unknown): string {
+  const shortage = shortageOf(error);
+  const message = messageOf(error);
+  return !shortage || message.includes(adviceOn(shortage))
+    ? message
+    : `${message.replace(/\.$/, '')}. ${adviceOn(shortage)}`;
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

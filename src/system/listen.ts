@@ -1,8 +1,9 @@
 import { once } from 'node:events';
-import { lstatSync, rmSync } from 'node:fs';
+import { existsSync, lstatSync, rmSync } from 'node:fs';
 import { connect, type AddressInfo, type Server } from 'node:net';
+import { dirname } from 'node:path';
 import { formatAddress, type Address, MAX_SOCKET_PATH_BYTES } from '../address.js';
-import { BelayError, hasCode, messageOf } from '../errors.js';
+import { BelayError, hasCode, messageOf, shortageOf } from '../errors.js';
 
 /** Resolves to the address with its real port. Replaces a socket file that a dead process left behind. */
 export async function listenOn(server: Server, address: Address): Promise<Address> {
@@ -21,6 +22,24 @@ export async function listenOn(server: Server, address: Address): Promise<Addres
       throw new BelayError(
         'ADDRESS_IN_USE',
         `${text} is in use. Stop what has it, or choose another address.`,
+      );
+    }
+    if (shortageOf(cause))
+      throw new BelayError('IO', `Cannot listen on ${text} (${messageOf(cause)}).`, { cause });
+    // Not BAD_SETTING, after which the units do not restart: an interface, a name or a mount may come late.
+    const isAbsent =
+      'path' in address
+        ? !existsSync(dirname(address.path))
+        : hasCode(cause, 'EADDRNOTAVAIL', 'ENOTFOUND', 'EAI_AGAIN', 'EAI_FAIL');
+    if (isAbsent) {
+      const lack =
+        'path' in address
+          ? 'its folder does not exist'
+          : `this host does not have that address (${messageOf(cause)})`;
+      throw new BelayError(
+        'UNREACHABLE',
+        `Cannot listen on ${text}: ${lack}. Start again once it does, or choose another address.`,
+        { cause },
       );
     }
     const message = `Cannot listen on ${text} (${messageOf(cause)}). Choose an address that this host and user may use.`;
