@@ -35,10 +35,15 @@ function servedBy(
 }
 
 /** Present only for volumes that have the feature on. */
-function extra(name: string, help: string, key: string): MetricDefinition {
-  return servedBy([], name, help, ({ readCache: { extras = {} } }) =>
-    key in extras ? [[{}, extras[key]]] : [],
-  );
+function extra(
+  name: string,
+  help: string,
+  key: keyof NonNullable<VolumeStatus['readCache']['extras']>,
+): MetricDefinition {
+  return servedBy([], name, help, ({ readCache: { extras } }) => {
+    const value = extras?.[key];
+    return value === undefined ? [] : [[{}, value]];
+  });
 }
 
 function held(
@@ -70,7 +75,7 @@ export const METRICS: readonly MetricDefinition[] = [
   served('belay_log_used_bytes', 'Room taken in the write log', (v) => v.logUsedBytes),
   served('belay_log_capacity_bytes', 'The size of the write log', (v) => v.logCapacityBytes),
   served('belay_read_cache_used_bytes', 'Clean data in the read cache', (v) => v.readCache.cachedBytes),
-  served('belay_read_cache_capacity_bytes', 'The size of the read cache', (v) => v.readCache.capacityBytes),
+  served('belay_read_cache_capacity_bytes', 'The size of the read cache, with what the log can spare now', (v) => v.readCache.capacityBytes),
   served('belay_read_hit_bytes_total', 'Bytes read from the read cache or the log', (v) => v.readCache.hitBytes + v.counters.dirtyHitBytes),
   served('belay_read_miss_bytes_total', 'Bytes read that the cache did not have', (v) => v.readCache.missBytes),
   served('belay_read_partial_hits_total', 'Reads that found some of their data, and waited for the rest', (v) => v.readCache.partialHits),
@@ -104,6 +109,7 @@ export const METRICS: readonly MetricDefinition[] = [
   held('belay_held_dirty_bytes', 'On a replica: its copy of the write log, overwritten blocks included', (v) => v.dirtyBytes),
   held('belay_held_taking_over', 'On a replica: 1 during a takeover', (v) => v.state === 'taking-over'),
   held('belay_held_stranded', 'On a replica: 1 if the owner is silent and no takeover can run', (v) => v.state === 'stranded'),
+  { name: 'belay_certificate_expiry_timestamp_seconds', help: 'When the certificate that is in use from this file expires', labels: ['file'], read: ({ certificates = [] }) => certificates.map(({ path, expiresWallMs }) => [{ file: path }, expiresWallMs / 1000]) },
   whole('process_resident_memory_bytes', 'The memory of the daemon', () => process.memoryUsage.rss()),
 ];
 

@@ -31,6 +31,14 @@ export interface ExportedDisk {
   readonly connections: number;
 }
 
+/** A file of certificates, as it is in use. */
+export interface CertificateStatus {
+  readonly path: string;
+  readonly expiresWallMs: number;
+  /** Why a change of the files was not taken up. */
+  readonly problem?: string;
+}
+
 /** What a daemon knows of itself. */
 export interface DaemonStatus {
   readonly role: 'serve' | 'replica' | 'store';
@@ -44,6 +52,9 @@ export interface DaemonStatus {
   readonly store?: ExportedDisk;
   /** It has an etcd, and /fleet answers. */
   readonly inFleet?: boolean;
+  readonly certificates?: readonly CertificateStatus[];
+  /** What a replica or a store waits for before it starts. */
+  readonly problem?: string;
 }
 
 export type Judged<Status> = Status & { readonly verdict: Verdict };

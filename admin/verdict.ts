@@ -1,5 +1,6 @@
 import type { HeldVolumeStatus, VolumeStatus } from '../replica/status.js';
 import { formatBytes } from '../src/units.js';
+import { certificateFindings } from './certificates.js';
 import type { DaemonStatus, Level, Report, Verdict } from './report.js';
 import { counted, formatShare } from './wording.js';
 
@@ -44,7 +45,8 @@ function judgeVolume(volume: VolumeStatus): Verdict {
     const loss = `${formatBytes(damagedBytes)} has no good copy, and reads as an I/O error until it is overwritten.`;
     return verdict('critical', 'Data damaged', loss, problem);
   }
-  if (state === 'failed') return verdict('critical', 'Cache failed', problem);
+  if (state === 'failed')
+    return verdict('critical', volume.sizeBytes > 0 ? 'Cache failed' : 'Not served', problem);
   if (state === 'fenced') return verdict('critical', 'Fenced', problem);
   if (state === 'holding') return verdict('critical', 'I/O is held', problem);
   if (state === 'starting') return verdict('warning', 'Starting', problem);
@@ -105,7 +107,24 @@ function worstOf(volumes: readonly { name: string; verdict: Verdict }[]): Verdic
   return { ...worst.verdict, detail: `${worst.name}: ${worst.verdict.detail}` };
 }
 
-export function judge({ volumes: served, target: held, ...daemon }: DaemonStatus): Report {
+function withCertificates(
+  found: Verdict,
+  { certificates = [] }: Pick<DaemonStatus, 'certificates'>,
+  wallMs: number,
+): Verdict {
+  const findings = certificateFindings(certificates, wallMs);
+  if (findings.length === 0) return found;
+  const messages = findings.map(({ message }) => message);
+  if (found.level !== 'critical' && findings.some(({ level }) => level === 'critical'))
+    return verdict('critical', 'Certificate expired', ...messages, found.detail);
+  if (found.level === 'ok') return verdict('warning', 'Safe for now', ...messages, found.detail);
+  return verdict(found.level, found.headline, found.detail, ...messages);
+}
+
+export function judge(
+  { volumes: served, target: held, ...daemon }: DaemonStatus,
+  wallMs = Date.now(),
+): Report {
   const volumes = served.map((volume) => ({ ...volume, verdict: judgeVolume(volume) }));
   const target = held && {
     ...held,
@@ -114,11 +133,12 @@ export function judge({ volumes: served, target: held, ...daemon }: DaemonStatus
   const all = [...volumes, ...(target?.volumes ?? [])];
   const vacant = daemon.ready
     ? verdict('ok', 'Idle', 'No volume uses this daemon yet.')
-    : verdict('warning', 'Starting', 'It is opening its folders.');
+    : verdict('warning', 'Starting', asSentence(daemon.problem) ?? 'It is opening its folders.');
   const { store } = daemon;
   const lost =
     store &&
     store.sizeBytes === undefined &&
     verdict('critical', 'No disk', `${store.source} cannot be reached.`);
-  return { verdict: lost || (all.length > 0 ? worstOf(all) : vacant), ...daemon, volumes, target };
+  const found = lost || (all.length > 0 && !daemon.problem ? worstOf(all) : vacant);
+  return { verdict: withCertificates(found, daemon, wallMs), ...daemon, volumes, target };
 }

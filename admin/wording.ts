@@ -28,8 +28,8 @@ export type Fact = readonly [label: string, value: string];
 
 /** A line for each optional feature of the read cache that is on. */
 function factsOfCaching({ readCache: { extras = {}, cachedBytes } }: VolumeStatus): Fact[] {
-  const { storedBytes, peers, peerHitBytes, peerServedBytes, sourceBytes, stripeNodes, stripePrefetches } =
-    extras;
+  const { storedBytes = 0, peers = 0, peerHitBytes = 0, peerServedBytes = 0, sourceBytes = 0 } = extras;
+  const { stripeNodes = 0, stripePrefetches = 0 } = extras;
   const facts: Fact[] = [];
   if ('storedBytes' in extras)
     facts.push(['Dedup', `${formatBytes(cachedBytes)} stored in ${formatBytes(storedBytes)}`]);
@@ -64,6 +64,12 @@ export function factsOfServed(volume: VolumeStatus): Fact[] {
   const age = dirtyBytes > 0 ? `, the oldest for ${formatDuration(volume.dirtyAgeMs)}` : '';
   const mirroring =
     replicas.length > 0 ? `${volume.replication}, ${counted(volume.acks, 'ack')}` : 'no replica';
+  if (volume.sizeBytes === 0)
+    return [
+      ['State', volume.state],
+      ['Write log', volume.logCapacityBytes > 0 ? formatBytes(volume.logUsedBytes) : 'not opened'],
+      ['Source', volume.source],
+    ];
   return [
     ['State', `${volume.state}, epoch ${volume.epoch}`],
     ['Dirty', formatBytes(dirtyBytes) + age],

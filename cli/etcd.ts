@@ -3,6 +3,7 @@ import { EtcdGateway, isLocalUrl } from '../heartbeat/etcd/gateway.js';
 import { messageOf } from '../src/errors.js';
 import { systemClock } from '../src/system/clock.js';
 import { systemRandom } from '../src/system/random.js';
+import { CertificateFiles } from './certificates.js';
 import type { ETCD_SETTINGS } from './settings/fleet.js';
 import { refuse } from './settings/kinds.js';
 import { readSecretFile } from './settings/secret-file.js';
@@ -15,18 +16,18 @@ export function isEtcdExposed({ etcd }: EtcdValues): boolean {
   return etcd.some((url) => url.startsWith('http:') && !isLocalUrl(url));
 }
 
+export function etcdCertificatesOf(values: EtcdValues): CertificateFiles | undefined {
+  const { etcd, 'etcd-ca': ca, 'etcd-cert': cert, 'etcd-key': key } = values;
+  return etcd.length === 0 ? undefined : new CertificateFiles({ ca, cert, key }, 'etcd ');
+}
+
 /** Reads and checks the credentials, and connects to nothing yet. Undefined outside a fleet. */
-export function openEtcd(values: EtcdValues): EtcdGateway | undefined {
+export function openEtcd(values: EtcdValues, files = etcdCertificatesOf(values)): EtcdGateway | undefined {
   const { etcd: urls, 'etcd-prefix': prefix, 'etcd-user': name } = values;
-  if (urls.length === 0) return undefined;
-  const read = (path: string | undefined, what: string): string | undefined =>
-    path && readSecretFile(path, `etcd ${what}`);
-  const password = read(values['etcd-password-file'], 'password');
-  const tls = {
-    ca: read(values['etcd-ca'], 'CA'),
-    cert: read(values['etcd-cert'], 'certificate'),
-    key: read(values['etcd-key'], 'key'),
-  };
+  if (!files) return undefined;
+  const passwordPath = values['etcd-password-file'];
+  const password = passwordPath && readSecretFile(passwordPath, 'etcd password');
+  const tls = files.contents;
   if (!name !== !password) refuse('Give --etcd-user and --etcd-password-file together.');
   if (!tls.cert !== !tls.key) refuse('Give --etcd-cert and --etcd-key together.');
   if ((tls.ca ?? tls.cert) && urls.some((url) => url.startsWith('http:')))

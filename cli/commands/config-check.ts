@@ -1,7 +1,8 @@
+import { certificateFindings } from '../../admin/certificates.js';
 import { counted } from '../../admin/wording.js';
 import { hasCode, messageOf } from '../../src/errors.js';
 import { defineCommand } from '../command.js';
-import { Trust } from '../daemon/trust.js';
+import { type DaemonValues, Trust } from '../daemon/trust.js';
 import { printable } from '../redact.js';
 import { checkCaching, peerAddressOf } from '../settings/caching.js';
 import { type FileLayers, layersOfSection, readConfigFile } from '../settings/file.js';
@@ -26,10 +27,10 @@ function describe(title: string, settings: Settings, values: Record<string, unkn
 }
 
 /** Everything that the daemon would refuse before it opens a port or a folder. */
-const CHECKS: Record<Section, (file: FileLayers) => string[]> = {
-  serve(file) {
+const CHECKS: Record<Section, (file: FileLayers, trustOf: (values: DaemonValues) => Trust) => string[]> = {
+  serve(file, trustOf) {
     const values = resolveSettings(SECTIONS.serve, file.layers);
-    const trust = new Trust(values);
+    const trust = trustOf(values);
     trust.nbdTls(values);
     const volumes = volumesOf(file);
     for (const volume of volumes) {
@@ -45,14 +46,14 @@ const CHECKS: Record<Section, (file: FileLayers) => string[]> = {
       ...volumes.flatMap((volume) => describe('[[volume]]', VOLUME_SETTINGS, volume)),
     ];
   },
-  replica({ layers }) {
+  replica({ layers }, trustOf) {
     const values = resolveSettings(SECTIONS.replica, layers);
-    new Trust(values).checkPeerPort(values.listen);
+    trustOf(values).checkPeerPort(values.listen);
     return describe('[replica]', SECTIONS.replica, values);
   },
-  store({ layers }) {
+  store({ layers }, trustOf) {
     const values = resolveSettings(SECTIONS.store, layers);
-    const trust = new Trust(values);
+    const trust = trustOf(values);
     trust.nbdTls(values);
     trust.checkPeerPort(values['peer-listen']);
     connectorOf(values.disk, trust.sources, plainLogger);
@@ -71,9 +72,15 @@ export default defineCommand({
     if (present.length === 0)
       refuse(`${config} sets up no daemon. Add [serve], [[volume]], [replica] or [store].`);
     const mistakes = new Set<string>();
+    const warnings = new Set(misspeltVariables(process.env));
+    const trustOf = (values: DaemonValues): Trust => {
+      const trust = new Trust(values);
+      for (const { message } of certificateFindings(trust.certificates(), Date.now())) warnings.add(message);
+      return trust;
+    };
     const lines = present.flatMap((section) => {
       try {
-        return CHECKS[section](layersOfSection(file, section));
+        return CHECKS[section](layersOfSection(file, section), trustOf);
       } catch (error) {
         if (!hasCode(error, 'BAD_SETTING')) throw error;
         mistakes.add(messageOf(error));
@@ -81,7 +88,7 @@ export default defineCommand({
       }
     });
     if (mistakes.size > 0) refuse([...mistakes].join('\n'));
-    for (const mistake of misspeltVariables(process.env)) plainLogger.warn(mistake);
+    for (const warning of warnings) plainLogger.warn(warning);
     console.log([...lines, `The file is valid, for ${counted(present.length, 'daemon')}.`].join('\n'));
   },
 });

@@ -32,12 +32,12 @@ export default defineCommand({
     }
     if (volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
     return runDaemon('serve', values, async (daemon) => {
-      const serving = new Serving(daemon, volumes, daemon.trust.nbdTls(values));
       const peering = new Peering(daemon);
+      const serving = new Serving(daemon, peering, volumes, daemon.trust.nbdTls(values));
       try {
         await peering.open(values, volumes);
-        await serving.open(values.listen, peering);
-        const ready = await Promise.race([serving.export().then(() => true), daemon.stops.first()]);
+        await serving.open(values.listen);
+        const ready = await Promise.race([serving.ready().then(() => true), daemon.stops.first()]);
         if (ready) daemon.announce();
       } catch (error) {
         rethrowBug(error);

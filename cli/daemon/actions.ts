@@ -8,13 +8,14 @@ import { resolveSettings } from '../settings/layers.js';
 import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
 import { didYouMean } from '../settings/suggest.js';
 import type { ServedVolume } from './served-volume.js';
+import type { VolumeSlot } from './volume-slot.js';
 
 const PROGRESS_PERIOD_MS = 250;
 
-const namesOf = (volumes: readonly ServedVolume[]): string =>
+const namesOf = (volumes: readonly VolumeSlot[]): string =>
   volumes.map(({ values }) => values.name).join(', ');
 
-function select(volumes: readonly ServedVolume[], name: unknown): readonly ServedVolume[] {
+function select(volumes: readonly VolumeSlot[], name: unknown): readonly VolumeSlot[] {
   if (volumes.length === 0)
     throw new BelayError('NOT_FOUND', 'The daemon is still opening its cache. Try again in a moment.');
   const named = volumes.filter(({ values }) => name === undefined || values.name === name);
@@ -57,12 +58,13 @@ export async function watchDrain(
 }
 
 async function set(
-  volumes: readonly ServedVolume[],
+  volumes: readonly VolumeSlot[],
   request: Record<string, unknown>,
   logger: Logger,
 ): Promise<void> {
   if (volumes.length > 1) refuse(`Say which volume to change, with --name: ${namesOf(volumes)}.`);
-  const [volume] = volumes;
+  const [slot] = volumes;
+  const { volume } = slot;
   const known = Object.keys(SET_SETTINGS);
   for (const key of Object.keys(request)) {
     if (!known.includes(key)) refuse(`"${key}" cannot be changed while serving.${didYouMean(key, known)}`);
@@ -74,7 +76,7 @@ async function set(
   if (force && !remove) refuse('--force goes with --remove.');
   const changes = Object.entries(values).filter(([key]) => key in request && !(key in CIRCLE_SETTINGS));
   if (addReplicas || addWitnesses || remove)
-    await volume.changeCircle({ addReplicas, addWitnesses, remove, force });
+    await volume.changeCircle({ addReplicas, addWitnesses, remove, force }).finally(() => slot.noteCircle());
   if (changes.length > 0) await volume.set(Object.fromEntries(changes));
   logger.info(
     `Changed ${volume.values.name}: ${Object.entries(request)
@@ -83,24 +85,31 @@ async function set(
   );
 }
 
-export function volumeActions(all: readonly ServedVolume[], logger: Logger): Record<string, Action> {
+export function volumeActions(all: () => readonly VolumeSlot[], logger: Logger): Record<string, Action> {
   return {
     drain({ name }, onProgress) {
-      const volumes = select(all, name);
-      return watchDrain(volumes, () => Promise.all(volumes.map((volume) => volume.drain())), onProgress);
+      const slots = select(all(), name);
+      const volumes = slots.flatMap(({ state }) => ('volume' in state ? state.volume : []));
+      // One that cannot be drained fails the action, but only once the others are clean.
+      const drainAll = async (): Promise<void> => {
+        const drains = slots.map(async (slot) => slot.volume.drain());
+        await Promise.allSettled(drains);
+        await Promise.all(drains);
+      };
+      return watchDrain(volumes, drainAll, onProgress);
     },
-    set: ({ name, ...request }) => set(select(all, name), request, logger),
+    set: ({ name, ...request }) => set(select(all(), name), request, logger),
     async handover({ name, to }, onProgress) {
-      const volumes = select(all, name);
+      const volumes = select(all(), name);
       if (volumes.length > 1) refuse(`Say which volume to hand over, with --name: ${namesOf(volumes)}.`);
-      return volumes[0].handOver(
+      return volumes[0].volume.handOver(
         typeof to === 'string' ? to : refuse('Name the new owner, with --to.'),
         onProgress,
       );
     },
     async verify({ name }, onProgress) {
       const reports: (VerifyReport & { name: string })[] = [];
-      for (const volume of select(all, name))
+      for (const { volume } of select(all(), name))
         reports.push({ name: volume.values.name, ...(await volume.verify(onProgress)) });
       return reports;
     },

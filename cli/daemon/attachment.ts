@@ -35,18 +35,27 @@ export class Attachment {
     const server = new NbdServer(options);
     server.add(target.name, disk, { description: describeLineage(lineage) });
     await server.listen(target.address);
-    const device = devices.choose(wanted, target);
-    const resumed = devices.isAttached(device, target);
-    if (!resumed) {
-      const timeoutMs = values['io-timeout'] + KERNEL_TIMEOUT_MARGIN_MS;
-      await devices.connect(device, target, { blockBytes: Number(values['block-size']), timeoutMs, lineage });
+    try {
+      const device = devices.choose(wanted, target);
+      const resumed = devices.isAttached(device, target);
+      if (!resumed) {
+        const timeoutMs = values['io-timeout'] + KERNEL_TIMEOUT_MARGIN_MS;
+        await devices.connect(device, target, {
+          blockBytes: Number(values['block-size']),
+          timeoutMs,
+          lineage,
+        });
+      }
+      const keeper = await Keeper.open(devices, device, target, options.logger);
+      void keeper?.run(options.logger);
+      // Otherwise the keeper says why the device stays cut off.
+      if (devices.lineageOf(device) === lineage)
+        options.logger.info(`${resumed ? 'Resumed' : 'Attached'} ${values.name} as ${device}.`);
+      return new Attachment(device, devices, target, server, keeper);
+    } catch (error) {
+      server.destroy();
+      throw error;
     }
-    const keeper = await Keeper.open(devices, device, target, options.logger);
-    void keeper?.run(options.logger);
-    // Otherwise the keeper says why the device stays cut off.
-    if (devices.lineageOf(device) === lineage)
-      options.logger.info(`${resumed ? 'Resumed' : 'Attached'} ${values.name} as ${device}.`);
-    return new Attachment(device, devices, target, server, keeper);
   }
 
   /** Rejects if the device is in use. */

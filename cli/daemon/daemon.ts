@@ -1,10 +1,12 @@
 import type { Action } from '../../admin/action.js';
+import { certificateFindings } from '../../admin/certificates.js';
 import { History } from '../../admin/history.js';
 import type { DaemonStatus, ExportedDisk } from '../../admin/report.js';
 import { AdminServer } from '../../admin/server.js';
 import { readFleet } from '../../replica/fleet/overview.js';
 import type { TargetStatus, VolumeStatus } from '../../replica/status.js';
 import { parseAddress } from '../../src/address.js';
+import { every } from '../../src/clock.js';
 import type { Host } from '../../src/host.js';
 import { systemClock } from '../../src/system/clock.js';
 import { NbdDevices } from '../attach/devices.js';
@@ -13,9 +15,16 @@ import { systemHost } from '../host.js';
 import { type Log, openLog } from '../logging.js';
 import { misspeltVariables } from '../settings/variables.js';
 import { FleetMember } from './fleet-member.js';
+import { FolderGuard } from './folder-guard.js';
+import { isMachineLate, operatingError, Retry } from './retry.js';
 import { StopRequests } from './stop-requests.js';
 import { notifySystemd } from './systemd.js';
 import { type DaemonValues, Trust } from './trust.js';
+
+const RENEWAL_PERIOD_MS = 1000;
+
+/** A stop that was asked for while the start waited. It is no failure. */
+class StoppedEarly extends Error {}
 
 /** What `serve`, `replica` and `store` share: credentials, the log, the admin port and signals. */
 export class Daemon {
@@ -24,16 +33,17 @@ export class Daemon {
   readonly stops: StopRequests;
   readonly fleet: FleetMember | undefined;
   /** What the admin port shows and does. Each role fills in its part. */
-  readonly volumes: { status(): VolumeStatus }[] = [];
+  volumes = (): VolumeStatus[] => [];
   target: { status(): TargetStatus } | undefined;
   store: { status(): ExportedDisk } | undefined;
   readonly addresses: { nbd?: string; peer?: string; admin?: string } = {};
   readonly actions = new Map<string, Action>();
   #ready = false;
+  #retry: Retry | undefined;
 
   constructor(
     role: DaemonStatus['role'],
-    values: DaemonValues,
+    private readonly values: DaemonValues,
     readonly trust: Trust,
     readonly log: Log,
     history: History,
@@ -55,10 +65,12 @@ export class Daemon {
         host: this.host.name,
         ready: this.#ready,
         addresses: this.addresses,
-        volumes: this.volumes.map((volume) => volume.status()),
+        volumes: this.volumes(),
         target: this.target?.status(),
         store: this.store?.status(),
         inFleet: etcd && true,
+        certificates: trust.certificates(),
+        problem: this.#retry?.cause,
       }),
     });
   }
@@ -70,6 +82,32 @@ export class Daemon {
     console.log(['ready', ...ports.map((port) => `${port}=${this.addresses[port]}`)].join(' '));
     this.log.info('Ready.');
     notifySystemd(this.log);
+  }
+
+  guardOf(path: string, host = this.host): FolderGuard {
+    return new FolderGuard(host, path, this.values['state-dir']);
+  }
+
+  /** Repeats a step of the start while it fails for a late mount, a shortage, or what `mayPass`. A signal ends that. */
+  async startPatiently<Started>(
+    step: () => Promise<Started>,
+    mayPass?: (error: Error) => boolean,
+  ): Promise<Started> {
+    const retry = (this.#retry = new Retry(this.log));
+    void this.stops.first().then(() => retry.cancel());
+    try {
+      for (;;) {
+        try {
+          return await step();
+        } catch (caught) {
+          const error = operatingError(caught);
+          if (!(isMachineLate(error) || mayPass?.(error))) throw error;
+          if (!(await retry.after(error))) throw new StoppedEarly();
+        }
+      }
+    } finally {
+      this.#retry = undefined;
+    }
   }
 
   /** Waits for `stop`. False if another signal came first. */
@@ -90,12 +128,22 @@ export async function runDaemon(
   const history = new History(systemClock);
   const log = await openLog(values, history);
   for (const mistake of misspeltVariables(process.env)) log.warn(mistake);
+  for (const { message } of certificateFindings(trust.certificates(), systemClock.wallMs()))
+    log.warn(message);
   if (unguarded && role === 'serve') {
     log.warn(`A volume that is attached on this host could deadlock when memory runs short. ${unguarded}`);
   }
   const daemon = new Daemon(role, values, trust, log, history);
   daemon.addresses.admin = await daemon.admin.listen(values.admin);
-  await run(daemon).finally(() => daemon.fleet?.leave());
+  const renewals = every(systemClock, RENEWAL_PERIOD_MS, () => {
+    for (const files of trust.certificateFiles) files.renew(log, systemClock.wallMs());
+  });
+  await run(daemon)
+    .catch((error: unknown) => {
+      if (!(error instanceof StoppedEarly)) throw error;
+    })
+    .finally(() => daemon.fleet?.leave());
+  renewals.cancel();
   trust.etcd?.close();
   await daemon.admin.close();
   log.info('Stopped.');

@@ -4,7 +4,7 @@ import { Replicator, type ReplicatorHooks } from '../../replica/replicator.js';
 import type { CircleChange, VolumeSettings } from '../../replica/settings.js';
 import type { Progress, VerifyReport, VolumeStatus } from '../../replica/status.js';
 import type { BlockDevice } from '../../src/block-device.js';
-import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
+import { assert, BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { SourceConnector } from '../../src/source/connector.js';
 import { formatBytes } from '../../src/units.js';
@@ -17,7 +17,7 @@ import {
 } from '../settings/volumes.js';
 import { HeldDevice } from './held-device.js';
 
-interface VolumeHooks extends ReplicatorHooks {
+export interface VolumeHooks extends ReplicatorHooks {
   /** With --share. */
   readonly sharing?: SharedVolumeHooks;
 }
@@ -32,6 +32,10 @@ function openVolume(
   return sharing
     ? SharedVolume.open(host, source, settings, { ...sharing, fleet })
     : Replicator.open(host, source, settings, hooks);
+}
+
+export function notDrained({ name, cache }: VolumeValues): BelayError {
+  return new BelayError('CLOSED', `${name} was not serving, so its dirty data is still in ${cache}.`);
 }
 
 /** One volume of `belay serve`. It outlives its replicator, which a change of the cache's size replaces. */
@@ -56,14 +60,22 @@ export class ServedVolume {
     values: VolumeValues,
   ): Promise<ServedVolume> {
     const replicator = await openVolume(host, source, volumeSettingsOf(values), hooks);
-    // Awaited in `ready`, which is called only after every volume has opened.
-    replicator.ready.catch(rethrowBug);
     return new ServedVolume(host, source, hooks, values, replicator);
   }
 
-  async ready(): Promise<BlockDevice> {
+  /** Call it at once. After a rejection, `destroy`. */
+  async ready(): Promise<void> {
     await this.replicator.ready;
-    return (this.#device ??= new HeldDevice(this.replicator.device));
+    this.#device ??= new HeldDevice(this.replicator.device);
+  }
+
+  get hasServed(): boolean {
+    return this.#device !== undefined;
+  }
+
+  get device(): BlockDevice {
+    assert(this.#device, 'the device is used only after `ready`');
+    return this.#device;
   }
 
   status(): VolumeStatus {
@@ -118,11 +130,7 @@ export class ServedVolume {
     if (this.#device && !this.#failure) return this.replicator.stop();
     const { dirtyBytes } = this.status();
     await this.replicator.destroy();
-    if (dirtyBytes === 0) return;
-    throw new BelayError(
-      'CLOSED',
-      `${this.values.name} was not serving, so its dirty data is still in ${this.values.cache}.`,
-    );
+    if (dirtyBytes > 0) throw notDrained(this.values);
   }
 
   destroy(): Promise<void> {

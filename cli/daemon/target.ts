@@ -25,9 +25,10 @@ export async function runTarget(
   hooks: TargetHooks,
 ): Promise<() => Promise<void>> {
   const { fleet } = daemon;
-  const target = await ReplicaTarget.open(daemon.host, server, settings, {
-    ...hooks,
-    etcd: fleet?.etcd,
+  const guard = daemon.guardOf(settings.path);
+  const target = await daemon.startPatiently(() => {
+    guard.admitPeerFolder();
+    return ReplicaTarget.open(daemon.host, server, settings, { ...hooks, etcd: fleet?.etcd });
   });
   daemon.target = target;
   if (settings.capacityBytes > 0) await fleet?.offerTarget(target, server.address);

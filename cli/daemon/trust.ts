@@ -1,9 +1,11 @@
 // Nothing listens beyond loopback without credentials, unless --insecure is given.
+import type { CertificateStatus } from '../../admin/report.js';
 import type { EtcdGateway } from '../../heartbeat/etcd/gateway.js';
 import { serverTls, type TlsCredentials } from '../../nbd/tls.js';
 import { checkOptions, type PeerOptions } from '../../peer/options.js';
 import { isLocalAddress, parseAddress } from '../../src/address.js';
-import { isEtcdExposed, openEtcd } from '../etcd.js';
+import type { CertificateFiles } from '../certificates.js';
+import { etcdCertificatesOf, isEtcdExposed, openEtcd } from '../etcd.js';
 import { refuse } from '../settings/kinds.js';
 import type { COMMON_SETTINGS, SERVE_SETTINGS } from '../settings/schema.js';
 import { readAdminToken, readSecretFile } from '../settings/secret-file.js';
@@ -17,6 +19,7 @@ export class Trust {
   readonly peers: PeerOptions;
   readonly adminToken: string | undefined;
   readonly etcd: EtcdGateway | undefined;
+  readonly certificateFiles: readonly CertificateFiles[];
 
   /** Reads and checks every file of credentials. */
   constructor(values: DaemonValues) {
@@ -28,13 +31,22 @@ export class Trust {
       insecure,
     };
     checkOptions(this.peers);
-    this.etcd = openEtcd(values);
+    const etcdFiles = etcdCertificatesOf(values);
+    this.etcd = openEtcd(values, etcdFiles);
+    this.certificateFiles = [this.sources.certificateFiles, etcdFiles].filter((files) => files !== undefined);
     if (isEtcdExposed(values) && !insecure)
       refuse(
         'etcd decides who may write to a source, so reach it by https:. On a network that you trust, --insecure does without.',
       );
     this.adminToken = readAdminToken(values['admin-token-file']);
     if (!this.adminToken) this.#permitOpen('admin port', values.admin, '--admin-token-file');
+  }
+
+  /** Each file once, though peers and etcd may share it. */
+  certificates(): CertificateStatus[] {
+    const all = this.certificateFiles.flatMap((files) => files.status());
+    all.sort((a, b) => a.expiresWallMs - b.expiresWallMs);
+    return all.filter(({ path }, at) => all.findIndex((other) => other.path === path) === at);
   }
 
   checkPeerPort(address: string): void {

@@ -1,11 +1,21 @@
 import { statSync } from 'node:fs';
+import { awaitsMount } from '../daemon/folder-guard.js';
 import { locate } from '../sources/locate.js';
 import { refuse } from './kinds.js';
 
 /** Never beside a device: /dev is emptied at each boot, and the fence must outlast that. */
-export function storeFolderOf({ disk, dir }: { disk: string; dir: string | undefined }): string {
+export function storeFolderOf({
+  disk,
+  dir,
+  'state-dir': stateFolder,
+}: {
+  disk: string;
+  dir: string | undefined;
+  'state-dir'?: string;
+}): string {
   if (dir !== undefined) return dir;
   const { protocol, path } = locate(disk);
+  if (protocol === 'file' && awaitsMount(`${path}.belay/witness`, stateFolder)) return `${path}.belay`;
   const found =
     protocol === 'file' &&
     (statSync(path, { throwIfNoEntry: false }) ??

@@ -5,18 +5,18 @@ import type { SourceConnector } from '../../src/source/connector.js';
 import { fileConnector } from '../../src/source/file.js';
 import { stripedConnector } from '../../src/source/striped.js';
 import type { VolumeValues } from '../settings/volumes.js';
-import type { SourceCredentials } from './credentials.js';
+import { type SourceCredentials, sourceTlsOf } from './credentials.js';
 import { locate } from './locate.js';
 
 /** Checks the URI, and opens nothing. */
 export function connectorOf(uri: string, credentials: SourceCredentials, logger: Logger): SourceConnector {
-  const { certificates, psk, password, targetPassword } = credentials;
+  const { password, targetPassword } = credentials;
   const { protocol, path } = locate(uri);
   switch (protocol) {
     case 'file':
       return fileConnector(path);
     case 'nbd':
-      return nbdConnector(uri, { tls: { ...certificates, psk } });
+      return nbdConnector(uri, { tls: sourceTlsOf(credentials) });
     case 'iscsi':
       return iscsiConnector(uri, { password, targetPassword, env: process.env, logger });
   }

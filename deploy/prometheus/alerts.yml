@@ -52,3 +52,7 @@ groups:
         expr: increase(belay_repaired_blocks_total[1h]) > 0
         labels: { severity: warning }
         annotations: { summary: 'The cache device of {{ $labels.volume }} returned damaged data.' }
+      - alert: BelayCertificateExpiring
+        expr: belay_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations: { summary: '{{ $labels.file }} on {{ $labels.instance }} expires within 30 days.' }
