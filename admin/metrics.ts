@@ -72,6 +72,7 @@ export const METRICS: readonly MetricDefinition[] = [
   served('belay_dirty_bytes', 'Data that is not yet on the source', (v) => v.dirtyBytes),
   served('belay_dirty_age_seconds', 'The age of the oldest dirty data', (v) => v.dirtyAgeMs / 1000),
   served('belay_damaged_bytes', 'Dirty data with no good copy', (v) => v.damagedBytes),
+  served('belay_refused_bytes', 'Dirty data that the source refuses to write', (v) => v.refusedBytes ?? 0),
   served('belay_log_used_bytes', 'Room taken in the write log', (v) => v.logUsedBytes),
   served('belay_log_capacity_bytes', 'The size of the write log', (v) => v.logCapacityBytes),
   served('belay_read_cache_used_bytes', 'Clean data in the read cache', (v) => v.readCache.cachedBytes),

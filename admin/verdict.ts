@@ -19,8 +19,14 @@ function keeperOf(sharing: VolumeStatus['sharing']): string {
   return sharing?.role === 'sharer' ? "the owner's host" : 'this host';
 }
 
-function whereDataIs({ dirtyBytes, replicas, replication, sharing }: VolumeStatus): string {
-  if (dirtyBytes === 0) return 'Every write is on the source.';
+/** A warning may be that the source cannot flush, and then nobody knows what it has kept. */
+function allWrittenBack({ warnings = [] }: VolumeStatus): string {
+  return warnings.length > 0 ? 'Every write has been sent to the source' : 'Every write is on the source';
+}
+
+function whereDataIs(volume: VolumeStatus): string {
+  const { dirtyBytes, replicas, replication, sharing } = volume;
+  if (dirtyBytes === 0) return `${allWrittenBack(volume)}.`;
   const copies = counted(replicas.filter(({ state }) => state === 'in-sync').length, 'replica');
   const caveat = replication === 'async' ? ', but for the newest unflushed writes' : '';
   return `${formatBytes(dirtyBytes)} of dirty data is on ${keeperOf(sharing)} and ${copies}${caveat}.`;
@@ -39,7 +45,7 @@ function weaknesses({ sourceConnected, problem, replicas, witnesses }: VolumeSta
 }
 
 function judgeVolume(volume: VolumeStatus): Verdict {
-  const { state, damagedBytes, dirtyBytes, replicas } = volume;
+  const { state, damagedBytes, dirtyBytes, replicas, refusedBytes = 0, warnings = [] } = volume;
   const problem = asSentence(volume.problem);
   if (damagedBytes > 0) {
     const loss = `${formatBytes(damagedBytes)} has no good copy, and reads as an I/O error until it is overwritten.`;
@@ -51,17 +57,30 @@ function judgeVolume(volume: VolumeStatus): Verdict {
   if (state === 'holding') return verdict('critical', 'I/O is held', problem);
   if (state === 'starting') return verdict('warning', 'Starting', problem);
   if (state === 'stopped') return verdict('warning', 'Stopped', problem);
-  const weak = weaknesses(volume);
+  const weak = [...weaknesses(volume), ...warnings.map(asSentence)];
   const advice = replicas.length > 0 ? undefined : 'Add a replica, or use write-through.';
   if (volume.unprotected) {
     const exposed = dirtyBytes > 0 ? `${formatBytes(dirtyBytes)} of dirty data` : 'New writes';
     const risk = `${exposed} would be lost with ${keeperOf(volume.sharing)}.`;
     return verdict(replicas.length > 0 ? 'critical' : 'warning', 'At risk', risk, advice, ...weak, problem);
   }
-  if (volume.writesUnprotected) {
-    const risk = 'Every write is on the source, but there is no replica for new ones.';
-    return verdict('warning', 'Safe for now', risk, advice, ...weak, problem);
+  if (refusedBytes > 0) {
+    const refusal = `The source refuses ${formatBytes(refusedBytes)}, which stays in the cache.`;
+    return verdict('warning', 'Writes refused', refusal, whereDataIs(volume), ...weak, problem);
   }
+  if (volume.writesUnprotected) {
+    const risk = `${allWrittenBack(volume)}, but there is no replica for new ones.`;
+    return verdict(
+      'warning',
+      warnings.length > 0 ? 'Check the setup' : 'Safe for now',
+      risk,
+      advice,
+      ...weak,
+      problem,
+    );
+  }
+  if (warnings.length > 0)
+    return verdict('warning', 'Check the setup', whereDataIs(volume), ...weak, problem);
   if (state === 'degraded' || weak.length > 0 || problem) {
     return verdict('warning', 'Safe, but degraded', whereDataIs(volume), ...weak, problem);
   }

@@ -33,7 +33,13 @@ export default defineCommand({
     if (volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
     return runDaemon('serve', values, async (daemon) => {
       const peering = new Peering(daemon);
-      const serving = new Serving(daemon, peering, volumes, daemon.trust.nbdTls(values));
+      const serving = new Serving(
+        daemon,
+        peering,
+        volumes,
+        daemon.trust.nbdTls(values),
+        values['fence-command'],
+      );
       try {
         await peering.open(values, volumes);
         await serving.open(values.listen);

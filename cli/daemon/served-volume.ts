@@ -28,9 +28,9 @@ function openVolume(
   settings: VolumeSettings,
   hooks: VolumeHooks,
 ): Promise<Replicator | SharedVolume> {
-  const { sharing, fleet } = hooks;
+  const { sharing, fleet, fenceCommand } = hooks;
   return sharing
-    ? SharedVolume.open(host, source, settings, { ...sharing, fleet })
+    ? SharedVolume.open(host, source, settings, { ...sharing, fleet, fenceCommand })
     : Replicator.open(host, source, settings, hooks);
 }
 

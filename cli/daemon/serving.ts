@@ -8,6 +8,7 @@ import { Waiters } from '../../src/waiters.js';
 import { describeLineage } from '../attach/lineage.js';
 import type { VolumeValues } from '../settings/volumes.js';
 import { volumeConnectorOf } from '../sources/connect.js';
+import { fenceCommandOf } from '../sources/fence-command.js';
 import { progressReporter } from '../terminal/progress.js';
 import { volumeActions, watchDrain } from './actions.js';
 import { Attachment } from './attachment.js';
@@ -34,6 +35,7 @@ export class Serving {
     private readonly peering: Peering,
     private readonly first: readonly VolumeValues[],
     tls: TlsCredentials | undefined,
+    private readonly fenceCommand: string | undefined,
   ) {
     const { log, admin, actions } = daemon;
     this.#options = {
@@ -72,7 +74,12 @@ export class Serving {
     const slot = new VolumeSlot(values, {
       host,
       source: volumeConnectorOf(values, daemon.trust.sources, logger),
-      hooks: { fleet: daemon.fleet, sharing, openCleanReader: peering.readCacheOf(values) },
+      hooks: {
+        fleet: daemon.fleet,
+        fenceCommand: fenceCommandOf(this.fenceCommand, logger),
+        sharing,
+        openCleanReader: peering.readCacheOf(values),
+      },
       guard: daemon.guardOf(values.cache, host),
       isAlone,
       export: (volume) => this.#export(volume),

@@ -31,6 +31,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: 'The source of {{ $labels.volume }} cannot be reached.' }
+      - alert: BelaySourceRefusesWrites
+        expr: belay_refused_bytes > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: 'The source of {{ $labels.volume }} refuses some of its dirty data.' }
       - alert: BelayPeerLost
         expr: belay_replica_in_sync == 0 or belay_witness_voting == 0
         for: 5m
