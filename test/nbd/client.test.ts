@@ -1,19 +1,17 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { readFileSync } from 'node:fs';
+import { describe, expect, test, vi } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
 import { MIB } from '../../src/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import {
-  greets,
-  runTool,
   scratchFolder,
   scratchImage,
   startForgetfulNbdkit,
   startNbdkit,
   startNbdProgram,
+  startNbdServer,
 } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
 import { freePort } from '../support/ports.js';
@@ -21,22 +19,6 @@ import { openSession, readBytes, serve, stall } from './rig.js';
 
 const SIZE_BYTES = 6 * MIB;
 const STRICT = ['blocksize-minimum=4096', 'blocksize-maximum=64K', 'blocksize-error-policy=error'];
-
-/** It serves more than one connection only as a daemon. */
-async function startNbdServer(image, ...settings) {
-  const config = join(scratchFolder(), 'config');
-  const port = await freePort();
-  const lines = ['[generic]', 'listenaddr = 127.0.0.1', `port = ${port}`, '[disk]', `exportname = ${image}`];
-  writeFileSync(config, [...lines, ...settings, ''].join('\n'));
-  await runTool('nbd-server', '-C', config, '-p', `${config}.pid`);
-  const pid = await vi.waitUntil(
-    () => existsSync(`${config}.pid`) && Number(readFileSync(`${config}.pid`)),
-    30_000,
-  );
-  onTestFinished(() => void process.kill(pid));
-  await vi.waitUntil(() => greets(port), 30_000);
-  return { uri: `nbd://127.0.0.1:${port}` };
-}
 
 function startQemu(image) {
   return startNbdProgram('qemu-nbd', (port) =>

@@ -1,6 +1,6 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -85,4 +85,20 @@ export function greets(port) {
     socket.on('data', () => resolve(Boolean(socket.destroy())));
     socket.on('error', () => {}).on('close', () => resolve(false));
   });
+}
+
+/** It serves more than one connection only as a daemon. */
+export async function startNbdServer(image, ...settings) {
+  const config = join(scratchFolder(), 'config');
+  const port = await freePort();
+  const lines = ['[generic]', 'listenaddr = 127.0.0.1', `port = ${port}`, '[disk]', `exportname = ${image}`];
+  writeFileSync(config, [...lines, ...settings, ''].join('\n'));
+  await runTool('nbd-server', '-C', config, '-p', `${config}.pid`);
+  const pid = await vi.waitUntil(
+    () => existsSync(`${config}.pid`) && Number(readFileSync(`${config}.pid`)),
+    30_000,
+  );
+  onTestFinished(() => void process.kill(pid));
+  await vi.waitUntil(() => greets(port), 30_000);
+  return { uri: `nbd://127.0.0.1:${port}` };
 }
