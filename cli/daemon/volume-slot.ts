@@ -133,10 +133,11 @@ export class VolumeSlot {
     for (;;) {
       const error = await this.#tryToServe().then(() => undefined, operatingError);
       if (!error) return;
-      if ('volume' in this.#state) await this.#state.volume.destroy().catch(operatingError);
+      const volume = 'volume' in this.#state ? this.#state.volume : undefined;
+      await volume?.destroy().catch(operatingError);
       if (this.#isAdmitted)
         this.#stored ??= await this.#readStored().catch((second: unknown) => void operatingError(second));
-      if (!this.#mayPass(error)) {
+      if (!this.#mayPass(error, volume?.hasServed === true)) {
         if (!this.parts.isAlone()) this.parts.host.logger.error(`Not served: ${explain(error)}`);
         return this.#enter({ is: 'failed', error });
       }
@@ -168,8 +169,10 @@ export class VolumeSlot {
     this.#enter({ is: 'serving', volume });
   }
 
-  #mayPass(error: Error): boolean {
+  #mayPass(error: Error, wasReady: boolean): boolean {
     if (isMachineLate(error)) return true;
+    // Then the export failed, not the source, and each further try would cost an epoch.
+    if (wasReady) return false;
     if (this.parts.isAlone()) return isSourceLate(error) && this.#stored?.hasServedSource === true;
     return isSourceLate(error) || hasCode(error, 'LOCKED', 'NO_SPACE', 'ENOSPC', 'EDQUOT', 'PROTOCOL');
   }

@@ -25,6 +25,12 @@ test.each([
   ],
   [{ sourceConnected: false }, 'warning', /source cannot be reached/],
   [{ witnesses: [{ address: 'w:1', state: 'offline' }] }, 'warning', /Witness w:1 is offline/],
+  [{ refusedBytes: 4096, problem: 'it is full' }, 'warning', /^Writes refused: .*4 KiB.*It is full/],
+  [
+    { warnings: ['It offers no flush.'], dirtyBytes: 0 },
+    'warning',
+    /^Check the setup: .* been sent .*no flush/,
+  ],
   [{ damagedBytes: 4096 }, 'critical', /^Data damaged: 4 KiB/],
   [{ state: 'holding', problem: 'no lease' }, 'critical', /^I\/O is held: No lease\.$/],
   [{ state: 'fenced' }, 'critical', /^Fenced/],

@@ -2,10 +2,15 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Peering } from '../../cli/daemon/peering.js';
+import { FolderGuard } from '../../cli/daemon/folder-guard.js';
+import { Serving } from '../../cli/daemon/serving.js';
+import { systemHost } from '../../cli/host.js';
+import { volumesOf } from '../../cli/settings/volumes.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { freeAddress } from '../support/ports.js';
 import { belay, Daemon, eventually, spawnServe, startServe } from '../support/processes.js';
-import { DISK_BYTES, holds, scribble, serves } from './disk.js';
+import { connect, DISK_BYTES, holds, scribble, serves } from './disk.js';
 
 function serveAll(volumes) {
   const config = join(scratchFolder(), 'belay.toml');
@@ -70,6 +75,40 @@ test('a lone volume waits for a source that it has served before, and shows its 
   expect(waiting.dirtyBytes).toBeGreaterThanOrEqual(data.length);
   renameSync(`${source}.away`, source);
   expect(await serves((await second.ready()).uri, data)).toBe(true);
+});
+
+test('a volume is added and removed beside one that is in use', async () => {
+  const log = { debug() {}, info() {}, warn() {}, error() {}, about: () => log };
+  const host = systemHost(log);
+  const guardOf = (path) => new FolderGuard(host, path, undefined);
+  const daemon = {
+    host,
+    log,
+    guardOf,
+    admin: { observeLatency() {} },
+    actions: new Map(),
+    addresses: {},
+    trust: { sources: {} },
+  };
+  const [a, b] = ['a', 'b'].map((name) => {
+    const values = { name, source: scratchImage(DISK_BYTES), cache: scratchFolder(), 'cache-size': '16M' };
+    return volumesOf({
+      layers: [{ origin: 'flag', values, folder: '/', spell: String }],
+      volumeTables: [],
+    })[0];
+  });
+  const serving = new Serving(daemon, new Peering(daemon), [a]);
+  await serving.open('127.0.0.1:0');
+  await serving.ready();
+  const client = await connect(`nbd://${daemon.addresses.nbd}/a`);
+  serving.add(b);
+  const data = await eventually(() => scribble(`nbd://${daemon.addresses.nbd}/b`));
+  await serving.remove('b');
+  expect(holds(b.source, data)).toBe(true);
+  expect(daemon.volumes()).toMatchObject([{ name: 'a', state: 'serving' }]);
+  await client.write(0, data);
+  await client.close();
+  await serving.stop();
 });
 
 test.each([
