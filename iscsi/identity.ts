@@ -4,8 +4,8 @@ const TYPE = { vendorText: 1, eui: 2, naa: 3, name: 8, uuid: 10 } as const;
 const LOCAL_NAA = 3;
 /** tgt makes this from the numbers of the target and the LUN, so most of its disks share one. */
 const TGT_DEFAULT = /^IET +[0-9a-f]{8,12}$/i;
-/** FreeBSD numbers its disks in the order in which they were made. */
-const FREEBSD_DEFAULT = /^t10\.FreeBSD MYDEVID ?\d+$/;
+/** FreeBSD numbers its disks in the order in which they were made, and istgt by their place in its file. */
+const NUMBERED_DEFAULT = /^t10\.FreeBSD (MYDEVID ?\d+|iSCSI DISK 1\d{7})$/i;
 const VENDOR_BYTES = 8;
 
 interface Designator {
@@ -25,7 +25,7 @@ export function namesOf(page: Buffer): Names {
   const designators = designatorsOf(page);
   const name = bestName(designators);
   if (name === undefined) return {};
-  return FREEBSD_DEFAULT.test(name) || isCutShort(name, designators)
+  return NUMBERED_DEFAULT.test(name) || isCutShort(name, designators)
     ? { weakIdentity: name }
     : { identity: name };
 }

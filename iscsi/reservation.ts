@@ -124,16 +124,22 @@ export class Reservation {
   }
 
   private async contend(standing: Standing, formerOwners: FormerOwners): Promise<void> {
+    // A target that has restarted may have forgotten them.
+    let tombstones = standing.keys.some(isTombstone) ? [] : this.floors.tombstones;
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       await this.register(this.key);
-      const tombstones = await this.bury(standing, formerOwners);
+      tombstones = this.tombstonesFor(standing, tombstones);
+      await this.bury(tombstones, standing, formerOwners);
       const isTaken = await this.take(standing, tombstones, formerOwners);
+      const victims = this.othersIn(standing, tombstones);
       standing = await this.readStanding();
       this.judge(standing);
-      if (isTaken && standing.holder?.key === this.key) {
-        this.floors.tombstones = standing.keys.filter(isTombstone).slice(-MAX_TOMBSTONES);
-        return this.floors.raiseTo(this.key);
-      }
+      if (!isTaken || standing.holder?.key !== this.key) continue;
+      // istgt can remove the wrong key, and its list stays muddled until the right one has gone too.
+      if (attempt < MAX_ATTEMPTS / 2 && standing.keys.some((key) => victims.has(key))) continue;
+      await this.bury(tombstones, standing, formerOwners);
+      this.floors.tombstones = tombstones;
+      return this.floors.raiseTo(this.key);
     }
     throw new BelayError(
       'UNREACHABLE',
@@ -141,45 +147,65 @@ export class Reservation {
     );
   }
 
-  /** Returns the tombstones to keep. It comes first, so that a claim that dies leaves no volume half discarded. */
-  private async bury({ holder, keys }: Standing, formerOwners: FormerOwners): Promise<bigint[]> {
-    const found = keys.filter(isTombstone);
-    // A target that has restarted may have forgotten them.
-    const wanted = new Set(found.length > 0 ? found : this.floors.tombstones);
-    if (holder && volumeOf(holder.key) !== volumeOf(this.key)) wanted.add(tombstoneOf(holder.key));
+  private tombstonesFor({ holder, keys }: Standing, known: readonly bigint[]): bigint[] {
+    const wanted = new Set([...keys.filter((key) => isTombstone(key) && !known.includes(key)), ...known]);
+    if (holder) wanted.add(tombstoneOf(holder.key));
     // Only a claim with nothing dirty gets this far with a tombstone of its own.
     wanted.delete(tombstoneOf(this.key));
-    const kept = [...wanted].slice(-MAX_TOMBSTONES);
-    for (const key of kept.filter((each) => !found.includes(each))) {
-      const purpose = 'bar a discarded volume (stop its replicas, and empty their folders)';
-      await formerOwners.actAs(key, purpose, (unit) => this.register(key, unit));
+    return [...wanted].slice(-MAX_TOMBSTONES);
+  }
+
+  /** It comes before the preemption, so that a claim that dies leaves no volume half discarded. */
+  private async bury(
+    tombstones: readonly bigint[],
+    { keys }: Standing,
+    formerOwners: FormerOwners,
+  ): Promise<void> {
+    const purpose = 'bar a discarded volume (stop its replicas, and empty their folders)';
+    for (const key of tombstones) {
+      if (!keys.includes(key)) await formerOwners.actAs(key, purpose, (unit) => this.register(key, unit));
     }
-    return kept;
+  }
+
+  /** The login has already ended an earlier session with this claim's own key. */
+  private othersIn({ keys }: Standing, tombstones: readonly bigint[]): Set<bigint> {
+    return new Set(keys.filter((key) => isBelayKey(key) && key !== this.key && !tombstones.includes(key)));
   }
 
   /** False if another claim came between. */
   private async take(
-    { holder, keys }: Standing,
+    standing: Standing,
     tombstones: readonly bigint[],
     formerOwners: FormerOwners,
   ): Promise<boolean> {
-    // The login has already ended an earlier session with this claim's own key.
-    const others = new Set(
-      keys.filter((key) => isBelayKey(key) && key !== this.key && !tombstones.includes(key)),
-    );
+    const { holder } = standing;
+    const others = this.othersIn(standing, tombstones);
     for (const key of others) {
       if (key === holder?.key || volumeOf(key) === volumeOf(this.key)) await formerOwners.expel(key);
     }
     try {
       if (holder) await this.displace(holder.key, formerOwners);
-      // When a session preempts its own key, istgt removes that session's registration too.
-      if (holder?.key === this.key) await this.register(this.key);
-      await this.reserve();
-      for (const key of others) if (key !== holder?.key) await this.preempt(key);
+      await this.reserveAfterPreempt();
+      for (const key of others) {
+        if (key === holder?.key) continue;
+        await this.preempt(key);
+        await this.reserveAfterPreempt();
+      }
       return true;
     } catch (error) {
       if (hasCode(error, 'FOREIGN')) return false;
       throw error;
+    }
+  }
+
+  /** istgt's PREEMPT can remove the caller's registration, and tombstones, along with the victim's. */
+  private async reserveAfterPreempt(): Promise<void> {
+    try {
+      await this.reserve();
+    } catch (error) {
+      if (!hasCode(error, 'FOREIGN')) throw error;
+      await this.register(this.key);
+      await this.reserve();
     }
   }
 

@@ -13,6 +13,7 @@ const KNOWN: readonly Settings[] = [
   { model: /^IET /, thin: 'thin_provisioning=1', identity: 'scsi_id' },
   { model: /^LIO-ORG/, thin: 'emulate_tpu=1 and unmap_zeroes_data=1', identity: 'wwn/vpd_unit_serial' },
   { model: /^FREEBSD CTL/i, thin: 'option unmap on', identity: 'device-id' },
+  { model: /^FreeBSD iSCSI/, identity: 'Option Serial' },
   { model: /^SCST_/, thin: 'thin_provisioned=1', identity: 'naa_id' },
 ];
 

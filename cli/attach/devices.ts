@@ -182,6 +182,12 @@ export class NbdDevices {
     child.on('exit', (code) => code === 0 && [child.stdout, child.stderr].forEach((pipe) => pipe?.destroy()));
     await running.catch((error: { stderr?: string }) => {
       const said = (error.stderr || messageOf(error)).trim().replaceAll('\n', ' ');
+      if (/netlink family/.test(said) && !this.hearsOfDeadConnections) {
+        throw new BelayError(
+          'UNSUPPORTED',
+          "Before Linux 6.4, only the host's network namespace can attach a device. Give this container the host's network.",
+        );
+      }
       throw new BelayError('IO', `nbd-client failed: ${said}`);
     });
   }

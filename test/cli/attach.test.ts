@@ -78,6 +78,13 @@ test("nbd-client's complaint is passed on", async () => {
   );
 });
 
+test('a kernel that hides its NBD driver from a container is named, with the way out', async () => {
+  const { devices, put, root } = machine();
+  rmSync(join(root, 'proc/sys/net'), { recursive: true });
+  put('sbin/nbd-client', `#!/bin/sh\necho "Error: Couldn't resolve the nbd netlink family" >&2; exit 1`);
+  await expect(devices.connect('/dev/nbd0', DB, OPTIONS)).rejects.toThrow("the host's network");
+});
+
 test('a device with a mounted partition goes only by force', async () => {
   const { devices, put } = machine();
   await devices.connect('/dev/nbd1', DB, OPTIONS);

@@ -58,8 +58,8 @@ test.each([
   ['nothing, for a name that was never set', ['0103 6001405000000000', '0201 20200000'], {}],
   [
     "only weakly, by FreeBSD's default",
-    [`0201 ${hex('FreeBSD MYDEVID   0')}`],
-    { weakIdentity: 't10.FreeBSD MYDEVID 0' },
+    [`0201 ${hex('FREEBSD MYDEVID   0')}`],
+    { weakIdentity: 't10.FREEBSD MYDEVID 0' },
   ],
   [
     "only weakly, by SCST's default",

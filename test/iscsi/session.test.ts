@@ -380,20 +380,24 @@ test('a preemption that was answered GOOD but did nothing is not believed', asyn
   await expect(open(target.uri, claiming(2))).rejects.toMatchObject(failure('UNREACHABLE', /did not grant/));
 });
 
-test('an owner reconnects where preempting its own key removes its registration, as on istgt', async () => {
-  const key = keyOf(claiming(1).claim);
-  let isRegistered = true;
-  const target = await ScriptedTarget.start({
-    onCommand(command) {
-      if (command.cdb[0] !== OPCODE.reserveOut) return arrayReservedBy(key, [])(command);
-      const action = { 1: 'reserve', 5: 'abort', 6: 'register' }[command.cdb[1]];
-      if (action !== 'register' && !isRegistered) return { status: 0x18 };
-      isRegistered = action !== 'abort';
-      return {};
-    },
-  });
-  expect((await open(target.uri, claiming(1))).fence).toBe('reservation');
-});
+test.each([1, 2])(
+  "epoch %i claims where PREEMPT removes the caller's registration, as on istgt",
+  async (epoch) => {
+    let key = keyOf(claiming(1).claim);
+    let isRegistered = true;
+    const target = await ScriptedTarget.start({
+      onCommand(command) {
+        if (command.cdb[0] !== OPCODE.reserveOut) return arrayReservedBy(key, [])(command);
+        const action = { 1: 'reserve', 5: 'abort', 6: 'register' }[command.cdb[1]];
+        if (action !== 'register' && !isRegistered) return { status: 0x18 };
+        isRegistered = action !== 'abort';
+        if (action === 'abort') key = command.data.readBigUInt64BE();
+        return {};
+      },
+    });
+    expect((await open(target.uri, claiming(epoch))).fence).toBe('reservation');
+  },
+);
 
 test('a registration that LIO cannot store names the missing folder', async () => {
   const reserved = arrayReservedBy(keyOf(claiming(1).claim), []);

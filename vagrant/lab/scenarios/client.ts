@@ -91,9 +91,13 @@ export const container: Scenario = {
         echo $! >/run/pid
         until grep -qs ^ready /run/out; do kill -0 $! || { cat /run/out; exit 1; }; sleep 1; done`;
       await client.run(`modprobe nbd; ${serve}`);
-      await client.run(`
-        unshare --net belay attach /dev/nbd0 --server unix:/run/lab.sock
-        echo before | dd of=/dev/nbd0 bs=4k conv=sync oflag=direct status=none`);
+      const said = await client.run(
+        'unshare --net belay attach /dev/nbd0 --server unix:/run/lab.sock || true',
+      );
+      const [major, minor] = (await client.run('uname -r'))[0].split('.').map(Number);
+      if (major * 100 + minor < 604)
+        return lab.check(said.join().includes("the host's network"), `this kernel cannot: ${said.join()}`);
+      await client.run('echo before | dd of=/dev/nbd0 bs=4k conv=sync,nocreat oflag=direct status=none');
       // The first restart may be mended by the offer that the background process makes as it starts.
       for (const round of [1, 2]) {
         lab.step(`kill the server, and start it again (${round} of 2)`);
