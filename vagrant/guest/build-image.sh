@@ -7,9 +7,11 @@ root=$1/root
 # The host's release, so that the host's node finds the libraries that it was built for.
 suite=$(. /etc/os-release && [[ $ID == debian ]] && echo "$VERSION_CODENAME" || echo stable)
 base=systemd-sysv,udev,mount,iproute2,procps,libstdc++6,libatomic1,tiny-initramfs,linux-image-amd64
+# Newer kernels ship compressed modules, which tiny-initramfs may not load.
 # In a mount namespace, so that an interrupted build leaves no /proc or /sys in a folder that will be deleted.
 unshare --mount mmdebstrap --variant=essential --dpkgopt=force-unsafe-io \
   --include="$base,$(paste -sd, "$here/../provision/packages.txt")" \
+  --customize-hook='find "$1/lib/modules/" -name "*.ko.xz" -exec unxz {} + && chroot "$1" depmod "$(ls "$1/lib/modules")"' \
   --customize-hook='chroot "$1" mktirfs -o /initrd -m no -M no \
     --include-modules=virtio_pci,virtio_blk,crc32c_generic,ext4 "$(ls "$1/lib/modules")"' \
   "$suite" "$root"
