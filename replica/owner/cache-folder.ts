@@ -284,6 +284,7 @@ export class CacheFolder {
 }
 
 /** A disk that names itself may move to another address. */
-export function isSameSource(known: VolumeRecord['source'], uri: string, { identity }: SourceFacts): boolean {
+export function isSameSource(known: VolumeRecord['source'], uri: string, facts: SourceFacts): boolean {
+  const identity = facts.identity ?? facts.weakIdentity;
   return known.uri === uri || (identity !== undefined && known.identity === identity);
 }

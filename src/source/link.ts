@@ -67,6 +67,7 @@ export class SourceLink {
       this.pause();
       session.destroy(new BelayError('NO_LEASE', 'the lease ended'));
     }
+    if (this.session) this.noteWarnings(this.session);
     const isDue = !this.session && !this.isConnecting && this.host.clock.nowMs() >= this.nextTryMs;
     if (isDue && epoch !== 0 && !this.isClosed) void this.connect(epoch);
     this.waiters.expire();
@@ -173,9 +174,7 @@ export class SourceLink {
 
   private adopt(session: SourceSession, epoch: Epoch): void {
     this.openedMs = this.host.clock.nowMs();
-    for (const warning of session.warnings ?? [])
-      if (!this.warnings.includes(warning)) this.host.logger.warn(warning);
-    this.warnings = session.warnings ?? [];
+    this.noteWarnings(session);
     this.session = session;
     this.sessionEpoch = epoch;
     this.fence = session.fence;
@@ -188,6 +187,12 @@ export class SourceLink {
       this.pace.sessionEnded(reason);
       this.noteFailure(reason);
     });
+  }
+
+  /** A session may find more as it goes. */
+  private noteWarnings({ warnings = [] }: SourceSession): void {
+    for (const warning of warnings) if (!this.warnings.includes(warning)) this.host.logger.warn(warning);
+    this.warnings = warnings;
   }
 
   private noteFailure(error: Error): void {

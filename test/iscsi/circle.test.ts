@@ -8,7 +8,7 @@ import { nbdConnector } from '../../nbd/connector.js';
 import { parseAddress } from '../../src/address.js';
 import { MIB } from '../../src/units.js';
 import { eventually, startReplica, startServe, startStore } from '../support/processes.js';
-import { OPCODE, ScriptedTarget } from './scripted-target.js';
+import { bytesWith, OPCODE, ScriptedTarget, sense } from './scripted-target.js';
 import { failure, filled, open, qemuIo, readBack, startTgt, withQemu, withTgt } from './support.js';
 
 // Three daemons start one after another.
@@ -177,4 +177,39 @@ test('write-back that a logout left unflushed is sent again, through the portal 
   await drain(server);
   expect([front.disk[4096], back.disk[4096]]).toEqual([1, 1]);
   expect(back.sent(OPCODE.flush)).not.toEqual([]);
+});
+
+test('a read waits while no port is active, and a LUN that ignores an unmap shows in status', async () => {
+  const thin = {
+    disk: filled(7, 4 * MIB),
+    provisioning: 'c0',
+    pages: { 0xb0: bytesWith(64, { 20: '00002000' }), 0xb2: bytesWith(8, { 5: '84' }) },
+  };
+  const [first, second] = [await ScriptedTarget.start(thin), await ScriptedTarget.start(thin)];
+  const server = await startServe({ source: `${first.uri}?portal=${second.address}`, 'io-timeout': '2m' });
+  const client = await open(nbdConnector(server.uri));
+  first.onCommand = second.onCommand = () => sense(2, 0x040b);
+  const read = readBack(client, 3 * MIB + 65_536, 4096);
+  await eventually(() => server.stderr.includes('No portal is ready'));
+  second.onCommand = () => {};
+  expect(await read).toEqual(filled(7));
+
+  await client.trim(0, 2 * MIB);
+  await drain(server);
+  expect(thin.disk.indexOf(7)).toBe(2 * MIB);
+  await eventually(async () => JSON.stringify(await server.volume()).includes('failed to zero'));
+});
+
+test('a disk whose stored identity now counts as weak is still known at a new address', async () => {
+  const page = (...designators) => bytesWith(64, { 2: '003c', 4: designators.join('') });
+  const hex = (text) => Buffer.from(text).toString('hex');
+  const eui = `01020008${hex('volume-0')}`;
+  // Without the text beside it, the EUI is stored as earlier releases stored it.
+  const before = await ScriptedTarget.start({ pages: { 0x83: page(eui) } });
+  const pages = { 0x83: page(`02010011${hex('SCST_FIOvolume-01')}`, eui) };
+  const after = await ScriptedTarget.start({ pages, disk: before.disk });
+  const server = await startServe({ source: before.uri, name: 'db', 'writeback-delay': '1h' });
+  await (await open(nbdConnector(server.uri))).write(8192, filled(1), { fua: true });
+  await drain(await server.restart({ source: after.uri }));
+  expect([after.sent(OPCODE.write).length, after.disk[8192]]).toEqual([1, 1]);
 });

@@ -380,24 +380,54 @@ test('a preemption that was answered GOOD but did nothing is not believed', asyn
   await expect(open(target.uri, claiming(2))).rejects.toMatchObject(failure('UNREACHABLE', /did not grant/));
 });
 
-test.each([1, 2])(
-  "epoch %i claims where PREEMPT removes the caller's registration, as on istgt",
-  async (epoch) => {
-    let key = keyOf(claiming(1).claim);
-    let isRegistered = true;
-    const target = await ScriptedTarget.start({
-      onCommand(command) {
-        if (command.cdb[0] !== OPCODE.reserveOut) return arrayReservedBy(key, [])(command);
-        const action = { 1: 'reserve', 5: 'abort', 6: 'register' }[command.cdb[1]];
-        if (action !== 'register' && !isRegistered) return { status: 0x18 };
-        isRegistered = action !== 'abort';
-        if (action === 'abort') key = command.data.readBigUInt64BE();
-        return {};
-      },
-    });
-    expect((await open(target.uri, claiming(epoch))).fence).toBe('reservation');
-  },
-);
+/** As istgt 0.4 does, it removes the port that is asked for, but always the last key. */
+async function startIstgt() {
+  const [ports, keys] = [[], []];
+  let holder = 0n;
+  const hex = (key) => key.toString(16).padStart(16, '0');
+  const remove = (at) => at >= 0 && ports.splice(at, 1) && keys.pop();
+  const target = await ScriptedTarget.start({
+    onLogin: (_, header) => void (target.link.port = header.toString('hex', 8, 14)),
+    onCommand({ cdb, data, link: { port } }) {
+      const isRegistered = (key) => keys[ports.indexOf(port)] === key;
+      if (cdb[0] === OPCODE.write) return isRegistered(holder) ? undefined : { status: 0x18 };
+      if (cdb[0] === OPCODE.reserveIn) {
+        const listed = { 4: hex(8 * keys.length).slice(8), 8: keys.map(hex).join('') };
+        return {
+          data: bytesWith(128, [listed, holder ? { 7: '10', 8: hex(holder), 21: '01' } : {}][cdb[1]]),
+        };
+      }
+      if (cdb[0] !== OPCODE.reserveOut) return undefined;
+      const [own, other] = [data.readBigUInt64BE(), data.readBigUInt64BE(8)];
+      if (cdb[1] === 6) {
+        remove(ports.indexOf(port));
+        ports.push(port);
+        keys.push(other);
+      } else if (!isRegistered(own) || (cdb[1] === 1 && holder && holder !== own)) {
+        return { status: 0x18 };
+      } else if (cdb[1] <= 2) {
+        holder = cdb[1] === 1 ? own : 0n;
+      } else {
+        for (let at = keys.length - 1; at >= 0; at--) if (keys[at] === other) remove(at);
+        if (holder === other) holder = own;
+      }
+      return {};
+    },
+  });
+  return target;
+}
+
+test('a reconnect, a takeover and a seizure hold where PREEMPT removes the wrong key', async () => {
+  const { uri } = await startIstgt();
+  const heir = { volumeId: '00000000000000bb', seize: true };
+  let session;
+  for (const claim of [claiming(1), claiming(1), claiming(2), claiming(1, heir), claiming(2, heir)]) {
+    session = await open(uri, claim, { pollMs: 600_000 });
+    await session.write(0, filled(1));
+  }
+  await session.release();
+  await expect(open(uri, claiming(3))).rejects.toMatchObject(failure('FOREIGN', /was taken/));
+});
 
 test('a registration that LIO cannot store names the missing folder', async () => {
   const reserved = arrayReservedBy(keyOf(claiming(1).claim), []);
