@@ -1,7 +1,7 @@
 // A small file for each data folder, kept elsewhere, so that a folder that is missing can be told from a new one.
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
-import { homedir, tmpdir } from 'node:os';
+import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { parseJson } from '../../heartbeat/etcd/etcd.js';
@@ -36,7 +36,10 @@ function defaultStateFolder(path: string): string {
   const temporary = ['/tmp', '/var/tmp', tmpdir()].find((folder) => isWithin(path, folder));
   if (temporary) return join(temporary, `.belay-folders-${userId()}`);
   if (userId() === 0) return '/var/lib/belay-folders';
-  return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'belay-folders');
+  // Not `homedir()`, which throws for a container's user that has no account.
+  const { XDG_STATE_HOME: state, HOME: home } = process.env;
+  if (state) return join(state, 'belay-folders');
+  return home ? join(home, '.local', 'state', 'belay-folders') : '/var/lib/belay-folders';
 }
 
 function syncAndClose(descriptor: number, write?: string): void {
