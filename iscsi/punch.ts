@@ -1,21 +1,22 @@
 /*
  * Zeroes by deallocating, and does not take the target's word for the result. LIO passes the command on as a
- * discard, which its disk may ignore, or carry out for whole chunks only. So a session first proves, on data,
- * that a whole chunk comes back as zeros. Whatever that proof does not cover is read back every time.
+ * discard, which its disk may ignore, or carry out for whole chunks only. So a session proves, on data that it
+ * has to zero anyway, that a whole chunk comes back as zeros. Whatever that proof does not cover is read back.
  */
-import { hasCode } from '../src/errors.js';
 import { inPieces } from '../src/source/align.js';
 import { MIB } from '../src/units.js';
 import type { Disk } from './inquiry.js';
 
 const MIN_CHUNK_BYTES = MIB;
-const MARKER = 0xbe;
+/** How many chunks of a range are searched for data. */
+const MAX_LOOKS = 4;
 
-/** Whole sectors. Reads and writes fit one transfer. */
+/** Whole sectors. A read fits one transfer. */
 export interface PunchTarget {
   readonly disk: Disk;
   read(offset: number, target: Buffer): Promise<void>;
-  write(offset: number, data: Buffer): Promise<void>;
+  /** Whether the LUN's map shows no space behind the range. False if it will not say, as LIO will not. */
+  isHole(offset: number, lengthBytes: number): Promise<boolean>;
   /** One command. */
   deallocate(offset: number, lengthBytes: number): Promise<void>;
   /** Zeroes by writing. */
@@ -31,7 +32,6 @@ export function punchPieceBytes({ maxPunchBytes, maxUnmapBytes, granuleBytes }: 
 export class Puncher {
   /** Undefined until it has been tried on data. */
   zeroes: boolean | undefined;
-  private proving: Promise<void> | undefined;
 
   constructor(private readonly target: PunchTarget) {}
 
@@ -41,29 +41,28 @@ export class Puncher {
     const chunkBytes = granuleBytes * 2 ** Math.max(0, Math.ceil(Math.log2(MIN_CHUNK_BYTES / granuleBytes)));
     const end = offset + lengthBytes;
     const [first, last] = this.inner(offset, end, chunkBytes);
-    if (first < last && this.zeroes === undefined) {
-      await (this.proving ??= this.prove(first, chunkBytes).finally(() => (this.proving = undefined)));
-    }
+    const sample = this.zeroes === undefined ? await this.findData(first, last, chunkBytes) : undefined;
     if (this.zeroes === false) return;
-    const isProven = this.zeroes;
     await this.deallocate(offset, end);
-    await this.mend(offset, isProven ? first : end);
-    if (isProven) await this.mend(last, end);
+    if (sample !== undefined) {
+      const isZero = await this.isZero(sample, Math.min(chunkBytes, this.target.disk.maxTransferBytes));
+      this.zeroes = isZero && (this.zeroes ?? true);
+      if (!this.zeroes) return;
+    }
+    await this.mend(offset, first);
+    await this.mend(last, end);
+    if (!this.zeroes && first < last && !(await this.target.isHole(first, last - first)))
+      await this.mend(first, last);
   }
 
-  /** The chunk is to be zeroed anyway. Where it starts blank, it is first given something to lose. */
-  private async prove(offset: number, chunkBytes: number): Promise<void> {
-    const { target } = this;
-    const lookBytes = Math.min(chunkBytes, target.disk.maxTransferBytes);
-    try {
-      if (await this.isZero(offset, lookBytes)) await target.write(offset, Buffer.alloc(lookBytes, MARKER));
-    } catch (error) {
-      // A full LUN takes no marker, and needs the punch all the more.
-      if (hasCode(error, 'NO_SPACE', 'IO')) return;
-      throw error;
+  /** Blank space proves nothing, and nothing may be written that no client wrote. So the proof waits for data. */
+  private async findData(first: number, last: number, chunkBytes: number): Promise<number | undefined> {
+    if (first === last || (await this.target.isHole(first, last - first))) return undefined;
+    const stepBytes = Math.ceil((last - first) / chunkBytes / MAX_LOOKS) * chunkBytes;
+    for (let at = first; at < last; at += stepBytes) {
+      if (!(await this.isZero(at, Math.min(chunkBytes, this.target.disk.maxTransferBytes)))) return at;
     }
-    await this.deallocate(offset, offset + chunkBytes);
-    this.zeroes = await this.isZero(offset, lookBytes);
+    return undefined;
   }
 
   private async deallocate(start: number, end: number): Promise<void> {

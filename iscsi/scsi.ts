@@ -85,6 +85,11 @@ export function readCapacity(): Command {
   return { name: 'READ CAPACITY (16)', cdb: rangeCdb(0x9e, 0x10, 0, 32), input: Buffer.alloc(32) };
 }
 
+/** Asks for one extent. */
+export function getLbaStatus(block: number): Command {
+  return { name: 'GET LBA STATUS', cdb: rangeCdb(0x9e, 0x12, block, 24), input: Buffer.alloc(24) };
+}
+
 export function senseCachingMode(): Command {
   return { name: 'MODE SENSE', cdb: cdbOf(0x1a, 0, 0x08, 0, PAGE_BYTES), input: Buffer.alloc(PAGE_BYTES) };
 }

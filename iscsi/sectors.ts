@@ -15,6 +15,7 @@ export class SectorDevice implements BlockDevice, PunchTarget {
   private hasDeallocated = false;
   private punchFailed = false;
   private fillFailed = false;
+  private hasMap = true;
 
   constructor(
     private readonly unit: LogicalUnit,
@@ -74,6 +75,17 @@ export class SectorDevice implements BlockDevice, PunchTarget {
         : scsi.unmap(sector, count),
     );
     this.hasDeallocated = true;
+  }
+
+  async isHole(offset: number, lengthBytes: number): Promise<boolean> {
+    const DEALLOCATED = 1;
+    const { sectorBytes } = this.disk;
+    const command = scsi.getLbaStatus(offset / sectorBytes);
+    if (this.hasMap && !(await this.attempt(this.unit.run(command)))) this.hasMap = false;
+    const reply = command.input!;
+    const start = Number(reply.readBigUInt64BE(8)) * sectorBytes;
+    const end = start + reply.readUInt32BE(16) * sectorBytes;
+    return this.hasMap && (reply[20] & 0xf) === DEALLOCATED && start <= offset && offset + lengthBytes <= end;
   }
 
   async fill(offset: number, lengthBytes: number): Promise<void> {

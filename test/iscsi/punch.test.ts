@@ -59,24 +59,18 @@ test.each([
   expect(session.warnings).toEqual(staysThin ? [] : [expect.stringContaining('failed to zero')]);
 });
 
-test('blank space proves nothing', async () => {
+test('blank space proves nothing, and only zeros are written to find out', async () => {
   const disk = Buffer.alloc(SIZE_BYTES).fill(1, 9 * MIB, 9 * MIB + 512);
-  const { session } = await startLio({ chunkBytes: 2 * SIZE_BYTES, disk });
+  const { target, session } = await startLio({ chunkBytes: 2 * SIZE_BYTES, disk });
   await session.zero(0, SIZE_BYTES, PUNCH);
+  expect(target.commands.every(({ data }) => isBlank(data))).toBe(true);
   expect(isBlank(disk)).toBe(true);
 });
 
 test('once it is proved, whole chunks are not read back', async () => {
-  const { target, session } = await startLio({ disk: Buffer.alloc(SIZE_BYTES) });
+  const { target, session } = await startLio();
   for (let round = 0; round < 3; round++) await session.zero(0, SIZE_BYTES, PUNCH);
   expect([isBlank(target.disk), sentBytes(target.sent(OPCODE.read))]).toEqual([true, 2 * MIB]);
-});
-
-test('a full LUN is still punched, and all of it read back', async () => {
-  const { target, session } = await startLio({ disk: Buffer.alloc(SIZE_BYTES).fill(1, 2 * MIB) });
-  target.onCommand = ({ cdb }) => (cdb[0] === OPCODE.write ? sense(7, 0x2707) : undefined);
-  await session.zero(0, SIZE_BYTES, PUNCH);
-  expect([isBlank(target.disk), sentBytes(target.sent(OPCODE.read))]).toEqual([true, SIZE_BYTES + MIB]);
 });
 
 test.each([

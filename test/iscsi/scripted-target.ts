@@ -189,6 +189,7 @@ export class ScriptedTarget {
             cdb[1] & 1 ? this.page(cdb[2]) : bytesWith(36, { 8: Buffer.from(this.model).toString('hex') }),
         };
       case OPCODE.capacity:
+        if (cdb[1] !== 0x10) return sense(5, 0x2400);
         return {
           data: bytesWith(32, { 4: hex32(this.disk.length / 512 - 1), 8: hex32(512), 14: this.provisioning }),
         };

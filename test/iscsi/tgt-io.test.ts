@@ -97,6 +97,13 @@ for (const action of ['trim', 'zero']) {
   });
 }
 
+withTgt('a blank thin LUN is zeroed without being read', async () => {
+  const session = await open((await startTgt({ sizeBytes: 64 * GIB, lunParams: THIN })).uri, claiming(1));
+  const read = vi.spyOn(session.sectors, 'read').mockRejectedValue(new Error('it was read'));
+  await session.zero(0, 64 * GIB, { mayPunch: true });
+  expect([read.mock.calls, session.info.canPunch]).toEqual([[], true]);
+});
+
 withTgt('a whole 2 TiB LUN is trimmed', async () => {
   const tgt = await startTgt({ sizeBytes: 2 * TIB, lunParams: THIN });
   const session = await open(tgt.uri, claiming(1));
