@@ -26,7 +26,7 @@ const MAX_WINDOWS_PER_FLUSH = 4;
 /** 256 MiB. A source that refuses more is of no use as it is. */
 const MAX_REFUSED_BLOCKS = 2 ** 16;
 /** Passes in a row that may fail with nothing gained. */
-const MAX_FRUITLESS_PASSES = 3;
+const MAX_FRUITLESS_PASSES = 8;
 
 interface Window {
   readonly first: Sequence;
@@ -49,12 +49,19 @@ interface Cursor {
 
 /** What the source has flushed so far. It holds for one history, and only while nobody else writes to the source. */
 export class FlushProgress {
+  /** Rises whenever the flush gets further, or learns of a refused block. */
+  steps = 0;
   flushed: Cursor = { window: 0, zeroBlocks: 0, dataBlocks: 0 };
   /** The blocks that were left out, because the source refused them. */
   readonly refused = new Set<number>();
   refusal: Error | undefined;
   /** The blocks that were left out, because they are damaged in every copy. */
   readonly lost = new Set<number>();
+
+  advance(cursor: Cursor): void {
+    if (JSON.stringify(cursor) !== JSON.stringify(this.flushed)) this.steps++;
+    this.flushed = cursor;
+  }
 }
 
 interface Run {
@@ -143,24 +150,39 @@ export class HistoryFlush {
     pass: (filter: BadBlockFilter) => Promise<void>,
     refused = run.progress.refused,
   ): Promise<void> {
-    const { session, progress } = run;
+    const { session, pace, progress } = run;
     for (let fruitless = 0, hasSentHoles = false; ;) {
       const filter = new BadBlockFilter(session, refused, MAX_REFUSED_BLOCKS - refused.size);
-      const before = progress.flushed;
+      const [before, wasSingly] = [progress.steps, pace.writesSingly];
       await pass(filter).catch((error: unknown) => {
         rethrowBug(error);
         if (!filter.isOverwhelmed) throw error;
       });
       const { failure, found } = filter;
       if (!failure) return;
-      if (!(await answersReads(session))) throw failure;
+      if (!(await answersReads(session))) {
+        // On some sources FUA is a flush, whose failure ends the session. The block gets another try at the end.
+        const [first] = found;
+        if (
+          wasSingly &&
+          first !== undefined &&
+          refused === progress.refused &&
+          refused.size < MAX_REFUSED_BLOCKS
+        ) {
+          refused.add(first);
+          progress.refusal = failure;
+          progress.steps++;
+        }
+        throw failure;
+      }
+      pace.writeFailed();
       if (hasCode(failure, 'NO_SPACE') && !hasSentHoles) {
         // A trim may make the room that older writes wait for.
         hasSentHoles = true;
         await this.writePart(run, session, this.unsentHoles(progress.flushed), []);
         continue;
       }
-      fruitless = found.size > 0 || progress.flushed !== before ? 0 : fruitless + 1;
+      fruitless = found.size > 0 || progress.steps !== before ? 0 : fruitless + 1;
       if (filter.isOverwhelmed || fruitless === MAX_FRUITLESS_PASSES) throw failure;
       for (const block of found) refused.add(block);
       if (found.size > 0) progress.refusal = failure;
@@ -176,13 +198,7 @@ export class HistoryFlush {
   private async sendRest(run: Run, filter: BadBlockFilter): Promise<void> {
     const { windows, index, clock } = this;
     const { pace, progress } = run;
-    const rounds = new Rounds(
-      run.session,
-      pace,
-      clock,
-      filter,
-      (cursor: Cursor) => (progress.flushed = cursor),
-    );
+    const rounds = new Rounds(run.session, pace, clock, filter, (cursor: Cursor) => progress.advance(cursor));
     // One is sent while the other is filled.
     const bufferBlocks = windows.reduce((most, { start, end }) => Math.max(most, end - start), 0);
     const buffers = [0, 1].map(() => Buffer.allocUnsafe(bufferBlocks * BLOCK_BYTES));
@@ -227,7 +243,13 @@ export class HistoryFlush {
       }
       if (!filter.failure) await session.flush();
     };
-    await this.inPasses(run, pass, still);
+    run.pace.writeSingly();
+    try {
+      await this.inPasses(run, pass, still);
+    } catch (error) {
+      if (hasCode(error, 'IO', 'NO_SPACE')) return;
+      throw error;
+    }
     for (const block of progress.refused) if (!still.has(block)) progress.refused.delete(block);
   }
 

@@ -180,7 +180,7 @@ class Recovery {
     const { onProgress = (): void => {} } = this.options;
     const [pace, progress] = [new SourcePace(), new FlushProgress()];
     for (let fruitless = 0; ;) {
-      const before = progress.flushed;
+      const before = progress.steps;
       let session: SourceSession | undefined;
       try {
         session = await this.claim(source, pace);
@@ -191,7 +191,7 @@ class Recovery {
         return progress;
       } catch (error) {
         session?.destroy(new BelayError('CLOSED', 'the recovery has failed'));
-        fruitless = progress.flushed === before ? fruitless + 1 : 0;
+        fruitless = progress.steps === before ? fruitless + 1 : 0;
         if (fruitless === MAX_FRUITLESS_TRIES || !hasCode(error, 'TIMEOUT', 'UNREACHABLE', 'IO', 'NO_SPACE'))
           throw withAdvice(error);
         this.host.logger.warn(`${messageOf(error)} Trying again.`);

@@ -9,16 +9,18 @@ type Send = (offset: number, lengthBytes: number) => Promise<void>;
 /**
  * Writes around the blocks that the source is known to refuse, and finds new ones by halving a request that fails.
  * A source may report lost data to any one write. So after a `failure`, all that is not flushed must be sent again.
+ * Requests with FUA leave nothing to lose, so there an error counts only if it stays.
  */
 export class BadBlockFilter implements WriteOutTarget {
   readonly info: DeviceInfo;
+  /** In the order found. If the session has ended, only the first says anything. */
   readonly found = new Set<number>();
   failure: Error | undefined;
   private readonly known: number[];
 
   /** Once `maxFound` blocks have been found, the fault is not that of a few blocks, and requests reject. */
   constructor(
-    private readonly source: WriteOutTarget,
+    readonly source: WriteOutTarget,
     known: Iterable<number>,
     readonly maxFound: number,
   ) {
@@ -31,36 +33,48 @@ export class BadBlockFilter implements WriteOutTarget {
   }
 
   write(offset: number, data: Buffer, options?: WriteOptions): Promise<void> {
-    return this.around(offset, data.length, (at, bytes) =>
-      this.source.write(at, data.subarray(at - offset, at - offset + bytes), options),
+    return this.around(
+      offset,
+      data.length,
+      (at, bytes) => this.source.write(at, data.subarray(at - offset, at - offset + bytes), options),
+      options,
     );
   }
 
   zero(offset: number, lengthBytes: number, options?: ZeroOptions): Promise<void> {
-    return this.around(offset, lengthBytes, (at, bytes) => this.source.zero(at, bytes, options));
+    return this.around(offset, lengthBytes, (at, bytes) => this.source.zero(at, bytes, options), options);
   }
 
-  private async around(offset: number, lengthBytes: number, send: Send): Promise<void> {
+  private async around(
+    offset: number,
+    lengthBytes: number,
+    send: Send,
+    options?: WriteOptions,
+  ): Promise<void> {
     const { known } = this;
     const end = offset + lengthBytes;
     let next = partitionPoint(known.length, (index) => known[index] * BLOCK_BYTES < offset);
     for (let at = offset; at < end; next++) {
       const stop = next < known.length ? Math.min(end, known[next] * BLOCK_BYTES) : end;
-      if (stop > at) await this.bisect(at, stop - at, send);
+      if (stop > at) await this.bisect(at, stop - at, send, options?.fua === true);
       at = stop + BLOCK_BYTES;
     }
   }
 
-  private async bisect(offset: number, lengthBytes: number, send: Send): Promise<void> {
+  private async bisect(offset: number, lengthBytes: number, send: Send, isFua: boolean): Promise<void> {
+    const isOneBlock = lengthBytes <= BLOCK_BYTES;
     try {
-      await send(offset, lengthBytes);
+      await (isFua && isOneBlock
+        ? send(offset, lengthBytes).catch(() => send(offset, lengthBytes))
+        : send(offset, lengthBytes));
     } catch (error) {
-      this.failure ??= toError(error);
-      if (!hasCode(error, 'IO', 'NO_SPACE') || this.isOverwhelmed) throw error;
-      if (lengthBytes <= BLOCK_BYTES) return void this.found.add(offset / BLOCK_BYTES);
+      const isRefusal = hasCode(error, 'IO', 'NO_SPACE');
+      if (!isFua || isOneBlock || !isRefusal) this.failure ??= toError(error);
+      if (!isRefusal || this.isOverwhelmed) throw error;
+      if (isOneBlock) return void this.found.add(offset / BLOCK_BYTES);
       const halfBytes = Math.ceil(lengthBytes / BLOCK_BYTES / 2) * BLOCK_BYTES;
-      await this.bisect(offset, halfBytes, send);
-      await this.bisect(offset + halfBytes, lengthBytes - halfBytes, send);
+      await this.bisect(offset, halfBytes, send, isFua);
+      await this.bisect(offset + halfBytes, lengthBytes - halfBytes, send, isFua);
     }
   }
 }

@@ -192,6 +192,7 @@ export class Cache implements BlockDevice {
 
   changed(): void {
     this.queue.pump();
+    this.queue.replies.check();
     this.context.waiters.check();
     this.writeBack.consider();
   }

@@ -149,8 +149,8 @@ export class DirtyIndex {
     );
   }
 
-  /** Plans the window from `start` to `end`. It leaves out data that is superseded before `horizon`. */
-  plan(start: Position, end: Position, horizon: Position): WindowPlan {
+  /** Plans the window from `start` to `end`. It leaves out data that is superseded before `horizon`, or trimmed if `skipsTrimmed`. */
+  plan(start: Position, end: Position, horizon: Position, skipsTrimmed = false): WindowPlan {
     assert(end - start <= PLACES, 'a place in a window fits its sort key');
     const ranges = new RangeMap();
     for (const range of this.rangesIn(start, end)) ranges.set(range);
@@ -162,7 +162,7 @@ export class DirtyIndex {
       const block = this.blocks[position % this.slots];
       if (block === NO_BLOCK) continue;
       const newest = this.find(block);
-      if (newest !== position && newest < horizon) {
+      if (newest !== position && (newest < horizon || (skipsTrimmed && this.foundKind === 'hole'))) {
         restsOn = Math.max(restsOn, newest);
         continue;
       }

@@ -75,9 +75,12 @@ export class RefusedBlocks {
     return new BadBlockFilter(source, this.skipped, maySearch ? share - this.skipped.size : 0);
   }
 
-  /** Takes in a pass that failed. True if the next can get further at once. */
+  /** Takes in a pass that failed. `session` is its own, or the next. True if the next pass can get further at once. */
   async learnFrom(filter: BadBlockFilter, session: SourceSession): Promise<boolean> {
-    const { found, failure, isOverwhelmed } = filter;
+    const { failure } = filter;
+    const endedSession = filter.source !== session;
+    const found = new Set([...filter.found].slice(0, endedSession ? 1 : undefined));
+    const isOverwhelmed = filter.isOverwhelmed && !endedSession;
     const isOwnFault = hasCode(failure, 'IO', 'NO_SPACE') && (await answersReads(session));
     this.fullTries = isOwnFault && hasCode(failure, 'NO_SPACE') ? this.fullTries + 1 : 0;
     this.isSourceFull = this.fullTries >= TRIES_TO_CONFIRM;
@@ -122,7 +125,7 @@ export class RefusedBlocks {
     if (isNews) host.logger.error(`Write-back goes on, but ${this.error!.message}`);
   }
 
-  progressed(): void {
+  dataWasTaken(): void {
     this.fullTries = 0;
     this.isSourceFull = false;
   }

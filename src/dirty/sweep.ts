@@ -12,7 +12,7 @@ import type { WindowPlan } from './dirty-index.js';
 import { carryLost, readOrMend } from './lost-blocks.js';
 import { addWork, exceeds, NO_WORK, rangesPart, type Work, workOf } from './plan-parts.js';
 import type { RefusedBlocks } from './refused-blocks.js';
-import { writeOut, type WriteOutHooks } from './write-out.js';
+import { writeOut, type WriteOutHooks, type WriteOutTarget } from './write-out.js';
 
 /** So many windows may be on the source, unflushed, if its pace allows. */
 const MAX_WINDOWS_AHEAD = 4;
@@ -30,8 +30,10 @@ export interface ZeroingProgress {
 /** What one sweep leaves for the next. */
 export interface SweepMemory {
   zeroing: ZeroingProgress | undefined;
-  /** The holes before this position have been sent ahead to a full source. */
-  holesSentUpTo: Position;
+  /** The holes before `upTo` have been sent ahead to a full source. */
+  holes: { readonly session: SourceSession; readonly upTo: Position } | undefined;
+  /** Data was left out for records up to here. Until the mark has reached them, the source has neither. */
+  supersededBy: Sequence;
 }
 
 export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
@@ -48,7 +50,7 @@ export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' |
   carriedAll(): void;
   /** Whether it has held only those since `carriedAll`. */
   holdsOnlyLost(): boolean;
-  progressed(): void;
+  progressed(hasWrittenData: boolean): void;
 }
 
 /** The end of a window that the source has been sent. */
@@ -94,11 +96,7 @@ export class Sweep {
       sendingMs: 0,
       earnedBlocks: 0,
     };
-    this.filter = owner.refused.filter({
-      info: session.info,
-      write: (...request) => this.onSource(session.write(...request)),
-      zero: (...request) => this.onSource(session.zero(...request)),
-    });
+    this.filter = owner.refused.filter(session);
   }
 
   /** Room that is about to be freed. Writers get it in advance, and so never stop dead. */
@@ -148,15 +146,19 @@ export class Sweep {
   /** The next window: as much as is due, and as the source can flush in good time. */
   private planWindow(): { last: Sequence; plan: WindowPlan } {
     const { owner, sent } = this;
-    const { dirty, link } = this.context;
+    const { dirty, link, protection } = this.context;
     const { layout } = dirty.log;
     const limit = this.limit();
     const start = layout.endOf(sent.last);
     const planUpTo = (last: Sequence): { last: Sequence; plan: WindowPlan } => {
       // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
-      const wanted = owner.refused.count > 0 ? last : (owner.firstWanted() ?? limit);
+      const wanted =
+        owner.refused.count > 0 || protection.gate() !== 'open' ? last : (owner.firstWanted() ?? limit);
       const horizon = Math.min(limit, Math.max(last, wanted));
-      return { last, plan: dirty.index.plan(start, layout.endOf(last), layout.endOf(horizon)) };
+      return {
+        last,
+        plan: dirty.index.plan(start, layout.endOf(last), layout.endOf(horizon), owner.refused.isSourceFull),
+      };
     };
     const resumed = this.resumedZeroing();
     if (resumed && resumed.last <= limit) return planUpTo(resumed.last);
@@ -178,6 +180,8 @@ export class Sweep {
     const untouched = before.samples.filter(({ block }) => !index.touches(block, start, end));
     const skipped = owner.refused.skippedIn(start, end);
 
+    if (plan.restsOn >= end)
+      owner.memory.supersededBy = Math.max(owner.memory.supersededBy, layout.sequenceAt(plan.restsOn));
     await this.untilDurable(layout.sequenceAt(plan.restsOn));
     // So that the next window need not wait.
     if (owner.isShortOfRoom()) protection.requestSync(layout.sequenceAt(end + 2 * owner.windowBlocks()));
@@ -223,7 +227,7 @@ export class Sweep {
       link.pace.flushed(workOf(part), host.clock.nowMs() - startMs);
       doneBlocks += workOf(part).zeroBlocks;
       this.owner.memory.zeroing = { epoch: this.epoch, mark: this.sent.last, last, doneBlocks };
-      this.owner.progressed();
+      this.owner.progressed(false);
     }
     return { ...plan, ranges: [] };
   }
@@ -232,11 +236,11 @@ export class Sweep {
   private async sendHolesAhead(): Promise<void> {
     const { dirty } = this.context;
     const { memory } = this.owner;
-    const plan = dirty.index.planHoles(memory.holesSentUpTo);
+    const plan = dirty.index.planHoles(memory.holes?.session === this.session ? memory.holes.upTo : 0);
     if (plan.ranges.length === 0) return;
     await this.untilDurable(dirty.log.tail);
-    memory.holesSentUpTo = plan.restsOn + 1;
     await this.send(plan, 0);
+    memory.holes = { session: this.session, upTo: plan.restsOn + 1 };
   }
 
   private cleanWhatIsSent(): void {
@@ -260,7 +264,7 @@ export class Sweep {
     await sent.carry?.();
     await this.context.dirty.advanceMark(sent.last, sent.samples, () => (this.clean = sent));
     this.clean = sent;
-    this.owner.progressed();
+    this.owner.progressed(work.requests > 0);
   }
 
   private async carry(plan: WindowPlan, unread: number[], skipped: number[], last: Sequence): Promise<void> {
@@ -280,7 +284,12 @@ export class Sweep {
       this.session.destroy(toError(error));
     });
     await Promise.all(this.inFlight);
-    if (this.sourceFailure) throw this.sourceFailure;
+    this.checkSource();
+  }
+
+  private checkSource(): void {
+    const failure = this.filter.failure ?? this.sourceFailure;
+    if (failure) throw failure;
   }
 
   private onSource(request: Promise<void>): Promise<void> {
@@ -306,7 +315,13 @@ export class Sweep {
       this.earnedBlocks += creditEach * items;
       context.changed();
     };
-    const unread = await writeOut(this.filter, plan, {
+    const { filter } = this;
+    const source: WriteOutTarget = {
+      info: filter.info,
+      write: (...request) => this.onSource(filter.write(...request)),
+      zero: (...request) => this.onSource(filter.zero(...request)),
+    };
+    const unread = await writeOut(source, plan, {
       singly: context.link.pace.writesSingly,
       read: (position, target) => readOrMend(context.dirty, position, target),
       maxInFlight: owner.maxInFlight,
@@ -318,7 +333,7 @@ export class Sweep {
       },
       zeroed: credit,
     });
-    if (this.sourceFailure) throw this.sourceFailure;
+    this.checkSource();
     return unread;
   }
 

@@ -39,7 +39,7 @@ export class WriteBack {
   private squeezed: { readonly usedBlocks: number; readonly start: Position } | undefined;
   /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
   private carriedUpTo: Sequence = 0;
-  private readonly memory: SweepMemory = { zeroing: undefined, holesSentUpTo: 0 };
+  private readonly memory: SweepMemory = { zeroing: undefined, holes: undefined, supersededBy: 0 };
   private retryMs = FIRST_RETRY_MS;
   private nextWriteMs = 0;
   private isStopped = false;
@@ -82,6 +82,14 @@ export class WriteBack {
     const last = Math.min(sequence, this.context.dirty.log.tail);
     if (wanted.length === 0 || last > wanted.at(wanted.length - 1)) wanted.push(last);
     this.consider();
+  }
+
+  /** Whether the source has been given all up to the record, or what has replaced it. In write-through it is hurried. */
+  reach(sequence: Sequence): boolean {
+    const needed = Math.max(sequence, this.memory.supersededBy);
+    if (this.context.dirty.log.mark >= needed) return true;
+    if (this.context.protection.gate() === 'through') this.want(needed);
+    return false;
   }
 
   /** Starts if someone waits or room is short. */
@@ -166,6 +174,8 @@ export class WriteBack {
     while (link.session && protection.leasedEpoch() !== 0 && this.target() > dirty.log.mark) {
       const { session } = link;
       try {
+        // On some sources FUA is a flush, whose failure ends the session. Only the next shows that the source is there.
+        if (this.failedFilter) await this.learnFromFailure(session);
         await this.sweepOn(session);
         this.problem = undefined;
       } catch (error) {
@@ -180,9 +190,10 @@ export class WriteBack {
   /** An error reply is no dead connection: reads go on, and the next sweep sends again all that is not clean. */
   private async recoverFrom(error: unknown, session: SourceSession): Promise<void> {
     const { host, link } = this.context;
-    const { failedFilter: filter } = this;
-    this.failedFilter = undefined;
-    if (filter && (await this.refused.learnFrom(filter, session))) return;
+    if (session === link.session && this.failedFilter) {
+      if (await this.learnFromFailure(session)) return;
+      link.pace.writeFailed();
+    } else if (!link.pace.writesSingly) this.failedFilter = undefined;
     // The first failure of each kind is enough: their messages differ in an offset.
     const problem = `write-back failed, and is tried again: ${adviceOn(error)}`;
     if (withoutNumbers(problem) !== withoutNumbers(this.problem)) host.logger.warn(`The ${problem}`);
@@ -190,6 +201,12 @@ export class WriteBack {
     await sleep(host.clock, this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
     if (hasCode(error, 'READ_ONLY')) link.renewIfReadOnly();
+  }
+
+  private learnFromFailure(session: SourceSession): Promise<boolean> {
+    const filter = this.failedFilter!;
+    this.failedFilter = undefined;
+    return this.refused.learnFrom(filter, session);
   }
 
   private sweepOn(session: SourceSession): Promise<void> {
@@ -209,8 +226,8 @@ export class WriteBack {
       written: (bytes) => (this.writtenBytes += bytes),
       carriedAll: () => (this.carriedUpTo = log.tail),
       holdsOnlyLost: () => log.tail === this.carriedUpTo,
-      progressed: () => {
-        this.refused.progressed();
+      progressed: (hasWrittenData) => {
+        if (hasWrittenData) this.refused.dataWasTaken();
         this.retryMs = FIRST_RETRY_MS;
         this.problem = undefined;
         this.context.changed();

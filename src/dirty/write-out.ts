@@ -20,7 +20,7 @@ export interface WriteOutHooks {
   /** The blocks at consecutive positions, if they lie in memory, and are intact. It spares a copy. */
   borrow?(position: Position, count: number): Buffer | undefined;
   maxInFlight(this: void): number;
-  /** One request at a time, each with FUA. */
+  /** One block at a time, each with FUA. */
   readonly singly: boolean;
   /** Holds the next write back for as long as it likes. */
   pace?(this: void, bytes: number): Promise<void> | undefined;
@@ -105,7 +105,8 @@ export async function writeOut(
   // Data that is newer than a range lies inside it.
   await flight.land();
   for (let first = 0, count = 1; first < plan.blocks.length; first += count, count = 1) {
-    while (count < MAX_RUN_BLOCKS && plan.blocks[first + count] === plan.blocks[first] + count) count++;
+    while (!fua && count < MAX_RUN_BLOCKS && plan.blocks[first + count] === plan.blocks[first] + count)
+      count++;
     const paced = hooks.pace?.(count * BLOCK_BYTES);
     if (paced) await paced;
     await flight.launch(count, writeRun.bind(undefined, first, count));

@@ -1,11 +1,12 @@
 import { BLOCK_BYTES, DONE } from '../block-device.js';
 import { rethrowBug, toError } from '../errors.js';
 import { blocksOf } from '../chunks.js';
-import { MAX_RECORD_BLOCKS, MAX_RECORD_EXTENTS, type RecordKind, type Sequence } from '../log/record.js';
+import { MAX_RECORD_BLOCKS, MAX_RECORD_EXTENTS, type RecordKind } from '../log/record.js';
 import { type Deferred, deferred } from '../waiters.js';
 import type { CacheContext } from './context.js';
 import { type Edge, Edges } from './edges.js';
 import { Heat } from './heat.js';
+import { Replies } from './replies.js';
 import type { WriteBack } from './write-back.js';
 
 export interface Write {
@@ -35,6 +36,7 @@ const HABIT_BATCHES = 4;
 /** Turns writes into records, in order, and answers them. The caller bounds how many are in flight. */
 export class WriteQueue {
   readonly edges = new Edges();
+  readonly replies: Replies;
   private readonly batches: Batch[] = [];
   private gathering: Batch | undefined;
   private heat: Heat | undefined;
@@ -45,10 +47,12 @@ export class WriteQueue {
   constructor(
     private readonly context: CacheContext,
     private readonly writeBack: WriteBack,
-  ) {}
+  ) {
+    this.replies = new Replies(context, writeBack);
+  }
 
   get isEmpty(): boolean {
-    return !this.gathering && this.batches.length === 0 && this.edges.isEmpty;
+    return !this.gathering && this.batches.length === 0 && this.edges.isEmpty && this.replies.isEmpty;
   }
 
   add(write: Write, fua: boolean): Promise<void> {
@@ -70,10 +74,18 @@ export class WriteQueue {
 
   flush(): Promise<void> {
     const { dirty, host } = this.context;
+    if (this.failure) return Promise.reject(this.failure);
     if (this.batchesSinceFlush === 1) this.flushedInARow++;
     this.batchesSinceFlush = 0;
     dirty.endInterval();
-    return this.answer(dirty.log.tail, host.clock.nowMs(), 'durable', deferred(), []);
+    const outcome = deferred();
+    this.replies.add('durable', {
+      sequence: dirty.log.tail,
+      startMs: host.clock.nowMs(),
+      writes: [],
+      outcome,
+    });
+    return outcome.promise;
   }
 
   /** Logs what the lease and the room allow. */
@@ -89,15 +101,11 @@ export class WriteQueue {
         if (batch.fua) dirty.endInterval();
         else this.anticipateFlush();
         this.batches.shift();
-        if (batch.plain)
-          void this.answer(
-            dirty.log.tail,
-            batch.startMs,
-            batch.isHot ? 'heldHot' : 'held',
-            batch.plain,
-            batch.writes,
-          );
-        if (batch.fua) void this.answer(dirty.log.tail, batch.startMs, 'durable', batch.fua, batch.writes);
+        const { startMs, writes, plain, fua } = batch;
+        const sequence = dirty.log.tail;
+        if (plain)
+          this.replies.add(batch.isHot ? 'heldHot' : 'held', { sequence, startMs, writes, outcome: plain });
+        if (fua) this.replies.add('durable', { sequence, startMs, writes, outcome: fua });
       }
     } catch (error) {
       rethrowBug(error);
@@ -106,6 +114,7 @@ export class WriteQueue {
   }
 
   expire(): void {
+    this.replies.expire();
     while (this.batches.length > 0) {
       const error = this.context.patience.overdue(this.batches[0].startMs, false);
       if (!error) return;
@@ -115,6 +124,7 @@ export class WriteQueue {
 
   fail(error: Error): void {
     this.failure ??= error;
+    this.replies.fail(error);
     for (const batch of this.batches.splice(0)) reject(batch, error);
   }
 
@@ -132,32 +142,6 @@ export class WriteQueue {
     this.batches.push(batch);
     this.pump();
   };
-
-  private answer(
-    sequence: Sequence,
-    startMs: number,
-    level: 'held' | 'heldHot' | 'durable',
-    outcome: Deferred,
-    writes: readonly Write[],
-  ): Promise<void> {
-    const { dirty, protection, waiters, patience, host } = this.context;
-    const { refused } = this.writeBack;
-    // The mark passes a block that the source refuses. Only a write that need not be on the source is done then.
-    const isRefused = (): boolean =>
-      refused.count > 0 && protection.gate() !== 'open' && refused.overlaps(writes);
-    const isMet = (): boolean => {
-      if (protection.leasedEpoch() === 0) return false;
-      if (dirty.log.mark >= sequence) return !isRefused();
-      const gate = protection.gate();
-      if (gate === 'through') this.writeBack.want(sequence);
-      return gate === 'open' && protection[level]() >= sequence;
-    };
-    const overdue = (): Error | undefined =>
-      isRefused() && host.clock.nowMs() - startMs >= this.context.tunables().ioTimeoutMs
-        ? refused.error
-        : patience.overdue(startMs, protection.gate() === 'through');
-    return waiters.until(isMet, overdue, outcome);
-  }
 
   /** Logs one record's worth of the batch. False if there is no room. */
   private logRecord(batch: Batch, epoch: number): boolean {

@@ -8,6 +8,8 @@ const MAX_GROWTH = 4;
 const MIN_SILENCE_MS = 30_000;
 /** About a second of a hard disk's seeks. */
 const FIRST_REQUESTS = 128;
+/** About as many as a failed flush may have covered. */
+const SINGLE_ROUNDS = 4;
 /** 1 GiB. */
 const FIRST_ZERO_BLOCKS = 2 ** 18;
 
@@ -42,26 +44,40 @@ export class SourcePace {
   /** Counts seeks, and MiB. */
   readonly requests = new Budget(FIRST_REQUESTS);
   readonly zeroBlocks = new Budget(FIRST_ZERO_BLOCKS);
-  /** A flush has failed, and named no block. Writing one request at a time, with FUA, finds it. */
-  writesSingly = false;
+  private singleRoundsLeft = 0;
   private learnedSilenceMs = 0;
 
   constructor(private readonly ioTimeoutMs: () => number = () => 0) {}
 
   readonly maxSilenceMs = (): number => Math.max(MIN_SILENCE_MS, this.ioTimeoutMs(), this.learnedSilenceMs);
 
+  get writesSingly(): boolean {
+    return this.singleRoundsLeft > 0;
+  }
+
+  /** One block at a time, with FUA. That finds a block which only a flush reports, and no error voids other writes. */
+  writeSingly(): void {
+    this.singleRoundsLeft = SINGLE_ROUNDS;
+  }
+
   flushed(work: { readonly requests: number; readonly zeroBlocks: number }, tookMs: number): void {
-    this.writesSingly = false;
+    this.singleRoundsLeft = Math.max(0, this.singleRoundsLeft - 1);
     this.requests.observe(work.requests, tookMs);
     // A few zeros among much data say nothing of how quick zeroing is.
     if (work.requests === 0) this.zeroBlocks.observe(work.zeroBlocks, tookMs);
     this.learnedSilenceMs = Math.max(4 * tookMs, 0.9 * this.learnedSilenceMs);
   }
 
+  /** An error voids the whole round, so a source that fails now and then needs short ones. */
+  writeFailed(): void {
+    if (this.requests.limit === 1) this.writeSingly();
+    this.requests.shrink();
+  }
+
   /** After a timeout the next try asks for less and waits longer, so whatever answers at all gets through. */
   sessionEnded(reason: unknown): void {
     if (hasCode(reason, 'TIMEOUT')) this.learnedSilenceMs = 2 * this.maxSilenceMs();
-    else if (hasCode(reason, 'IO', 'NO_SPACE')) this.writesSingly = true;
+    else if (hasCode(reason, 'IO', 'NO_SPACE')) this.writeSingly();
     else return;
     this.requests.shrink();
     this.zeroBlocks.shrink();
