@@ -25,7 +25,7 @@ function spread(workload: Workload, hosts: number, stripeBytes: number | undefin
 export default defineCommand({
   // prettier-ignore
   settings: {
-    trace: optional(path('FILE'), "An iolog of fio, or a CSV file with the MSR Cambridge traces' columns; it may be gzipped"),
+    trace: optional(path('FILE'), "An iolog of fio, the output of blkparse, or a CSV file; it may be gzipped"),
     workload: optional(choice(...WORKLOAD_NAMES), 'A generated workload, in place of a trace; unset, mix'),
     policy: withDefault(list(choice(...POLICY_NAMES, 'c2p-alone')), [], 'A policy to compare; unset, those that suit the workload'),
     size: withDefault(list(size(CHUNK_BYTES)), [], "A size of each host's read cache; unset, a few that suit the workload"),

@@ -1,9 +1,10 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { CHUNK_BLOCKS, CHUNK_BYTES, chunkOf } from '../../src/chunks.js';
+import { CHUNK_BYTES } from '../../src/chunks.js';
 import { BelayError } from '../../src/errors.js';
 import { formatBytes, GIB, TIB } from '../../src/units.js';
 import { SeenBlocks } from './meter.js';
-import { type LineParser, parserFor, type TraceRecord, wrong } from './trace-formats.js';
+import { type LineParser, type TraceRecord, wrong } from './trace-fields.js';
+import { parserFor } from './trace-formats.js';
 import { linesOf } from './trace-lines.js';
 import { SINGLE_HOST_POLICIES, type Workload } from './workload.js';
 
@@ -15,9 +16,10 @@ const MAX_DISK_BYTES = 256 * TIB;
 const PAGE_REQUESTS = 2 ** 16;
 const SUGGESTED_SHARES = [0.1, 0.25, 0.5];
 
-/** Reads an iolog of fio, or a CSV file with the columns of the MSR Cambridge traces. */
+/** Reads an iolog of fio, the output of blkparse, or a CSV file. */
 export async function readTrace(path: string): Promise<Workload> {
-  const trace = new Trace();
+  let trace = new Trace();
+  let firstStage = Infinity;
   let parse: LineParser | undefined;
   let lineNumber = 0;
   for await (const lines of linesOf(path)) {
@@ -28,7 +30,10 @@ export async function readTrace(path: string): Promise<Workload> {
         // Not any line that starts with #: a spreadsheet's #REF! is an error to report.
         if (line.trim() === '' || /^#(\s|$)/.test(line)) continue;
         const record = (parse ??= parserFor(line))(line);
-        if (record) trace.add(record);
+        if (!record) continue;
+        const { stage = 0 } = record;
+        if (stage < firstStage) [trace, firstStage] = [new Trace(), stage];
+        if (stage === firstStage) trace.add(record);
       }
     } catch (error) {
       if (!(error instanceof BelayError)) throw error;
@@ -69,8 +74,7 @@ class Trace {
     const request = [block, isWrite ? block - end : end - block, atMs - this.firstMs];
     this.pages.at(-1)!.set(request, 3 * (this.count++ % PAGE_REQUESTS));
     this.hasReads ||= !isWrite;
-    this.footprintBytes +=
-      this.seen.add(chunkOf(block) * CHUNK_BLOCKS, (chunkOf(end - 1) + 1) * CHUNK_BLOCKS) * BLOCK_BYTES;
+    this.footprintBytes += this.seen.add(block, end) * BLOCK_BYTES;
   }
 
   workload(): Workload {
