@@ -15,7 +15,7 @@ import { WatchedReader } from './watched-reader.js';
 
 const MIN_DIRECTORY_COPIES = 2 ** 16;
 /** Enough for the evictions that one fetch causes. */
-const MAX_RESTING_SLOTS = 64;
+const MAX_RESTING_CHUNKS = 64;
 
 /**
  * This host's part in cooperative caching, for all of its volumes. Each `open` method stands in for
@@ -57,12 +57,12 @@ export class Cooperation {
       imageName,
       () => cache.store,
     );
-    const slotCount = Math.floor(options.capacityBytes / CHUNK_BYTES);
+    const chunkCount = Math.floor(options.capacityBytes / CHUNK_BYTES);
     const cache = await openCleanReader({
       ...options,
       policy: policyMaker(policy),
       supply: (block, target) => reads.read(block, target),
-      restingSlots: forwards(policy) ? Math.min(MAX_RESTING_SLOTS, Math.floor(slotCount / 16)) : 0,
+      restingChunks: forwards(policy) ? Math.min(MAX_RESTING_CHUNKS, Math.floor(chunkCount / 16)) : 0,
     });
     return new WatchedReader(cache, {
       counts: () => ({ peers: this.mesh.peers.length, ...reads.counts }),

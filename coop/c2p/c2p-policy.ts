@@ -33,7 +33,7 @@ export class C2pPolicy implements Policy {
     private readonly slots: Slots,
     private readonly stripe: StripeContext,
   ) {
-    this.segments = new Segments(slots.keys.length);
+    this.segments = new Segments(slots.slotCount);
   }
 
   admitted(slot: number): void {
@@ -77,7 +77,7 @@ export class C2pPolicy implements Policy {
   }
 
   companion(slot: number): number {
-    const chunk = this.slots.keys[slot];
+    const chunk = this.slots.chunkAt(slot);
     return this.nextCached(Math.floor(chunk / this.stripe.segmentChunks), chunk + 1);
   }
 
@@ -144,7 +144,7 @@ export class C2pPolicy implements Policy {
   }
 
   private idOfSlot(slot: number): number {
-    return this.segments.idOf(Math.floor(this.slots.keys[slot] / this.stripe.segmentChunks));
+    return this.segments.idOf(Math.floor(this.slots.chunkAt(slot) / this.stripe.segmentChunks));
   }
 
   /** The slot of the segment's first cached chunk from `chunk` on, or -1. */

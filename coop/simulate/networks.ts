@@ -25,7 +25,7 @@ export class SharingNetwork {
     private readonly put: Put,
   ) {
     this.random = new SeededRandom(seed);
-    this.directory = new Directory(maps.length * maps[0].index.keys.length);
+    this.directory = new Directory(maps.length * maps[0].index.slotCount);
     this.hosts = maps.map(
       (map, host) =>
         new Sharing(map, {

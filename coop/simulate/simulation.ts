@@ -3,8 +3,9 @@ import { BLOCK_BYTES } from '../../src/block-device.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES, chunkOf, forEachRun } from '../../src/chunks.js';
 import { BelayError } from '../../src/errors.js';
 import type { MakePolicy } from '../../src/policy/policy.js';
-import { type Arrival, BlockMap } from '../../src/read-cache/block-map.js';
+import type { Arrival } from '../../src/read-cache/block-map.js';
 import { DedupMap } from '../../src/read-cache/dedup-map.js';
+import { PackedMap } from '../../src/read-cache/packed-map.js';
 import { Streams } from '../../src/read-cache/streams.js';
 import { formatBytes, MIB, TIB } from '../../src/units.js';
 import { policyMaker } from '../policies.js';
@@ -70,12 +71,13 @@ class Simulation {
     const sharedDisk = workload.striping ? undefined : new SeenBlocks();
     this.cutoffBlocks = (trial.sequentialCutoffBytes ?? 0) / BLOCK_BYTES || Infinity;
     this.hosts = Array.from({ length: workload.hosts }, (_, host) => ({
-      map: new (trial.dedup ? DedupMap : BlockMap)(capacity, this.policyOf(host)),
+      map: new (trial.dedup ? DedupMap : PackedMap)(capacity, this.policyOf(host)),
       seen: sharedDisk ?? new SeenBlocks(),
       reads: new Streams(),
       writes: new Streams(),
       distances: new BlockDistances(),
     }));
+    for (const { map } of this.hosts) map.resize(capacity);
     if (sharedDisk && workload.hosts > 1) {
       const maps = this.hosts.map(({ map }) => map);
       this.sharing = new SharingNetwork(maps, trial.seed ?? 1, (host, block, end) =>
@@ -99,7 +101,7 @@ class Simulation {
     extend(request.extents, host, block, end);
     for (let at = block, count; at < end; at += count) {
       const slot = map.find(at);
-      count = slot < 0 ? 1 : map.useRun(slot, at, end);
+      count = slot < 0 ? 1 : map.runAt(slot, at, end, true);
       if (slot < 0) extend(request.missing, host, at, at + 1);
       else request.hitBlocks += count;
     }

@@ -62,10 +62,10 @@ export class Announcer {
     const { map, formerRing, ring } = this;
     this.isMoving = true;
     for (let slot = 0; slot < map.index.reach && !this.isStopped; slot++) {
-      const chunk = map.index.keys[slot];
+      const chunk = map.index.chunkAt(slot);
       const hasMoved = (): boolean =>
         !formerRing || directoryOf(formerRing, chunk) !== directoryOf(ring, chunk);
-      if (chunk >= 0 && map.findWhole(chunk) >= 0 && hasMoved()) this.report(chunk, 'gained');
+      if (map.findWhole(chunk) === slot && hasMoved()) this.report(chunk, 'gained');
       if ((slot + 1) % SLOTS_PER_STEP > 0) continue;
       await Promise.all([sleep(this.clock, 0), ...[...this.queues.values()].map(({ sent }) => sent)]);
     }

@@ -23,12 +23,12 @@ export class PeerLru implements Policy {
   private readonly forwards: Uint8Array;
 
   constructor(
-    { keys }: Slots,
+    { slotCount }: Slots,
     readonly rules: PeerRules,
   ) {
-    this.parts = new SlotLists(keys.length, 2);
-    this.partOf = new Uint8Array(keys.length);
-    this.forwards = new Uint8Array(keys.length);
+    this.parts = new SlotLists(slotCount, 2);
+    this.partOf = new Uint8Array(slotCount);
+    this.forwards = new Uint8Array(slotCount);
   }
 
   admitted(slot: number): void {

@@ -116,7 +116,7 @@ export class SharedImage {
   private evicted(slot: number, forward: Forward, wantsVictim: boolean): void {
     if (this.forwardingChunks >= MAX_FORWARDING_CHUNKS) return this.announcer.report(forward.chunk, 'lost');
     this.forwardingChunks++;
-    // Read now, while the slot rests: the directory's answer may come after it has been reused.
+    // Read now, while its blocks rest: the directory's answer may come after they have been reused.
     const copying = this.store.copyChunk(slot);
     this.announcer.report(forward.chunk, {
       wantsVictim,

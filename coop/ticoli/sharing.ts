@@ -28,15 +28,20 @@ export class Sharing {
     private readonly map: BlockMap,
     listener: HoldingsListener,
   ) {
-    const { keys, policy } = map.index;
+    const { index } = map;
+    const { policy } = index;
     this.policy = policy instanceof PeerLru ? policy : undefined;
     map.watcher = {
-      gained: (slot) => listener.gained(keys[slot]),
+      gained: (slot) => listener.gained(index.chunkAt(slot)),
       lost: (slot, evicted) => {
         // Room for a forwarded chunk is never made by forwarding, or one eviction could go round for ever.
         const forwards = evicted && !this.isAdopting ? this.policy?.nextForward(slot) : 0;
-        if (!forwards) return listener.lost(keys[slot]);
-        listener.evicted(slot, { chunk: keys[slot], forwards }, this.policy?.rules.forwardsTo === 'richest');
+        if (!forwards) return listener.lost(index.chunkAt(slot));
+        listener.evicted(
+          slot,
+          { chunk: index.chunkAt(slot), forwards },
+          this.policy?.rules.forwardsTo === 'richest',
+        );
       },
     };
   }

@@ -1,4 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
+import type { CacheRoom } from '../cache-room.js';
 import type { Folder } from '../disk.js';
 import { BelayError, isOutOfSpace, rethrowBug } from '../errors.js';
 import type { Sequence } from './record.js';
@@ -10,6 +11,11 @@ const MAX_SEGMENT_BLOCKS = 8192;
 const MIN_SEGMENTS = 32;
 /** So much of a larger log is preallocated ahead of its writers. */
 const MAX_SPARE_BLOCKS = 2 ** 19;
+/** A log that shares its room keeps an eighth of it preallocated, within these bounds. */
+const MIN_RESERVE_SEGMENTS = 2;
+const MAX_RESERVE_SEGMENTS = 8;
+/** Room is claimed so far ahead of its use, so that no writer waits for the read cache to shrink. */
+const HEADROOM_SEGMENTS = 2;
 
 function segmentBlocksFor(capacityBytes: number): number {
   return Math.max(2, Math.min(MAX_SEGMENT_BLOCKS, Math.floor(capacityBytes / BLOCK_BYTES / MIN_SEGMENTS)));
@@ -19,6 +25,10 @@ function segmentBlocksFor(capacityBytes: number): number {
 export class SegmentPool {
   readonly segmentBlocks: number;
   active: Segment | undefined;
+  /** Set if a read cache may use what this log does not. */
+  room: CacheRoom | undefined;
+  /** Files from a start with larger segments, and by how many bytes they are larger. */
+  private readonly oversized = new Map<Segment, number>();
   private sealed: Segment[] = [];
   private readonly free: Segment[] = [];
   private readonly unsynced = new Set<Segment>();
@@ -38,9 +48,44 @@ export class SegmentPool {
     this.segmentBlocks = segmentBlocksFor(capacityBytes);
   }
 
+  get segmentBytes(): number {
+    return this.segmentBlocks * BLOCK_BYTES;
+  }
+
+  get usedSegments(): number {
+    return this.sealed.length + (this.active ? 1 : 0);
+  }
+
+  get reserveSegments(): number {
+    return Math.max(MIN_RESERVE_SEGMENTS, Math.min(MAX_RESERVE_SEGMENTS, this.maxSegments >> 3));
+  }
+
+  get isClean(): boolean {
+    return this.sealed.length === 0 && (this.active?.lastSequence ?? 0) <= this.mark;
+  }
+
+  /** The room that its files take, or are about to. */
+  get claimedBytes(): number {
+    return this.bytesFor(this.fileCount);
+  }
+
+  /** The room that it claims with so many files. */
+  bytesFor(segments: number): number {
+    let bytes = (segments + HEADROOM_SEGMENTS) * this.segmentBytes;
+    for (const [segment, extraBytes] of this.oversized) {
+      if (segment.isRemoved) this.oversized.delete(segment);
+      else bytes += extraBytes;
+    }
+    return Math.min(bytes, this.capacityBytes);
+  }
+
   /** Takes the files that recovery found. */
   adopt(segments: readonly Segment[]): void {
     for (const segment of segments) this.nextNumber = Math.max(this.nextNumber, segment.number + 1);
+    for (const segment of segments) {
+      const extraBytes = segment.file.sizeBytes() - this.segmentBytes;
+      if (extraBytes > 0) this.oversized.set(segment, extraBytes);
+    }
     this.sealed.push(...segments);
   }
 
@@ -63,12 +108,19 @@ export class SegmentPool {
     this.active =
       this.free.pop() ??
       (beyondCapacity || this.sealed.length < this.maxSegments ? this.create() : undefined);
+    this.room?.noteUse(this.usedSegments);
     return this.active !== undefined;
   }
 
   /** A segment of its own, for records that are out of order. */
   create(): Segment | undefined {
-    if (this.folder.freeBytes() < this.segmentBlocks * BLOCK_BYTES + CATALOG_ROOM_BYTES) return undefined;
+    this.room?.claim(this.bytesFor(this.fileCount + 1));
+    if (this.folder.freeBytes() < this.segmentBytes + CATALOG_ROOM_BYTES) {
+      // Something else has filled the file system, and dirty data comes first.
+      this.room?.noteUse(this.maxSegments);
+      this.room?.claim(this.capacityBytes);
+      return undefined;
+    }
     try {
       this.folderIsSynced = false;
       return new Segment(this.folder, this.name, this.nextNumber++);
@@ -85,7 +137,10 @@ export class SegmentPool {
   /** Adds free segments, one at a time, while `isCalm`: a busy log had better grow by its own writes. */
   async preallocate(isCalm: () => boolean): Promise<void> {
     const isShort = (): boolean =>
-      this.all().length < this.maxSegments && this.free.length * this.segmentBlocks < MAX_SPARE_BLOCKS;
+      this.all().length < this.maxSegments &&
+      this.free.length * this.segmentBlocks < MAX_SPARE_BLOCKS &&
+      (this.free.length < this.reserveSegments ||
+        (this.room?.leaves(this.bytesFor(this.fileCount + 1)) ?? true));
     while (this.mayPreallocate && !this.preparing && isShort() && isCalm()) {
       try {
         this.preparing = this.create();
@@ -100,6 +155,16 @@ export class SegmentPool {
         this.mayPreallocate = false;
       }
       this.preparing = undefined;
+    }
+  }
+
+  /** Gives a free segment's room up, if there is one. */
+  removeSpare(): void {
+    try {
+      if (this.free.length > 0 && !this.isClosed) this.removeFree();
+    } catch (error) {
+      // The file goes at the next start.
+      rethrowBug(error);
     }
   }
 
@@ -133,11 +198,7 @@ export class SegmentPool {
       else this.free.unshift(segment);
       segment.empty();
     }
-    while (this.free.length > 0 && this.all().length > this.maxSegments) {
-      const [spare] = this.free.splice(0, 1);
-      this.unsynced.delete(spare);
-      spare.remove();
-    }
+    while (this.free.length > 0 && this.all().length > this.maxSegments) this.removeFree();
   }
 
   /** Makes all that was written before the call durable. */
@@ -155,6 +216,16 @@ export class SegmentPool {
 
   all(): Segment[] {
     return [...this.sealed, ...this.free, ...(this.active ? [this.active] : [])];
+  }
+
+  private removeFree(): void {
+    const [spare] = this.free.splice(0, 1);
+    this.unsynced.delete(spare);
+    spare.remove();
+  }
+
+  private get fileCount(): number {
+    return this.usedSegments + this.free.length + (this.preparing ? 1 : 0);
   }
 
   private get maxSegments(): number {

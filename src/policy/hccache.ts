@@ -18,7 +18,7 @@ export class HcCache implements Policy {
 
   constructor(private readonly slots: Slots) {
     this.order = new Lru(slots);
-    this.joined = new Uint8Array(slots.keys.length);
+    this.joined = new Uint8Array(slots.slotCount);
   }
 
   admitted(slot: number): void {
@@ -35,7 +35,7 @@ export class HcCache implements Policy {
   }
 
   companion(slot: number): number {
-    const next = this.slots.find(this.slots.keys[slot] + 1);
+    const next = this.slots.find(this.slots.chunkAt(slot) + 1);
     return next >= 0 && this.joined[next] ? next : -1;
   }
 
@@ -67,7 +67,7 @@ export class HcCache implements Policy {
   }
 
   private firstOf(slot: number): number {
-    while (this.joined[slot]) slot = this.slots.find(this.slots.keys[slot] - 1);
+    while (this.joined[slot]) slot = this.slots.find(this.slots.chunkAt(slot) - 1);
     return slot;
   }
 

@@ -6,7 +6,7 @@ export class Lru implements Policy {
   private readonly lists: SlotLists;
 
   constructor(slots: Slots) {
-    this.lists = new SlotLists(slots.keys.length, 1);
+    this.lists = new SlotLists(slots.slotCount, 1);
   }
 
   admitted(slot: number): void {

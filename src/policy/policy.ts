@@ -5,7 +5,7 @@ export interface Policy {
   used(slot: number, again: boolean): void;
   /** The slot to empty next; `removed` follows. Some slot is in use. */
   victim(): number;
-  /** The slot's key can still be read. */
+  /** The slot's chunk can still be read. */
   removed(slot: number, evicted: boolean): void;
   /** The slots in use, most valuable first. */
   ranking(): Iterable<number>;
@@ -20,8 +20,11 @@ export interface Policy {
 
 /** The cache's table, as a policy may read it. */
 export interface Slots {
-  /** The chunk in each slot. */
-  readonly keys: Float64Array;
+  /** Whole chunks use an eighth of them, the lowest. So an array by slot should be touched only as needed. */
+  readonly slotCount: number;
+  /** The slots in use. */
+  readonly size: number;
+  chunkAt(slot: number): number;
   /** The chunk's slot, or -1. */
   find(chunk: number): number;
 }

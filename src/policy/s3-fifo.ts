@@ -1,4 +1,4 @@
-import { mix } from './mix.js';
+import { Ghosts } from './ghosts.js';
 import type { Policy, Slots } from './policy.js';
 import { SlotLists } from './slot-lists.js';
 
@@ -15,26 +15,20 @@ const MAX_SECOND_CHANCES = 256;
  * alone. A hit moves nothing: it adds to a count that buys the chunk more rounds.
  */
 export class S3Fifo implements Policy {
-  private readonly keys: Float64Array;
   private readonly queues: SlotLists;
   /** The count of uses times two, plus the queue. */
   private readonly states: Uint8Array;
-  /** Fingerprints of chunks that failed probation. Newer ones overwrite older ones. */
-  private readonly ghosts: Uint16Array;
+  /** Chunks that failed probation. */
+  private readonly ghosts: Ghosts;
 
-  constructor({ keys }: Slots) {
-    this.keys = keys;
-    this.queues = new SlotLists(keys.length, 2);
-    this.states = new Uint8Array(keys.length);
-    this.ghosts = new Uint16Array(2 * keys.length);
+  constructor(private readonly slots: Slots) {
+    this.queues = new SlotLists(slots.slotCount, 2);
+    this.states = new Uint8Array(slots.slotCount);
+    this.ghosts = new Ghosts(slots);
   }
 
   admitted(slot: number): void {
-    const hash = mix(this.keys[slot]);
-    const ghost = hash % this.ghosts.length;
-    const returned = this.ghosts[ghost] === fingerprint(hash);
-    if (returned) this.ghosts[ghost] = 0;
-    this.enqueue(slot, returned ? MAIN : PROBATION, 0);
+    this.enqueue(slot, this.ghosts.take(this.slots.chunkAt(slot)) ? MAIN : PROBATION, 0);
   }
 
   used(slot: number, again: boolean): void {
@@ -50,7 +44,7 @@ export class S3Fifo implements Policy {
       const slot = queues.oldest(queue);
       const uses = this.states[slot] >> 1;
       if (uses === 0) {
-        if (queue === PROBATION) this.remember(slot);
+        if (queue === PROBATION) this.ghosts.add(this.slots.chunkAt(slot));
         return slot;
       }
       queues.remove(queue, slot);
@@ -71,14 +65,4 @@ export class S3Fifo implements Policy {
     this.states[slot] = 2 * uses + queue;
     this.queues.addNewest(queue, slot);
   }
-
-  private remember(slot: number): void {
-    const hash = mix(this.keys[slot]);
-    this.ghosts[hash % this.ghosts.length] = fingerprint(hash);
-  }
-}
-
-/** Never 0, which marks an empty place. */
-function fingerprint(hash: number): number {
-  return mix(hash) & 0xffff || 1;
 }

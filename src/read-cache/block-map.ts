@@ -1,6 +1,7 @@
 import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf, WHOLE_CHUNK } from '../chunks.js';
 import { ChunkIndex } from '../policy/chunk-index.js';
 import type { MakePolicy } from '../policy/policy.js';
+import { FileSpace } from './file-space.js';
 
 /** A look-up in the table costs about as much as passing this many slots. */
 const SLOTS_PER_LOOKUP = 8;
@@ -23,28 +24,35 @@ export interface WholeChunkWatcher {
  * Which blocks are cached, and at which address: a block's number in the cache's file. It holds no data,
  * so `belay simulate cache` runs it too.
  */
-export class BlockMap {
+export abstract class BlockMap {
   readonly index: ChunkIndex;
-  /** Each slot's mask of blocks that hold data. */
+  readonly space: FileSpace;
+  /** Each slot's mask of blocks that hold data; 0 for a free slot. */
   readonly valid: Uint8Array;
   cachedBlocks = 0;
+  /** Rises whenever a block may have left its address. */
+  departures = 0;
   watcher: WholeChunkWatcher | undefined;
+  private sweptSlot = 0;
 
-  constructor(
-    /** The chunks that the file has room for. */
-    readonly capacity: number,
-    makePolicy: MakePolicy,
-    restingSlots = 0,
-    slotCount = capacity,
-  ) {
+  /** `maxFrames` is the most chunks that the file will ever have room for. */
+  constructor(maxFrames: number, slotCount: number, makePolicy: MakePolicy) {
+    this.space = new FileSpace(maxFrames);
     this.valid = new Uint8Array(slotCount);
-    const leaving = (slot: number, evicted: boolean): void => this.empty(slot, evicted);
-    this.index = new ChunkIndex(slotCount, makePolicy, { leaving, restingSlots });
+    this.index = new ChunkIndex(slotCount, makePolicy, (slot, evicted) => this.keepOnly(slot, 0, evicted));
   }
 
-  get isFull(): boolean {
-    return this.index.isFull;
-  }
+  /** Whether putting so many blocks may evict others. */
+  abstract isShortOf(blocks: number): boolean;
+
+  /** The block is cached. */
+  abstract addressOf(slot: number, block: number): number;
+
+  /** The file has a frame at least. */
+  abstract put(block: number, end: number, arrival: Arrival): void;
+
+  /** Drops the slot's blocks that are not in `mask`, and frees their space. */
+  protected abstract keepOnly(slot: number, mask: number, evicted: boolean): void;
 
   /** The slot that holds the block, or -1. */
   find(block: number): number {
@@ -58,32 +66,27 @@ export class BlockMap {
     return slot >= 0 && this.valid[slot] === WHOLE_CHUNK ? slot : -1;
   }
 
-  addressOf(slot: number, block: number): number {
-    return slot * CHUNK_BLOCKS + (block % CHUNK_BLOCKS);
-  }
-
-  /** Counts a hit on the blocks that lie in a row in the file from `block`, and says how many do. */
-  useRun(slot: number, block: number, end: number): number {
+  /** How many blocks of [block, end) lie in a row in the file from `block`. `isHit` tells the policy of them. */
+  runAt(slot: number, block: number, end: number, isHit = false): number {
+    if (isHit) this.index.policy.used(slot, true);
+    if (end === block + 1) return 1;
     const shift = this.addressOf(slot, block) - block;
-    this.index.policy.used(slot, true);
     let at = block + 1;
-    for (; at < end; at++) {
-      if (at % CHUNK_BLOCKS === 0) slot = this.find(at);
-      if (slot < 0 || !(this.valid[slot] & (1 << (at % CHUNK_BLOCKS)))) break;
-      if (this.addressOf(slot, at) !== at + shift) break;
-      if (at % CHUNK_BLOCKS === 0) this.index.policy.used(slot, true);
+    for (let offset = at % CHUNK_BLOCKS; at < end; at++, offset = (offset + 1) % CHUNK_BLOCKS) {
+      if (offset === 0) slot = this.find(at);
+      if (slot < 0 || !(this.valid[slot] & (1 << offset)) || this.addressOf(slot, at) !== at + shift) break;
+      if (offset === 0 && isHit) this.index.policy.used(slot, true);
     }
     return at - block;
   }
 
-  /** The capacity is not 0. */
-  put(block: number, end: number, arrival: Arrival): void {
-    for (let at = block, stop; at < end; at = stop) {
-      const chunk = chunkOf(at);
-      stop = Math.min(end, (chunk + 1) * CHUNK_BLOCKS);
-      const slot = this.slotFor(chunk);
-      arrival.write(this.addressOf(slot, at), at, stop);
-      this.setValid(slot, this.valid[slot] | maskOf(chunk, at, stop));
+  /** Visits the slot's blocks, in runs that lie in a row in the file. */
+  forEachExtent(slot: number, visit: (address: number, block: number, count: number) => void): void {
+    const first = this.index.chunkAt(slot) * CHUNK_BLOCKS;
+    for (let offset = 0, count; offset < CHUNK_BLOCKS; offset += count || 1) {
+      const block = first + offset;
+      count = this.valid[slot] & (1 << offset) && this.runAt(slot, block, first + CHUNK_BLOCKS);
+      if (count > 0) visit(this.addressOf(slot, block), block, count);
     }
   }
 
@@ -97,7 +100,8 @@ export class BlockMap {
       return;
     }
     for (let slot = 0; slot < index.reach; slot++) {
-      if (index.keys[slot] >= first && index.keys[slot] <= last) this.dropFrom(slot, block, end);
+      const chunk = index.chunkAt(slot);
+      if (this.valid[slot] !== 0 && chunk >= first && chunk <= last) this.dropFrom(slot, block, end);
     }
   }
 
@@ -106,29 +110,43 @@ export class BlockMap {
     this.drop(block, end);
   }
 
-  setValid(slot: number, mask: number, evicted = false): void {
+  /** Blocks beyond a new end stay in the map until `sweep` meets them, and must not be read. */
+  resize(frames: number): void {
+    this.space.resize(frames);
+  }
+
+  /** Drops the stranded blocks of the next so many slots. A search spares a map from addresses to slots. */
+  sweep(slots: number): void {
+    for (let left = slots; left > 0 && this.space.strandedBlocks > 0; left--) {
+      this.sweptSlot = (this.sweptSlot + 1) % this.index.reach;
+      this.dropStranded(this.sweptSlot);
+    }
+  }
+
+  protected dropStranded(slot: number): void {
+    let left = this.valid[slot];
+    for (let offset = 0; left >> offset !== 0; offset++) {
+      if (left & (1 << offset) && this.addressOf(slot, offset) >= this.space.endAddress) left ^= 1 << offset;
+    }
+    this.reduce(slot, left);
+  }
+
+  protected setValid(slot: number, mask: number, evicted = false): void {
     const before = this.valid[slot];
     if (before === WHOLE_CHUNK && mask !== before) this.watcher?.lost(slot, evicted);
+    if (before & ~mask) this.departures++;
     this.cachedBlocks += countBlocks(mask) - countBlocks(before);
     this.valid[slot] = mask;
     if (mask === WHOLE_CHUNK && mask !== before) this.watcher?.gained(slot);
   }
 
-  protected empty(slot: number, evicted: boolean): void {
-    this.setValid(slot, 0, evicted);
-  }
-
-  protected slotFor(chunk: number): number {
-    const slot = this.index.find(chunk);
-    if (slot < 0) return this.index.admit(chunk);
-    this.index.policy.used(slot, false);
-    return slot;
-  }
-
   private dropFrom(slot: number, block: number, end: number): void {
-    if (slot < 0) return;
-    const left = this.valid[slot] & ~maskOf(this.index.keys[slot], block, end);
-    if (left === 0) this.index.remove(slot);
-    else this.setValid(slot, left);
+    if (slot >= 0) this.reduce(slot, this.valid[slot] & ~maskOf(this.index.chunkAt(slot), block, end));
+  }
+
+  private reduce(slot: number, mask: number): void {
+    if (mask === this.valid[slot]) return;
+    if (mask === 0) this.index.remove(slot);
+    else this.keepOnly(slot, mask, false);
   }
 }

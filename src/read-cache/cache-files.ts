@@ -1,14 +1,21 @@
+import { BLOCK_BYTES } from '../block-device.js';
 import type { DiskFile, Folder } from '../disk.js';
 import { messageOf, rethrowBug } from '../errors.js';
 import type { Logger } from '../host.js';
 import type { ChunkStore } from './chunk-store.js';
 import { encodeHotList, MAX_HOT_LIST_BYTES } from './hot-list.js';
-import { loadFile, saveFile } from './saved-file.js';
-import { canSnapshot, encodeSnapshot, MAX_SNAPSHOT_BYTES, restoreSnapshot } from './snapshot.js';
+import { loadFile, type Saved, type SavedKind, saveFile } from './saved-file.js';
+import {
+  canSnapshot,
+  encodeSnapshot,
+  MAX_SNAPSHOT_BYTES,
+  restoreSnapshot,
+  SNAPSHOT_VERSION,
+} from './snapshot.js';
 
-const DATA = 'read.data';
-const HOT_LIST = 'read.hot';
-const SNAPSHOT = 'read.index';
+export const DATA_FILE = 'read.data';
+const HOT_LIST: SavedKind = { name: 'read.hot', version: 1, maxBytes: MAX_HOT_LIST_BYTES };
+const SNAPSHOT: SavedKind = { name: 'read.index', version: SNAPSHOT_VERSION, maxBytes: MAX_SNAPSHOT_BYTES };
 
 /** The read cache's files. Losing any of them costs a cold start, and nothing else. */
 export class CacheFiles {
@@ -18,23 +25,25 @@ export class CacheFiles {
   constructor(
     private readonly folder: Folder,
     private readonly sourceKey: string,
+    /** What the cache is sure of, in chunks. A snapshot is for one size. */
+    private readonly ownFrames: number,
     private readonly logger: Logger,
   ) {
-    this.data = folder.open(DATA);
+    this.data = folder.open(DATA_FILE);
   }
 
-  loadHotList(): Promise<Buffer | undefined> {
-    return this.load(HOT_LIST, this.sourceKey, MAX_HOT_LIST_BYTES);
+  async loadHotList(): Promise<Buffer | undefined> {
+    return (await this.load(HOT_LIST, this.sourceKey))?.body;
   }
 
   /** Restores the store if the seal fits. Either way no later start finds the snapshot. */
   async takeSnapshot(store: ChunkStore, seal: string | undefined): Promise<void> {
     if (seal !== undefined && canSnapshot(store)) {
-      const snapshot = await this.load(SNAPSHOT, this.labelOf(store, seal), MAX_SNAPSHOT_BYTES);
-      if (snapshot) restoreSnapshot(store, snapshot);
+      const snapshot = await this.load(SNAPSHOT, this.labelOf(seal));
+      if (snapshot) restoreSnapshot(store, snapshot, this.data.sizeBytes() / BLOCK_BYTES);
     }
     // Synced even if it is not listed: an earlier start may have died between these two lines.
-    this.folder.remove(SNAPSHOT);
+    this.folder.remove(SNAPSHOT.name);
     await this.folder.sync();
   }
 
@@ -48,7 +57,7 @@ export class CacheFiles {
     const snapshot = encodeSnapshot(store);
     this.save(SNAPSHOT, async () => {
       await this.data.sync();
-      await saveFile(this.folder, SNAPSHOT, this.labelOf(store, seal), snapshot);
+      await saveFile(this.folder, SNAPSHOT, this.labelOf(seal), snapshot);
     });
   }
 
@@ -57,24 +66,24 @@ export class CacheFiles {
     this.data.close();
   }
 
-  private labelOf(store: ChunkStore, seal: string): string {
-    return JSON.stringify([this.sourceKey, seal, store.map.capacity]);
+  private labelOf(seal: string): string {
+    return JSON.stringify([this.sourceKey, seal, this.ownFrames]);
   }
 
-  private async load(name: string, label: string, maxBytes: number): Promise<Buffer | undefined> {
+  private async load(kind: SavedKind, label: string): Promise<Saved | undefined> {
     try {
-      return await loadFile(this.folder, name, label, maxBytes);
+      return await loadFile(this.folder, kind, label);
     } catch (error) {
-      this.complain(name, 'read', error);
+      this.complain(kind, 'read', error);
       return undefined;
     }
   }
 
-  private save(name: string, write: () => Promise<void>): void {
-    this.saving = this.saving.then(write).catch((error) => this.complain(name, 'saved', error));
+  private save(kind: SavedKind, write: () => Promise<void>): void {
+    this.saving = this.saving.then(write).catch((error) => this.complain(kind, 'saved', error));
   }
 
-  private complain(name: string, verb: string, error: unknown): void {
+  private complain({ name }: SavedKind, verb: string, error: unknown): void {
     rethrowBug(error);
     this.logger.warn(
       `${this.folder.path}/${name} cannot be ${verb}: ${messageOf(error)}. The read cache starts colder for it.`,

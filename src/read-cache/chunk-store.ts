@@ -1,11 +1,17 @@
 import { createHash } from 'node:crypto';
 import { BLOCK_BYTES } from '../block-device.js';
+import type { CacheRoom } from '../cache-room.js';
 import { blocksMatch, forEachChecksum } from '../checksum.js';
-import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../chunks.js';
+import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, chunkOf } from '../chunks.js';
+import { sleep } from '../clock.js';
 import type { DiskFile } from '../disk.js';
 import { messageOf, rethrowBug } from '../errors.js';
-import type { Logger } from '../host.js';
+import type { Host } from '../host.js';
+import { allFinished } from '../in-parallel.js';
 import type { BlockMap } from './block-map.js';
+
+/** Under a millisecond of work. */
+const SWEPT_SLOTS_PER_STEP = 4096;
 
 /** Clean blocks in one file. The file is never trusted: whatever goes wrong with it costs a miss. */
 export class ChunkStore {
@@ -13,24 +19,30 @@ export class ChunkStore {
   readonly checksums: Uint32Array;
   private hasWarned = false;
   private isFrozen = false;
+  private isShrinking = false;
 
   constructor(
     private readonly file: DiskFile,
     readonly map: BlockMap,
-    private readonly logger: Logger,
+    private readonly host: Host,
+    private readonly room?: CacheRoom,
   ) {
-    this.checksums = new Uint32Array(map.capacity * CHUNK_BLOCKS);
+    this.checksums = new Uint32Array(map.space.maxFrames * CHUNK_BLOCKS);
   }
 
   /** Reads blocks that lie in a row. False means that `target` holds nothing of use. */
   read(slot: number, block: number, target: Buffer): boolean | Promise<boolean> {
     if (this.isFrozen) return false;
     const address = this.map.addressOf(slot, block);
+    const { departures } = this.map;
+    if (address + target.length / BLOCK_BYTES > this.map.space.endAddress) return this.drop(block, target);
     try {
       const reading = this.file.read(address * BLOCK_BYTES, target);
       if (reading === undefined) return this.verify(address, block, target);
       return reading.then(
-        () => this.isStillAt(address, block, target) && this.verify(address, block, target),
+        () =>
+          (departures === this.map.departures || this.isStillAt(address, block, target)) &&
+          this.verify(address, block, target),
         (error) => this.fail(error, block, target),
       );
     } catch (error) {
@@ -41,11 +53,18 @@ export class ChunkStore {
   /** A whole chunk, which may be on its way out. It changes nothing, so a watcher may call it. */
   async copyChunk(slot: number): Promise<Buffer | undefined> {
     if (this.isFrozen) return undefined;
-    const address = this.map.addressOf(slot, 0);
-    const expected = this.checksums.slice(address, address + CHUNK_BLOCKS);
+    const expected = new Uint32Array(CHUNK_BLOCKS);
     const data = Buffer.allocUnsafe(CHUNK_BYTES);
+    const reads: Promise<void>[] = [];
+    const read = async (address: number, offset: number, count: number): Promise<void> => {
+      expected.set(this.checksums.subarray(address, address + count), offset);
+      await this.file.read(address * BLOCK_BYTES, blocksOf(data, offset, count));
+    };
+    this.map.forEachExtent(slot, (address, block, count) =>
+      reads.push(read(address, block % CHUNK_BLOCKS, count)),
+    );
     try {
-      await this.file.read(address * BLOCK_BYTES, data);
+      await allFinished(reads);
     } catch (error) {
       return void rethrowBug(error);
     }
@@ -53,7 +72,7 @@ export class ChunkStore {
   }
 
   put(block: number, data: Buffer): void {
-    if (this.map.capacity === 0 || this.isFrozen) return;
+    if (this.map.space.frames === 0 || this.isFrozen) return;
     const part = (from: number, to: number): Buffer => blocksOf(data, from - block, to - from);
     // Chunks that land side by side are written together, once the map is whole again.
     const runs: { address: number; from: number; to: number }[] = [];
@@ -78,40 +97,96 @@ export class ChunkStore {
     }
   }
 
+  /** Moves each chunk's part of cached data into one run, where it is in several and there is a place. */
+  gather(block: number, data: Buffer): void {
+    const end = block + data.length / BLOCK_BYTES;
+    for (let at = block, stop; at < end; at = stop) {
+      stop = Math.min(end, (chunkOf(at) + 1) * CHUNK_BLOCKS);
+      const slot = this.map.find(at);
+      if (slot < 0 || this.map.runAt(slot, at, stop) === stop - at) continue;
+      if (this.map.space.findRun(stop - at) < 0) return;
+      this.put(at, blocksOf(data, at - block, stop - at));
+    }
+  }
+
+  /** Grows into what the log can spare, until so many blocks fit. False if they still do not. */
+  makeRoom(blocks: number): boolean {
+    while (this.map.isShortOf(blocks)) {
+      if (this.isShrinking || this.isFrozen || !this.room?.borrow()) return false;
+      this.map.resize(Math.floor(this.room.readBytes / CHUNK_BYTES));
+    }
+    return true;
+  }
+
+  /** Gives up the end of the file. Nothing there is read or written from now on; the rest is done in steps. */
+  shrink(sizeBytes: number): void {
+    const frames = Math.floor(sizeBytes / CHUNK_BYTES);
+    if (frames >= this.map.space.frames) return;
+    this.map.resize(frames);
+    if (!this.isShrinking) void this.finishShrinking();
+  }
+
   /** Fetches that end after this leave the file alone. */
   freeze(): void {
     this.isFrozen = true;
   }
 
-  /** A slot can change hands while it is read in the background. */
-  private isStillAt(address: number, block: number, data: Buffer): boolean {
-    for (let at = 0; at < data.length / BLOCK_BYTES; at++) {
-      const slot = this.map.find(block + at);
-      if (slot < 0 || this.map.addressOf(slot, block + at) !== address + at) return false;
+  private async finishShrinking(): Promise<void> {
+    const { space } = this.map;
+    this.isShrinking = true;
+    for (let cutAt = -1; !this.isFrozen && (cutAt !== space.frames || space.strandedBlocks > 0);) {
+      if (cutAt !== space.frames) await this.cutFile((cutAt = space.frames) * CHUNK_BYTES);
+      this.map.sweep(SWEPT_SLOTS_PER_STEP);
+      if (space.strandedBlocks > 0) await sleep(this.host.clock, 0);
     }
-    return true;
+    this.isShrinking = false;
+  }
+
+  private async cutFile(sizeBytes: number): Promise<void> {
+    try {
+      if (this.file.sizeBytes() > sizeBytes) this.file.truncate(sizeBytes);
+    } catch (error) {
+      this.complain(error);
+    }
+  }
+
+  /** An address can change hands while it is read in the background. */
+  private isStillAt(address: number, block: number, data: Buffer): boolean {
+    const count = data.length / BLOCK_BYTES;
+    const slot = this.map.find(block);
+    if (slot < 0 || this.map.addressOf(slot, block) !== address) return false;
+    return this.map.runAt(slot, block, block + count) === count;
   }
 
   private verify(address: number, block: number, data: Buffer): boolean {
+    // The file may have been cut meanwhile.
+    if (address + data.length / BLOCK_BYTES > this.map.space.endAddress) return this.drop(block, data);
     if (matches(data, this.checksums, address)) return true;
-    this.logger.debug(
+    this.host.logger.debug(
       `A read from block ${block} failed its checksum in the read cache, and is fetched again.`,
     );
+    return this.drop(block, data);
+  }
+
+  private drop(block: number, data: Buffer): false {
     this.map.distrust(block, block + data.length / BLOCK_BYTES);
     return false;
   }
 
   private fail(error: unknown, block: number, data: Buffer): false {
+    this.complain(error);
+    return this.drop(block, data);
+  }
+
+  private complain(error: unknown): void {
     rethrowBug(error);
-    this.map.distrust(block, block + data.length / BLOCK_BYTES);
     if (!this.hasWarned) {
-      this.logger.warn(
+      this.host.logger.warn(
         `The read cache's file failed (${messageOf(error)}), so more reads go to the source. ` +
           'Check the cache device and its free space.',
       );
     }
     this.hasWarned = true;
-    return false;
   }
 }
 

@@ -13,21 +13,21 @@ export class DedupMap extends BlockMap {
   readonly pool: ContentPool;
   private readonly places: Int32Array;
 
-  constructor(capacity: number, makePolicy: MakePolicy) {
-    super(capacity, makePolicy, 0, capacity * SLOTS_PER_PLACE);
-    this.pool = new ContentPool(capacity);
-    this.places = new Int32Array(capacity * SLOTS_PER_PLACE).fill(NOWHERE);
+  constructor(maxFrames: number, makePolicy: MakePolicy) {
+    super(maxFrames, maxFrames * SLOTS_PER_PLACE, makePolicy);
+    this.pool = new ContentPool(this.space);
+    this.places = new Int32Array(this.index.slotCount).fill(NOWHERE);
   }
 
-  override get isFull(): boolean {
-    return this.index.isFull || this.pool.isFull;
+  isShortOf(blocks: number): boolean {
+    return this.space.freeBlocks < blocks;
   }
 
-  override addressOf(slot: number, block: number): number {
-    return super.addressOf(this.places[slot], block);
+  addressOf(slot: number, block: number): number {
+    return this.places[slot] * CHUNK_BLOCKS + (block % CHUNK_BLOCKS);
   }
 
-  override put(block: number, end: number, arrival: Arrival): void {
+  put(block: number, end: number, arrival: Arrival): void {
     const isObject = this.index.policy.together !== undefined && end - block <= MAX_OBJECT_BLOCKS;
     for (let at = block, stop; at < end; at = stop) {
       stop = isObject ? end : Math.min(end, (chunkOf(at) + 1) * CHUNK_BLOCKS);
@@ -44,8 +44,9 @@ export class DedupMap extends BlockMap {
     this.drop(block, end);
   }
 
-  protected override empty(slot: number, evicted: boolean): void {
-    super.empty(slot, evicted);
+  protected keepOnly(slot: number, mask: number, evicted: boolean): void {
+    this.setValid(slot, mask, evicted);
+    if (mask !== 0) return;
     if (this.places[slot] !== NOWHERE) this.pool.release(this.places[slot]);
     this.places[slot] = NOWHERE;
   }
@@ -69,8 +70,10 @@ export class DedupMap extends BlockMap {
       } else {
         while (shared === undefined && this.pool.isFull) this.index.evict();
         previous = shared ?? this.pool.create(digest, part, previous, mask);
-        slot = this.slotFor(chunk);
-        this.empty(slot, false);
+        slot = this.index.find(chunk);
+        if (slot < 0) slot = this.index.admit(chunk);
+        else this.index.policy.used(slot, false);
+        this.keepOnly(slot, 0, false);
         this.places[slot] = previous;
       }
       if (stays || shared === undefined) {

@@ -4,7 +4,7 @@ import { PIECE_BLOCKS } from './loader.js';
 
 // The most valuable chunk first: its number (6), then its mask of blocks (1).
 const ENTRY_BYTES = 7;
-/** 8 GiB of chunks. A longer list would stall requests while it is made. */
+/** 8 GiB of whole chunks. A longer list would stall requests while it is made. */
 export const MAX_HOT_LIST_BYTES = 2 ** 18 * ENTRY_BYTES;
 /** So many entries are sorted together, which lets neighbours share a read. */
 const BATCH_BYTES = 1024 * ENTRY_BYTES;
@@ -14,7 +14,7 @@ export function encodeHotList({ index, valid }: BlockMap): Buffer {
   let at = 0;
   for (const slot of index.policy.ranking()) {
     if (at === list.length) break;
-    at = list.writeUInt8(valid[slot], list.writeUIntLE(index.keys[slot], at, 6));
+    at = list.writeUInt8(valid[slot], list.writeUIntLE(index.chunkAt(slot), at, 6));
   }
   return list;
 }

@@ -139,7 +139,10 @@ export class Loader {
       block,
       end,
       (at) => fetch.isFresh(at),
-      (start, count) => this.store.put(start, blocksOf(fetch.data, start - fetch.block, count)),
+      (start, count) => {
+        this.store.makeRoom(count);
+        this.store.put(start, blocksOf(fetch.data, start - fetch.block, count));
+      },
     );
   }
 

@@ -1,21 +1,25 @@
-import { CHUNK_BYTES } from '../chunks.js';
+import type { CacheRoom } from '../cache-room.js';
+import { CHUNK_BLOCKS, CHUNK_BYTES } from '../chunks.js';
 import type { CleanReader, Origin } from '../clean-reader.js';
 import type { Folder } from '../disk.js';
 import type { Host } from '../host.js';
 import { DEFAULT_POLICY, LOCAL_POLICIES } from '../policy/local-policies.js';
 import type { MakePolicy } from '../policy/policy.js';
-import { BlockMap } from './block-map.js';
 import { CacheFiles } from './cache-files.js';
 import { ChunkStore } from './chunk-store.js';
 import { DedupMap } from './dedup-map.js';
 import type { Supply } from './loader.js';
+import { PackedMap } from './packed-map.js';
 import { ReadCache } from './read-cache.js';
 
 export interface CleanReaderOptions {
   readonly host: Host;
   readonly folder: Folder;
   readonly origin: Origin;
+  /** What the read cache has whatever the log needs. */
   readonly capacityBytes: number;
+  /** Lends it more. */
+  readonly room?: CacheRoom;
   /** 0 admits everything. */
   readonly sequentialCutoffBytes: number;
   /** Files that were saved under another key are for another source. */
@@ -28,22 +32,31 @@ export interface CleanReaderOptions {
   readonly dedup?: boolean;
   /** Takes the origin's place for misses, which then fetch whole chunks. */
   readonly supply?: Supply;
-  /** So many slots stay empty, so that an evicted chunk can still be read for a while. */
-  readonly restingSlots?: number;
+  /** So many chunks' room stays empty, so that an evicted chunk can still be read for a while. */
+  readonly restingChunks?: number;
 }
 
 export type OpenCleanReader = (options: CleanReaderOptions) => Promise<CleanReader>;
 
 export async function openCleanReader(options: CleanReaderOptions): Promise<ReadCache> {
-  const { host, dedup, policy = LOCAL_POLICIES[DEFAULT_POLICY] } = options;
-  const capacity = Math.floor(options.capacityBytes / CHUNK_BYTES);
-  const files = new CacheFiles(options.folder, options.sourceKey, host.logger);
+  const { host, dedup, room, policy = LOCAL_POLICIES[DEFAULT_POLICY], restingChunks = 0 } = options;
+  const framesIn = (bytes: number): number => Math.floor(bytes / CHUNK_BYTES);
+  const ownFrames = framesIn(options.capacityBytes);
+  const maxFrames = Math.max(ownFrames, framesIn(room?.cacheBytes ?? 0));
+  const files = new CacheFiles(options.folder, options.sourceKey, ownFrames, host.logger);
   try {
-    const map = dedup ? new DedupMap(capacity, policy) : new BlockMap(capacity, policy, options.restingSlots);
-    const store = new ChunkStore(files.data, map, host.logger);
+    const map = dedup
+      ? new DedupMap(maxFrames, policy)
+      : new PackedMap(maxFrames, policy, restingChunks * CHUNK_BLOCKS);
+    const store = new ChunkStore(files.data, map, host, room);
+    map.resize(Math.max(ownFrames, framesIn(room?.readBytes ?? 0)));
     await files.takeSnapshot(store, options.seal);
-    if (files.data.sizeBytes() > capacity * CHUNK_BYTES) files.data.truncate(capacity * CHUNK_BYTES);
+    // A cold cache borrows anew, as it fills.
+    if (map.index.size === 0) map.resize(ownFrames);
+    const sizeBytes = map.space.frames * CHUNK_BYTES;
+    if (files.data.sizeBytes() > sizeBytes) files.data.truncate(sizeBytes);
     const hotList = map.index.size === 0 ? (options.hotList ?? (await files.loadHotList())) : undefined;
+    room?.attach(sizeBytes, (leftBytes) => store.shrink(leftBytes));
     return new ReadCache({ ...options, files, store, hotList });
   } catch (error) {
     await files.close();

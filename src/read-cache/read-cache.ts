@@ -1,7 +1,8 @@
 import { BLOCK_BYTES } from '../block-device.js';
+import type { CacheRoom } from '../cache-room.js';
 import type { CacheCheck, CleanReader, Origin, ReadCacheStats } from '../clean-reader.js';
 import { every, type Timer } from '../clock.js';
-import { BelayError, messageOf, rethrowBug } from '../errors.js';
+import { BelayError, hasCode, messageOf, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import { MIB } from '../units.js';
 import type { BlockMap } from './block-map.js';
@@ -19,6 +20,9 @@ const HOT_LIST_PERIOD_MS = 60_000;
 const WARMING_DEPTH = 4;
 /** Two misses with fewer cached blocks between them share one read from the origin. */
 const MAX_BRIDGED_BLOCKS = CHUNK_BLOCKS;
+/** A hit that takes more reads than these, and one for so many blocks, is worth storing anew. */
+const MAX_PIECES = 2;
+const BLOCKS_PER_PIECE = 4;
 const REQUESTS_BEFORE_READ_AHEAD = 3;
 const MAX_WINDOW_BLOCKS = (4 * MIB) / BLOCK_BYTES;
 
@@ -30,6 +34,7 @@ export interface ReadCacheParts {
   readonly sequentialCutoffBytes: number;
   readonly hotList: Buffer | undefined;
   readonly supply?: Supply;
+  readonly room?: CacheRoom;
 }
 
 /** Serves each run of a read from the store, from a fetch that is under way, or from the origin. */
@@ -49,6 +54,8 @@ export class ReadCache implements CleanReader {
   private hitBytes = 0;
   private missBytes = 0;
   private partialHits = 0;
+  /** Hits under way that will be stored anew, unless a write meets them first. */
+  private readonly gathering = new Set<{ readonly block: number; readonly end: number }>();
 
   constructor(private readonly parts: ReadCacheParts) {
     const { host, origin, store, sequentialCutoffBytes } = parts;
@@ -68,9 +75,10 @@ export class ReadCache implements CleanReader {
     const admit = end - stream.start <= this.cutoffBlocks;
     const missedBefore = this.missBytes;
     let waits: Promise<void>[] | undefined;
-    for (let at = block, count; at < end; at += count) {
+    let pieces = 0;
+    for (let at = block, count; at < end; at += count, pieces++) {
       const slot = this.map.find(at);
-      count = slot >= 0 ? this.map.useRun(slot, at, end) : this.missRun(at, end);
+      count = slot >= 0 ? this.map.runAt(slot, at, end, true) : this.missRun(at, end);
       const piece = blocksOf(target, at - block, count);
       const wait = slot >= 0 ? this.hit(slot, at, piece) : this.miss(at, piece, admit);
       if (wait) (waits ??= []).push(wait);
@@ -79,12 +87,14 @@ export class ReadCache implements CleanReader {
       if (this.missBytes - missedBefore < target.length) this.partialHits++;
       this.readAhead(stream);
     }
-    const finished = waits && (waits.length === 1 ? waits[0] : allFinished(waits));
+    let finished = waits && (waits.length === 1 ? waits[0] : allFinished(waits));
+    if (pieces > MAX_PIECES + (end - block) / BLOCKS_PER_PIECE && this.missBytes === missedBefore)
+      finished = this.gatherAfter(finished, block, target);
     return this.map.index.policy.together ? this.groupAfter(finished, stream.start, end) : finished;
   }
 
   async prefetch(block: number, count: number): Promise<void> {
-    const end = block + Math.min(count, this.map.capacity * CHUNK_BLOCKS);
+    const end = block + Math.min(count, this.capacityBytes / BLOCK_BYTES);
     this.hasChanged = true;
     for (let at = block; at < end && !this.closing; at += PIECE_BLOCKS) {
       await this.loader.load(at, Math.min(end, at + PIECE_BLOCKS));
@@ -119,8 +129,8 @@ export class ReadCache implements CleanReader {
     const ranges = hotRanges(this.hotList);
     void inParallel(WARMING_DEPTH, ranges, async ({ block, end }) => {
       // What clients have read since the start is worth more than the rest of the list.
-      if (this.closing || this.map.isFull) ranges.return(undefined);
-      else await this.loader.load(block, end);
+      if (this.closing || !this.store.makeRoom(1)) ranges.return(undefined);
+      else await this.loader.load(block, end).catch(passOverBadBlock);
     })
       .catch((error) => {
         rethrowBug(error);
@@ -145,7 +155,7 @@ export class ReadCache implements CleanReader {
   stats(): ReadCacheStats {
     const pool = this.map instanceof DedupMap ? this.map.pool : undefined;
     return {
-      capacityBytes: this.map.capacity * CHUNK_BYTES,
+      capacityBytes: this.capacityBytes,
       cachedBytes: this.map.cachedBlocks * BLOCK_BYTES,
       hitBytes: this.hitBytes,
       missBytes: this.missBytes,
@@ -160,7 +170,14 @@ export class ReadCache implements CleanReader {
     this.saveHotList();
     if (seal !== undefined) this.parts.files.saveSnapshot(this.store, seal);
     this.store.freeze();
+    this.parts.room?.detach();
     return (this.closing = this.parts.files.close());
+  }
+
+  /** With what the log could spare now. */
+  private get capacityBytes(): number {
+    const offeredFrames = Math.floor((this.parts.room?.offeredBytes ?? 0) / CHUNK_BYTES);
+    return Math.max(this.map.space.frames, offeredFrames) * CHUNK_BYTES;
   }
 
   private hit(slot: number, block: number, target: Buffer): Promise<void> | undefined {
@@ -190,7 +207,42 @@ export class ReadCache implements CleanReader {
     this.hasChanged = true;
     if (admit) this.map.index.policy.missed?.(block, block + target.length / BLOCK_BYTES);
     const fetch = this.loader.fetches.find(block);
-    return fetch ? this.loader.join(fetch, block, target, admit) : this.loader.demand(block, target, admit);
+    if (fetch) return this.loader.join(fetch, block, target, admit);
+    const fetching = this.loader.demand(block, target, admit);
+    if (target.length <= 2 * BLOCK_BYTES) return fetching;
+    return fetching?.catch((error) => this.readAroundCached(error, block, target, admit));
+  }
+
+  /** A fetch may have failed on a block that it only bridged, since the cache has it. */
+  private readAroundCached(error: unknown, block: number, target: Buffer, admit: boolean): Promise<void> {
+    const end = block + target.length / BLOCK_BYTES;
+    const isCached = (at: number): boolean => this.map.find(at) >= 0;
+    const cached: number[] = [];
+    for (let at = block; at < end; at++) if (isCached(at)) cached.push(at);
+    if (!hasCode(error, 'IO') || cached.length === 0) throw error;
+    const waits: Promise<void>[] = [];
+    const fetch = (at: number, count: number): void =>
+      void waits.push(this.loader.fetch(at, blocksOf(target, at - block, count), admit));
+    forEachRun(block, end, (at) => !isCached(at), fetch);
+    for (const at of cached) {
+      const wait = this.hit(this.map.find(at), at, blocksOf(target, at - block));
+      if (wait) waits.push(wait);
+    }
+    return allFinished(waits);
+  }
+
+  /** Blocks that were cached one by one lie apart. Once they are read together, they are stored together. */
+  private gatherAfter(
+    reading: Promise<void> | undefined,
+    block: number,
+    data: Buffer,
+  ): Promise<void> | undefined {
+    if (!reading) return void this.store.gather(block, data);
+    const range = { block, end: block + data.length / BLOCK_BYTES };
+    this.gathering.add(range);
+    return reading
+      .then(() => void (this.gathering.has(range) && this.store.gather(block, data)))
+      .finally(() => this.gathering.delete(range));
   }
 
   private groupAfter(
@@ -218,6 +270,9 @@ export class ReadCache implements CleanReader {
   private forget(block: number, end: number): void {
     this.map.drop(block, end);
     this.loader.fetches.spoil(block, end);
+    if (this.gathering.size === 0) return;
+    for (const range of this.gathering)
+      if (block < range.end && end > range.block) this.gathering.delete(range);
   }
 
   private saveHotList(): void {
@@ -225,4 +280,9 @@ export class ReadCache implements CleanReader {
     this.hasChanged = false;
     this.parts.files.saveHotList(this.store);
   }
+}
+
+/** A block that the source cannot read costs the range around it, and no more. */
+function passOverBadBlock(error: unknown): void {
+  if (!hasCode(error, 'IO')) throw error;
 }

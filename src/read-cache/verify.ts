@@ -1,7 +1,8 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { blockChecksum } from '../checksum.js';
-import { blocksOf, CHUNK_BLOCKS, forEachRun } from '../chunks.js';
+import { blocksOf } from '../chunks.js';
 import type { CacheCheck } from '../clean-reader.js';
+import { hasCode } from '../errors.js';
 import type { ChunkStore } from './chunk-store.js';
 import { inParallel } from '../in-parallel.js';
 import type { Loader } from './loader.js';
@@ -33,19 +34,28 @@ export async function verifyStore(
     }
   }
 
+  /** A block that the source cannot read stays unchecked, and in the cache. */
+  async function compareReadable(block: number, count: number): Promise<void> {
+    const slot = map.find(block);
+    if (slot < 0) return;
+    try {
+      await compare(slot, block, count);
+    } catch (error) {
+      if (!hasCode(error, 'IO')) throw error;
+      if (count > 1) for (let at = block; at < block + count; at++) await compareReadable(at, 1);
+    }
+  }
+
   function* slots(): Generator<number> {
     for (let slot = 0; slot < map.index.reach; slot++) yield slot;
   }
 
   await inParallel(DEPTH, slots(), async (slot) => {
     if (map.valid[slot] === 0) return;
-    const first = map.index.keys[slot] * CHUNK_BLOCKS;
-    const comparisons: Promise<void>[] = [];
-    const isCached = (block: number): boolean => map.find(block) === slot;
-    forEachRun(first, first + CHUNK_BLOCKS, isCached, (block, count) =>
-      comparisons.push(compare(slot, block, count)),
-    );
-    await Promise.all(comparisons);
+    // A read that fails drops its blocks, which changes the slot.
+    const runs: [block: number, count: number][] = [];
+    map.forEachExtent(slot, (_, block, count) => runs.push([block, count]));
+    await Promise.all(runs.map(([block, count]) => compareReadable(block, count)));
     onProgress(Math.min(check.checkedBytes, totalBytes), totalBytes);
   });
   return check;
