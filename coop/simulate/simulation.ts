@@ -215,14 +215,14 @@ class Simulation {
     const { start } = writes.follow(block, end);
     if (end - start > this.cutoffBlocks) return;
     seen.add(block, end);
-    this.put(host, block, end);
+    this.put(host, block, end, true);
     map.index.policy.together?.(start, end);
     this.sharing?.settle();
   }
 
-  private put(host: number, block: number, end: number): void {
+  private put(host: number, block: number, end: number, isWritten = false): void {
     this.meter.blocks.inserted += end - block;
-    this.hosts[host].map.put(block, end, this.arrival);
+    this.hosts[host].map.put(block, end, isWritten ? this.written : this.arrival);
   }
 
   private readonly arrival: Arrival = {
@@ -232,6 +232,7 @@ class Simulation {
         .digest(),
     write: () => undefined,
   };
+  private readonly written: Arrival = { ...this.arrival, isWritten: true };
 }
 
 function extend(extents: Extent[], host: number, block: number, end: number): void {

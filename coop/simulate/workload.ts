@@ -77,4 +77,4 @@ export function striped(workload: Workload, hosts: number, stripeBytes: number):
 
 export const SHARING_POLICIES: readonly SimulatedPolicy[] = ['d-lru', 'c-lru', 'n-chance', 'robinhood'];
 export const STRIPE_POLICIES: readonly SimulatedPolicy[] = ['lru', 'c2p-alone', 'c2p'];
-export const SINGLE_HOST_POLICIES: readonly SimulatedPolicy[] = ['s3-fifo', 'lru', 'hccache'];
+export const SINGLE_HOST_POLICIES: readonly SimulatedPolicy[] = ['adaptive', 's3-fifo', 'lru', 'hccache'];

@@ -20,10 +20,10 @@ export class ChunkIndex extends ChunkTable implements Slots {
   }
 
   /** Gives a slot to a chunk that has none, by eviction if need be. */
-  admit(chunk: number): number {
+  admit(chunk: number, isWritten = false): number {
     while (this.isFull) this.evict();
     const slot = this.add(chunk);
-    this.policy.admitted(slot);
+    this.policy.admitted(slot, isWritten);
     return slot;
   }
 

@@ -1,6 +1,7 @@
 /** Decides which chunk leaves a full cache. It sees slots, and never the data in them. */
 export interface Policy {
-  admitted(slot: number): void;
+  /** `isWritten` is true for data that comes from write-back, and not from a read. */
+  admitted(slot: number, isWritten: boolean): void;
   /** `again` is false when only new blocks of the chunk were used, as a scan in small reads does. */
   used(slot: number, again: boolean): void;
   /** The slot to empty next; `removed` follows. Some slot is in use. */

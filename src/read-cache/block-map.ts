@@ -8,6 +8,8 @@ const SLOTS_PER_LOOKUP = 8;
 
 /** Data on its way into the cache. Ranges are in the volume's blocks. */
 export interface Arrival {
+  /** It comes from write-back, and not from a read. */
+  readonly isWritten?: boolean;
   /** 32 bytes that differ for any two contents, and for equal ones at other offsets in a chunk. */
   digest(block: number, end: number): Buffer;
   /** The range lies in one chunk. */

@@ -71,12 +71,13 @@ export class ChunkStore {
     return matches(data, expected, 0) ? data : undefined;
   }
 
-  put(block: number, data: Buffer): void {
+  put(block: number, data: Buffer, isWritten = false): void {
     if (this.map.space.frames === 0 || this.isFrozen) return;
     const part = (from: number, to: number): Buffer => blocksOf(data, from - block, to - from);
     // Chunks that land side by side are written together, once the map is whole again.
     const runs: { address: number; from: number; to: number }[] = [];
     this.map.put(block, block + data.length / BLOCK_BYTES, {
+      isWritten,
       digest: (from, to) =>
         createHash('sha256')
           .update(String(from % CHUNK_BLOCKS))

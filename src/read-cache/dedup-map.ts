@@ -71,7 +71,7 @@ export class DedupMap extends BlockMap {
         while (shared === undefined && this.pool.isFull) this.index.evict();
         previous = shared ?? this.pool.create(digest, part, previous, mask);
         slot = this.index.find(chunk);
-        if (slot < 0) slot = this.index.admit(chunk);
+        if (slot < 0) slot = this.index.admit(chunk, arrival.isWritten);
         else this.index.policy.used(slot, false);
         this.keepOnly(slot, 0, false);
         this.places[slot] = previous;

@@ -114,7 +114,7 @@ export class PackedMap extends BlockMap {
       if (leftBlocks >= this.slackBlocks || extra++ === MAX_EVICTIONS_FOR_A_RUN) break;
       if (space.findRun(count) >= 0) break;
     }
-    if (slot < 0) slot = index.admit(chunk);
+    if (slot < 0) slot = index.admit(chunk, arrival.isWritten);
     const held = this.valid[slot];
     this.unpack(slot);
     if (held & mask) this.departures++;
