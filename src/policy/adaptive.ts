@@ -72,13 +72,12 @@ export class Adaptive implements Policy {
     this.lists.addNewest(state & FREQUENT, slot);
   }
 
-  /** A list would have kept the chunk if it had all that the other has. The smaller that is, the more it says. */
+  /** A ghost counts if its list would have kept it, given all that the other has. */
   private adapt(list: number, age: number): void {
     const { size } = this.slots;
     const own = this.lists.size(list) / size;
     if (list === RECENT) this.readsWithoutReuse = 0;
     if (age >= 1 - own || this.recentShare === undefined) return;
-    const step = Math.max(1, own / (1 - own)) / size;
-    this.recentShare = Math.max(0, Math.min(1, this.recentShare + (list === RECENT ? step : -step)));
+    this.recentShare = Math.max(0, Math.min(1, this.recentShare + (list === RECENT ? 1 : -1) / size));
   }
 }

@@ -1,14 +1,13 @@
 import { expect, test } from 'vitest';
 import { ChunkIndex } from '../../src/policy/chunk-index.js';
-import { Lru } from '../../src/policy/lru.js';
-import { S3Fifo } from '../../src/policy/s3-fifo.js';
+import { DEFAULT_POLICY, LOCAL_POLICIES } from '../../src/policy/local-policies.js';
 import { SeededRandom } from '../../src/seeded-random.js';
 
 const SLOTS = 1000;
 const READS = 100_000;
 
-function hitRatio(Policy, makeWorkload) {
-  const index = new ChunkIndex(SLOTS, (slots) => new Policy(slots));
+function hitRatio(policy, makeWorkload) {
+  const index = new ChunkIndex(SLOTS, LOCAL_POLICIES[policy]);
   const chunkAt = makeWorkload(new SeededRandom(1));
   let hits = 0;
   for (let step = 0; step < READS; step++) {
@@ -47,14 +46,29 @@ test.each([
   ['a loop beside a scan', turns(1, loop(0.7 * SLOTS), scan)],
   ['Zipf, a loop and a scan', turns(100, zipf(0.9), loop(0.5 * SLOTS), scan)],
 ])('the default policy hits at least as often as LRU on %s', (_, workload) => {
-  expect(hitRatio(S3Fifo, workload)).toBeGreaterThanOrEqual(hitRatio(Lru, workload));
+  expect(hitRatio(DEFAULT_POLICY, workload)).toBeGreaterThanOrEqual(hitRatio('lru', workload));
 });
 
-test('a scan of ten times the cache leaves the working set in it', () => {
-  const index = new ChunkIndex(SLOTS, (slots) => new S3Fifo(slots));
-  const hot = Array.from({ length: 0.8 * SLOTS }, (_, chunk) => chunk);
-  for (const chunk of hot) index.policy.used(index.admit(chunk), true);
-  // Each chunk of the scan is read in parts, which is no sign of reuse.
-  for (let chunk = 0; chunk < 10 * SLOTS; chunk++) index.policy.used(index.admit(1e6 + chunk), false);
-  expect(hot.filter((chunk) => index.find(chunk) < 0)).toEqual([]);
+test.each([
+  ['a window that slides', (random) => (step) => Math.floor(step / 8) + random.below(0.7 * SLOTS)],
+  ['chunks read twice, half a cache apart', () => (step) => (step >> 1) - (step % 2) * (SLOTS / 4) + SLOTS],
+  ['Zipf that moves', (random) => (step) => zipf(0.9)(random)() + 1e5 * Math.floor(step / 10_000)],
+  ['Zipf with bursts of scanning', turns(2 * SLOTS, zipf(0.9), scan)],
+  ['a loop beside a scan', turns(1, loop(0.7 * SLOTS), scan)],
+  ['Zipf, a loop and a scan', turns(100, zipf(0.9), loop(0.5 * SLOTS), scan)],
+])('the default policy is within 3 points of the better of lru and s3-fifo on %s', (_, workload) => {
+  const best = Math.max(hitRatio('lru', workload), hitRatio('s3-fifo', workload));
+  expect(hitRatio(DEFAULT_POLICY, workload)).toBeGreaterThan(best - 0.03);
 });
+
+test.each([DEFAULT_POLICY, 's3-fifo'])(
+  'under %s a scan of ten times the cache leaves the working set in it',
+  (policy) => {
+    const index = new ChunkIndex(SLOTS, LOCAL_POLICIES[policy]);
+    const hot = Array.from({ length: 0.8 * SLOTS }, (_, chunk) => chunk);
+    for (const chunk of hot) index.policy.used(index.admit(chunk), true);
+    // Each chunk of the scan is read in parts, which is no sign of reuse.
+    for (let chunk = 0; chunk < 10 * SLOTS; chunk++) index.policy.used(index.admit(1e6 + chunk), false);
+    expect(hot.filter((chunk) => index.find(chunk) < 0)).toEqual([]);
+  },
+);
