@@ -1,5 +1,7 @@
 import type { Clock } from './clock.js';
+import type { Folder } from './disk.js';
 import type { SegmentPool } from './log/segment-pool.js';
+import { cutDataFile, dataFileBytes } from './read-cache/cache-files.js';
 
 /** The log keeps the segments that it needed within this time, since writes are slower in new ones. */
 const PEAK_MEMORY_MS = 60_000;
@@ -9,6 +11,8 @@ const PEAK_MEMORY_MS = 60_000;
  * waits: the read cache borrows what is spare of that, and its file is cut as the log claims it back.
  */
 export class CacheRoom {
+  /** How long the read cache's file may be now. */
+  readBytes: number;
   private pool: SegmentPool | undefined;
   private shrinkOpenCache: ((sizeBytes: number) => void) | undefined;
   private peakSegments = 0;
@@ -16,12 +20,11 @@ export class CacheRoom {
 
   constructor(
     private readonly clock: Clock,
+    private readonly folder: Folder,
     readonly cacheBytes: number,
-    /** How long the read cache's file may be now. */
-    public readBytes: number,
-    /** Cuts that file while no read cache is attached. */
-    private readonly shrinkFile: (sizeBytes: number) => void,
-  ) {}
+  ) {
+    this.readBytes = Math.min(cacheBytes, dataFileBytes(folder));
+  }
 
   /** What the read cache could have now, if it asked. */
   get offeredBytes(): number {
@@ -54,7 +57,9 @@ export class CacheRoom {
   claim(logBytes: number): void {
     if (this.leaves(logBytes)) return;
     this.readBytes = Math.max(0, this.cacheBytes - logBytes);
-    (this.shrinkOpenCache ?? this.shrinkFile)(this.readBytes);
+    if (this.shrinkOpenCache) this.shrinkOpenCache(this.readBytes);
+    // A log is completed from its replicas before any read cache is open.
+    else cutDataFile(this.folder, this.readBytes);
   }
 
   noteUse(segments: number): void {
@@ -70,7 +75,7 @@ export class CacheRoom {
     if (!pool) return false;
     const wantedBytes = Math.min(this.readBytes + pool.segmentBytes, this.offeredBytes);
     if (wantedBytes <= this.readBytes) return false;
-    if (wantedBytes + pool.claimedBytes > this.cacheBytes) pool.removeSpare();
+    while (wantedBytes + pool.claimedBytes > this.cacheBytes) if (!pool.removeSpare()) break;
     const readBytes = Math.min(wantedBytes, this.cacheBytes - pool.claimedBytes);
     if (readBytes <= this.readBytes) return false;
     this.readBytes = readBytes;

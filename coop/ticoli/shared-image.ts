@@ -87,7 +87,7 @@ export class SharedImage {
       return void this.counts.peerBadChunks++;
     }
     if (this.isCurrent || (chunk + 1) * CHUNK_BYTES > this.origin.sizeBytes) return;
-    if (this.sharing.adopt(forward, () => this.store.put(chunk * CHUNK_BLOCKS, data)))
+    if (this.sharing.adopt(forward, () => void this.store.put(chunk * CHUNK_BLOCKS, data)))
       this.counts.adoptedChunks++;
   }
 

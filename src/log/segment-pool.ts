@@ -1,7 +1,7 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import type { CacheRoom } from '../cache-room.js';
-import type { Folder } from '../disk.js';
-import { BelayError, isOutOfSpace, rethrowBug } from '../errors.js';
+import { type Folder, isShortage } from '../disk.js';
+import { BelayError, rethrowBug } from '../errors.js';
 import type { Sequence } from './record.js';
 import { type LogName, Segment } from './segment.js';
 
@@ -125,7 +125,7 @@ export class SegmentPool {
       this.folderIsSynced = false;
       return new Segment(this.folder, this.name, this.nextNumber++);
     } catch (error) {
-      if (isOutOfSpace(error)) return undefined;
+      if (isShortage(error)) return undefined;
       throw error;
     }
   }
@@ -150,22 +150,20 @@ export class SegmentPool {
         this.free.unshift(this.preparing);
       } catch (error) {
         rethrowBug(error);
-        // What is left of the file goes at the next start.
-        this.preparing?.file.close();
-        this.mayPreallocate = false;
+        if (this.preparing) this.tryToRemove(this.preparing);
+        this.preparing = undefined;
+        if (!isShortage(error)) this.mayPreallocate = false;
+        return;
       }
       this.preparing = undefined;
     }
   }
 
-  /** Gives a free segment's room up, if there is one. */
-  removeSpare(): void {
-    try {
-      if (this.free.length > 0 && !this.isClosed) this.removeFree();
-    } catch (error) {
-      // The file goes at the next start.
-      rethrowBug(error);
-    }
+  /** Gives a free segment's room up. False if there is none. */
+  removeSpare(): boolean {
+    const spare = this.free.shift();
+    if (spare) this.tryToRemove(spare);
+    return spare !== undefined;
   }
 
   close(): void {
@@ -198,7 +196,7 @@ export class SegmentPool {
       else this.free.unshift(segment);
       segment.empty();
     }
-    while (this.free.length > 0 && this.all().length > this.maxSegments) this.removeFree();
+    while (this.free.length > 0 && this.all().length > this.maxSegments) this.removeSpare();
   }
 
   /** Makes all that was written before the call durable. */
@@ -218,10 +216,14 @@ export class SegmentPool {
     return [...this.sealed, ...this.free, ...(this.active ? [this.active] : [])];
   }
 
-  private removeFree(): void {
-    const [spare] = this.free.splice(0, 1);
-    this.unsynced.delete(spare);
-    spare.remove();
+  /** What is left of the file goes at the next start. */
+  private tryToRemove(segment: Segment): void {
+    this.unsynced.delete(segment);
+    try {
+      if (!this.isClosed) segment.remove();
+    } catch (error) {
+      rethrowBug(error);
+    }
   }
 
   private get fileCount(): number {

@@ -1,4 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
+import { CHUNK_BYTES } from '../chunks.js';
 import type { DiskFile, Folder } from '../disk.js';
 import { messageOf, rethrowBug } from '../errors.js';
 import type { Logger } from '../host.js';
@@ -13,9 +14,32 @@ import {
   SNAPSHOT_VERSION,
 } from './snapshot.js';
 
-export const DATA_FILE = 'read.data';
+const DATA = 'read.data';
 const HOT_LIST: SavedKind = { name: 'read.hot', version: 1, maxBytes: MAX_HOT_LIST_BYTES };
 const SNAPSHOT: SavedKind = { name: 'read.index', version: SNAPSHOT_VERSION, maxBytes: MAX_SNAPSHOT_BYTES };
+
+export function dataFileBytes(folder: Folder): number {
+  return withDataFile(folder, (file) => file.sizeBytes()) ?? 0;
+}
+
+/** For a read cache that is not open. */
+export function cutDataFile(folder: Folder, sizeBytes: number): void {
+  withDataFile(folder, (file) => {
+    if (file.sizeBytes() > sizeBytes) file.truncate(sizeBytes - (sizeBytes % CHUNK_BYTES));
+  });
+}
+
+/** A failure must not keep the log from its work. It comes up again when the read cache is opened. */
+function withDataFile<T>(folder: Folder, work: (file: DiskFile) => T): T | undefined {
+  let file: DiskFile | undefined;
+  try {
+    return folder.list().includes(DATA) ? work((file = folder.open(DATA))) : undefined;
+  } catch (error) {
+    return void rethrowBug(error);
+  } finally {
+    file?.close();
+  }
+}
 
 /** The read cache's files. Losing any of them costs a cold start, and nothing else. */
 export class CacheFiles {
@@ -29,7 +53,7 @@ export class CacheFiles {
     private readonly ownFrames: number,
     private readonly logger: Logger,
   ) {
-    this.data = folder.open(DATA_FILE);
+    this.data = folder.open(DATA, { isCache: true });
   }
 
   async loadHotList(): Promise<Buffer | undefined> {

@@ -5,7 +5,7 @@ import { blocksMatch, forEachChecksum } from '../checksum.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, chunkOf } from '../chunks.js';
 import { sleep } from '../clock.js';
 import type { DiskFile } from '../disk.js';
-import { messageOf, rethrowBug } from '../errors.js';
+import { hasCode, messageOf, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import { allFinished } from '../in-parallel.js';
 import type { BlockMap } from './block-map.js';
@@ -71,8 +71,9 @@ export class ChunkStore {
     return matches(data, expected, 0) ? data : undefined;
   }
 
-  put(block: number, data: Buffer, isWritten = false): void {
-    if (this.map.space.frames === 0 || this.isFrozen) return;
+  /** The blocks are cached at once. A promise, which never rejects, means that the disk is behind. */
+  put(block: number, data: Buffer, isWritten = false): Promise<void> | undefined {
+    if (this.map.space.frames === 0 || this.isFrozen) return undefined;
     const part = (from: number, to: number): Buffer => blocksOf(data, from - block, to - from);
     // Chunks that land side by side are written together, once the map is whole again.
     const runs: { address: number; from: number; to: number }[] = [];
@@ -91,11 +92,17 @@ export class ChunkStore {
         else runs.push({ address, from, to });
       },
     });
+    let wait: Promise<void> | undefined;
     try {
-      for (const { address, from, to } of runs) this.file.write(address * BLOCK_BYTES, [part(from, to)]);
+      for (const { address, from, to } of runs) {
+        if (this.file.fill) wait = this.file.fill(address * BLOCK_BYTES, [part(from, to)]) ?? wait;
+        else this.file.write(address * BLOCK_BYTES, [part(from, to)]);
+      }
     } catch (error) {
-      this.fail(error, block, data);
+      if (hasCode(error, 'EAGAIN')) this.drop(block, data);
+      else this.fail(error, block, data);
     }
+    return wait;
   }
 
   /** Moves each chunk's part of cached data into one run, where it is in several and there is a place. */
@@ -106,7 +113,7 @@ export class ChunkStore {
       const slot = this.map.find(at);
       if (slot < 0 || this.map.runAt(slot, at, stop) === stop - at) continue;
       if (this.map.space.findRun(stop - at) < 0) return;
-      this.put(at, blocksOf(data, at - block, stop - at));
+      void this.put(at, blocksOf(data, at - block, stop - at));
     }
   }
 

@@ -60,7 +60,7 @@ export class Loader {
     const end = block + target.length / BLOCK_BYTES;
     const take = (): void => {
       blocksOf(fetch.data, block - fetch.block, end - block).copy(target);
-      if (admit && !fetch.admits) this.keep(fetch, block, end);
+      if (admit && !fetch.admits) void this.keep(fetch, block, end);
       if (end === fetch.end) this.forget(fetch);
     };
     const { waiters } = fetch;
@@ -121,29 +121,33 @@ export class Loader {
     if (this.isPadded(fetch.end - 1)) fetch.spoil(fetch.end - 1, fetch.end);
     this.fetches.add(fetch);
     let arrived = false;
+    let filling: Promise<void> | undefined;
     try {
       if (this.supply && !isDirect) await this.supply(fetch.block, fetch.data);
       else await this.origin.read(fetch.block, fetch.data);
       arrived = true;
-      if (fetch.admits) this.keep(fetch, fetch.block, fetch.end);
+      if (fetch.admits) filling = this.keep(fetch, fetch.block, fetch.end);
     } finally {
       const { waiters = [] } = fetch;
       fetch.waiters = undefined;
       if (!arrived || !this.ahead.has(fetch)) this.forget(fetch);
       for (const waiter of waiters) waiter(arrived);
     }
+    if (filling) await filling;
   }
 
-  private keep(fetch: Fetch, block: number, end: number): void {
+  private keep(fetch: Fetch, block: number, end: number): Promise<void> | undefined {
+    let filling: Promise<void> | undefined;
     forEachRun(
       block,
       end,
       (at) => fetch.isFresh(at),
       (start, count) => {
         this.store.makeRoom(count);
-        this.store.put(start, blocksOf(fetch.data, start - fetch.block, count));
+        filling = this.store.put(start, blocksOf(fetch.data, start - fetch.block, count)) ?? filling;
       },
     );
+    return filling;
   }
 
   private forget(fetch: Fetch): void {

@@ -113,7 +113,7 @@ export class ReadCache implements CleanReader {
       block + data.length / BLOCK_BYTES,
       (at) => !this.writes?.has(at) && !this.loader.isPadded(at),
       (start, count) => {
-        this.store.put(start, blocksOf(data, start - block, count), true);
+        void this.store.put(start, blocksOf(data, start - block, count), true);
         this.map.index.policy.together?.(start, start + count);
       },
     );
