@@ -1,10 +1,10 @@
 // The two indexes of a 1 TiB cache, without its data.
 import { BLOCK_BYTES } from '../src/block-device.js';
-import { CHUNK_BYTES } from '../src/chunks.js';
+import { CHUNK_BLOCKS, CHUNK_BYTES } from '../src/chunks.js';
 import { DirtyIndex } from '../src/dirty/dirty-index.js';
 import { MAX_RECORD_BLOCKS, type RecordHeader } from '../src/log/record.js';
-import { ChunkIndex } from '../src/policy/chunk-index.js';
-import { S3Fifo } from '../src/policy/s3-fifo.js';
+import { DEFAULT_POLICY, LOCAL_POLICIES } from '../src/policy/local-policies.js';
+import { PackedMap } from '../src/read-cache/packed-map.js';
 import { formatBytes, GIB, TIB } from '../src/units.js';
 import type { Bench, Group } from './group.js';
 
@@ -36,10 +36,26 @@ function fillDirtyIndex(slots: number): Filled {
   return { count, has: (key) => index.find(key) >= 0 };
 }
 
-function fillChunkIndex(slots: number): Filled {
-  const index = new ChunkIndex(slots, (table) => new S3Fifo(table));
-  for (let count = 0; count < slots; count++) index.admit(count * STRIDE);
-  return { count: slots, has: (key) => index.find(key) >= 0 };
+/** Fills a cache with pieces of so many blocks, and goes on until the policy has remembered evictions too. */
+function fillReadIndex(cacheBytes: number, blocks: number): Filled {
+  const frames = cacheBytes / CHUNK_BYTES;
+  const map = new PackedMap(frames, LOCAL_POLICIES[DEFAULT_POLICY]);
+  const checksums = new Uint32Array(frames * CHUNK_BLOCKS);
+  const arrival = {
+    digest: () => Buffer.alloc(0),
+    write: (address: number) => void (checksums[address] = address + 1),
+  };
+  const count = (frames * CHUNK_BLOCKS) / blocks;
+  map.resize(frames);
+  for (let piece = count + Math.ceil(count / 16) - 1; piece >= 0; piece--)
+    map.put(piece * STRIDE * CHUNK_BLOCKS, piece * STRIDE * CHUNK_BLOCKS + blocks, arrival);
+  return {
+    count: Math.floor(0.9 * count),
+    has: (key) => {
+      const slot = map.find(key * CHUNK_BLOCKS);
+      return slot >= 0 && checksums[map.addressOf(slot, 0)] !== 0;
+    },
+  };
 }
 
 function measure(bench: Bench, name: string, fill: () => Filled): Filled {
@@ -63,21 +79,30 @@ function measure(bench: Bench, name: string, fill: () => Filled): Filled {
   return filled;
 }
 
+/** Memory that is never touched costs nothing, so the resident size is what counts. */
+const residentBytes = (): number => process.memoryUsage.rss();
+
 export const index: Group = {
   name: 'index',
-  about: 'the full indexes of a 1 TiB cache, half log and half read cache; needs 4 GiB of memory',
+  about: 'the full indexes of a cache of up to 1 TiB; needs 5 GiB of memory',
   run(bench) {
-    const cacheBytes = bench.pace.quick ? 16 * GIB : TIB;
-    const size = formatBytes(cacheBytes);
-    const before = process.memoryUsage().arrayBuffers;
-    const indexes = [
-      measure(bench, `The dirty index at ${size}`, () => fillDirtyIndex(cacheBytes / 2 / BLOCK_BYTES)),
-      measure(bench, `The read cache's index at ${size}`, () => fillChunkIndex(cacheBytes / 2 / CHUNK_BYTES)),
-    ];
-    const value = (process.memoryUsage().arrayBuffers - before) / (cacheBytes / BLOCK_BYTES);
+    const indexes: Filled[] = [];
+    const weigh = (name: string, cacheBytes: number, atMost: number, fill: () => Filled): void => {
+      const label = `${name} at ${formatBytes(cacheBytes)}`;
+      const before = residentBytes();
+      indexes.push(measure(bench, label, fill));
+      const value = (residentBytes() - before) / (cacheBytes / BLOCK_BYTES);
+      bench.figure({ name: `${label}, for each 4 KiB`, value, unit: 'bytes', atMost });
+    };
+    const denseBytes = bench.pace.quick ? 64 * GIB : TIB;
+    const scatteredBytes = denseBytes / 16;
+    // The log takes half of the cache at most, and the read cache nearly all.
+    weigh('The dirty index', denseBytes, 9, () => fillDirtyIndex(denseBytes / 2 / BLOCK_BYTES));
+    weigh("The read cache's index", denseBytes, 9, () => fillReadIndex(denseBytes, CHUNK_BLOCKS));
+    weigh('The same of 8 KiB pages', scatteredBytes, 32, () => fillReadIndex(scatteredBytes, 2));
+    weigh('The same of single blocks', scatteredBytes, 32, () => fillReadIndex(scatteredBytes, 1));
     // Using them afterwards keeps them from being collected before they are weighed.
     if (!indexes.every((filled) => filled.has(0))) throw new Error('An index lost its first key.');
-    bench.figure({ name: `Both indexes at ${size}, for each 4 KiB`, value, unit: 'bytes', atMost: 16 });
     return Promise.resolve();
   },
 };

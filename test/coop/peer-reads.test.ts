@@ -234,3 +234,11 @@ describe('policies', () => {
     expect(await isLocal(cluster.hosts[1], 0)).toBe(spared);
   });
 });
+
+test('a read does not fail for a bad block elsewhere in its chunk', async () => {
+  const cluster = await Cluster.start(2);
+  await cluster.settle();
+  const [host] = cluster.hosts;
+  host.origin.isFailing = (block, count) => block <= 1003 && 1003 < block + count;
+  expect(await host.read(1001, 2)).toEqual([1002, 1003]);
+});

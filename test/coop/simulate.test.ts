@@ -30,6 +30,35 @@ const FIO = `fio version 2 iolog
 /dev/b read 65536 512
 /dev/a read 65536 512
 `;
+const SCSI = `version,time,op,size,lbn
+1,5633898,28,8192,0
+1,5633898,2a,4096,128
+1,5633899,35,0,0
+1,5633899,88,8192,8
+1,5633900,0x28,512,999
+1,5633900,28,512,128
+`;
+const BLKPARSE = `Input file sda.blktrace.0 added
+  8,0    0        1     0.000000000     0  C   R 4000 + 8 [0]
+  8,0    0        2     0.000001000   697  A   R 0 + 16 <- (8,1) 7
+  8,0    0        3     0.000002000   697  Q  RA 0 + 16 [Web Content]
+  8,0    0        4     0.000003000   697  P   N [Web Content]
+  8,0    0        5     0.000004000   697  D  RA 0 + 16 [Web Content]
+  8,0    0        0     0.000005000     0  m   N cfq697 dispatched
+  8,0    1        1     0.000006000   698  Q FWS [jbd2/sda1-8]
+  8,0    1        2     0.000007000   698  Q FWFS 128 + 8 [jbd2/sda1-8]
+  8,0    1        3     0.000008000   698  Q  DS 0 + 800 [fstrim]
+  8,0    1        4     0.000009000   699  D   R 36 (12 01 80 00 ..) [udev]
+  8,0    0        6     0.000010000   697  Q  RM 8 + 16 [a + b]
+  8,16   0        1     0.000011000   697  Q   R 128 + 1 [cat]
+  8,0    0        7     0.000012000   697  Q   R 128 + 1 [cat]
+CPU0 (sda):
+ Reads Queued:           4,       17KiB\t Writes Queued:           1,        4KiB
+
+Throughput (R/W): 0KiB/s / 0KiB/s
+Events (sda): 13 entries
+Skips: 0 forward (0 -   0.0%)
+`;
 
 function traceOf(content, name = 'trace') {
   const path = join(scratchFolder(), name);
@@ -42,6 +71,10 @@ describe('traces', () => {
   test.each([
     ['MSR columns', MSR],
     ['an iolog', FIO],
+    ['SCSI codes and sectors', SCSI],
+    ['three columns', SCSI.replace(/^\w+,\w+,/gm, '')],
+    ['the output of blkparse', BLKPARSE],
+    ['blkparse with only issued requests', BLKPARSE.replace(/.* D .*\n/g, '').replaceAll(' Q ', ' D ')],
     ['a gzipped file', gzipSync(MSR), 'trace.csv.gz'],
     ['a header, a mark and CRLF', `\uFEFF${header}${MSR}`.replaceAll('\n', '\r\n')],
     ['UTF-16', Buffer.from(`\uFEFF${FIO}`, 'utf16le')],
@@ -65,6 +98,10 @@ describe('traces', () => {
     [FIO.replace(' 0 8192', ' 0'), 'line 3: the length "" is not a whole number'],
     [FIO.replace('8192', '99999999999'), 'line 3: a request is 1 GiB at most'],
     [MSR.replace('128166372013061629', '#REF!'), 'line 2: the timestamp "#REF!" is not a number'],
+    [SCSI.replace('lbn', 'where'), 'line 1: the header has no column for the offset'],
+    [SCSI.replace('2a', 'x'), 'line 3: the action "x" is neither read nor write'],
+    [BLKPARSE.replace('8 + 16', '8 + x'), 'line 12: the count of sectors "x" is not a whole number'],
+    [BLKPARSE.replace('0.000003000', 'soon'), 'line 5: expected an event as blkparse prints it'],
     ['\nhello\n', 'line 2: expected "fio version 2 iolog"'],
     ['x'.repeat(100_000), 'it is no trace'],
     ['', 'has no reads'],

@@ -16,6 +16,7 @@ test.each([
   ['hccache', false],
   ['hccache', true],
   ['s3-fifo', true],
+  ['adaptive', true],
 ])('%s with dedup %s never serves stale or wrong data', async (name, dedup) => {
   for (let seed = 1; seed <= 12; seed++) {
     const capacityBytes = [32, 128, 512][seed % 3] * 1024;
@@ -24,3 +25,31 @@ test.each([
     expect(rig.cache.stats().extras?.storedBytes).toBe(dedup ? 0 : undefined);
   }
 });
+
+/** Lends a chunk at a time, and takes any share back. */
+class FickleRoom {
+  cacheBytes = 512 * 1024;
+  readBytes = 0;
+  offeredBytes = 0;
+
+  attach(readBytes, shrink) {
+    this.readBytes = readBytes;
+    this.takeBack = (share) => shrink((this.readBytes *= share));
+  }
+
+  borrow() {
+    return this.readBytes + 32768 <= this.cacheBytes && (this.readBytes += 32768) > 0;
+  }
+}
+
+test.each([false, true])(
+  'a cache that shrinks and grows, with dedup %s, never serves wrong data',
+  async (dedup) => {
+    for (let seed = 1; seed <= 10; seed++) {
+      const room = new FickleRoom();
+      const rig = await Rig.start({ seed, blocks: 160, capacityBytes: 0, room, dedup });
+      await raceAgainstModel(rig, { contents: dedup ? 5 : Infinity });
+      expect(rig.cache.store.map.space.strandedBlocks).toBe(0);
+    }
+  },
+);

@@ -82,8 +82,9 @@ export async function raceAgainstModel(rig, { steps = 60, contents = Infinity } 
       else if (roll < 0.75) await write(block, count);
       else if (roll < 0.9) await writeBack(block, 64);
       else if (roll < 0.91) await verify();
-      else if (roll < 0.95) await cache.prefetch(block, Math.min(count, blocks - block)).catch(() => {});
-      else if (roll < 0.96) cache.invalidateAll();
+      else if (roll < 0.94) await cache.prefetch(block, Math.min(count, blocks - block)).catch(() => {});
+      else if (roll < 0.95) cache.invalidateAll();
+      else if (roll < 0.97 && rig.options.room) rig.options.room.takeBack(dice.fraction());
       else if (roll < 0.98) machine.disk.flipRandomBit();
       else machine.disk.fault = dice.pick(['none', 'none', 'none', 'full', 'eio']);
       await pause(0.5);

@@ -38,6 +38,24 @@ describe('reads', () => {
     expect(outcomes).toMatchObject([{ status: 'rejected' }, { value: [3] }]);
   });
 
+  test('a read does not fail for a bad block that read-ahead met, or that is cached', async () => {
+    const rig = await Rig.start();
+    await rig.read(101);
+    rig.origin.isFailing = (block, count) => [20, 101].some((bad) => bad >= block && bad < block + count);
+    for (let block = 0; block < 20; block += 2) await rig.cost(block, 2);
+    expect(await rig.read(100, 3)).toEqual([101, 102, 103]);
+    await expect(rig.read(19, 3)).rejects.toMatchObject({ code: 'IO' });
+  });
+
+  test('verify goes on past a block that the source cannot read', async () => {
+    const rig = await Rig.start();
+    await rig.read(0, 200);
+    rig.origin.isFailing = (block, count) => block <= 3 && 3 < block + count;
+    rig.origin.versions[4] = rig.origin.versions[199] = 777;
+    expect(await rig.world.run(rig.cache.verify())).toEqual({ checkedBytes: 199 * BLOCK, staleBlocks: 2 });
+    expect(await rig.cost(3)).toBe(0);
+  });
+
   test('a fetch that a write overtook is neither kept nor shared', async () => {
     const rig = await Rig.start();
     const early = rig.start(0, 2);
@@ -172,6 +190,14 @@ describe('restarts', () => {
     await rig.read(900);
     await rig.world.run(rig.cache.close());
     expect(await warmed(rig)).toBe(30);
+  });
+
+  test('warming goes on past a block that the source cannot read', async () => {
+    const rig = await Rig.start();
+    for (let piece = 0; piece < 20; piece++) await rig.read(16 * piece);
+    await rig.world.run(rig.cache.close());
+    rig.origin.isFailing = (block) => block === 0;
+    expect(await warmed(rig)).toBe(19);
   });
 
   test('warming skips dirty blocks, and those past a new end', async () => {
