@@ -1,7 +1,7 @@
-import type { CacheCheck, CleanReader, ReadCacheStats } from '../src/clean-reader.js';
+import type { CacheCheck, CleanReader, ReadCacheExtras, ReadCacheStats } from '../src/clean-reader.js';
 
 export interface ReaderHooks {
-  counts(): Record<string, number>;
+  counts(): ReadCacheExtras;
   closing(): void;
   /** The volume has begun to serve. */
   serving?(): void;

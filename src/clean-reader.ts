@@ -7,6 +7,35 @@ export interface Origin {
   isDirty(block: number): boolean;
 }
 
+export interface DedupCounts {
+  readonly storedBytes: number;
+  readonly contentLookups: number;
+}
+
+export interface PeerReadCounts {
+  readonly peerHitBytes: number;
+  readonly sourceBytes: number;
+  readonly peerServedBytes: number;
+  readonly peerBadChunks: number;
+  readonly forwardedChunks: number;
+  readonly adoptedChunks: number;
+}
+
+export interface StripeCounts {
+  readonly stripeNodes: number;
+  readonly stripeEventsSent: number;
+  readonly stripeEventsDropped: number;
+  readonly stripeEventsReceived: number;
+  readonly stripePrefetches: number;
+}
+
+/** A feature's counts are all there if it is on, and none of them otherwise. */
+export interface ReadCacheExtras
+  extends Partial<DedupCounts>, Partial<PeerReadCounts>, Partial<StripeCounts> {
+  /** The other hosts that answer, with peer reads or a stripe set. */
+  readonly peers?: number;
+}
+
 export interface ReadCacheStats {
   readonly capacityBytes: number;
   readonly cachedBytes: number;
@@ -15,7 +44,7 @@ export interface ReadCacheStats {
   /** Reads that found some of their data, and still waited for the rest. */
   readonly partialHits: number;
   /** Counts of the optional features that are on: deduplication and cooperative caching. */
-  readonly extras?: Readonly<Record<string, number>>;
+  readonly extras?: ReadCacheExtras;
 }
 
 export interface CacheCheck {

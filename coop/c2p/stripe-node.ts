@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { CHUNK_BYTES } from '../../src/chunks.js';
+import type { StripeCounts } from '../../src/clean-reader.js';
 import type { Clock, Timer } from '../../src/clock.js';
 import { rethrowBug } from '../../src/errors.js';
 import type { Slots } from '../../src/policy/policy.js';
@@ -72,7 +73,7 @@ export class StripeNode implements StripeContext {
     this.segmentChunks = segmentBytes / CHUNK_BYTES;
   }
 
-  get counts(): Record<string, number> {
+  get counts(): StripeCounts {
     return { stripeNodes: this.segmentCount(), ...this.outbox.counts, ...this.totals };
   }
 
