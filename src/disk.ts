@@ -29,6 +29,8 @@ export interface DiskFile {
   /** Fills a new file with zeros, durably and in the background, where that makes later writes quicker. */
   preallocate?(sizeBytes: number): Promise<void>;
   truncate(sizeBytes: number): void;
+  /** Truncates in the background, after the fills that are under way. */
+  shrink?(sizeBytes: number): Promise<void>;
   /** Makes earlier writes, and the size, durable. */
   sync(): Promise<void>;
   /** Reads and syncs that are under way finish first. */
@@ -48,6 +50,36 @@ export interface KeyValueStore {
 export interface FileOptions {
   /** It is large, is read at random, and holds nothing that is needed. */
   readonly isCache?: boolean;
+  /** It is a segment of a log. */
+  readonly isLog?: boolean;
+}
+
+/** Writes that the disk has yet to take. */
+export interface Backlog {
+  /** Writers should wait while there is any. */
+  readonly excessBytes: number;
+  /** Resolves when the disk has next taken some. Ask only while there is an excess. */
+  progress(): Promise<void>;
+}
+
+export interface Backlogs {
+  readonly log: Backlog;
+  readonly fills: Backlog;
+}
+
+/** Undefined if there is no excess now. */
+export function caughtUp(backlog: Backlog | undefined): Promise<void> | undefined {
+  if (!backlog || backlog.excessBytes === 0) return undefined;
+  return (async (): Promise<void> => {
+    while (backlog.excessBytes > 0) await backlog.progress();
+  })();
+}
+
+/** How reads and writes run in the background. */
+export interface IoStatus {
+  readonly backend: 'io_uring' | 'threads';
+  /** Why it is not io_uring. */
+  readonly reason?: string;
 }
 
 export interface FolderOptions {
@@ -58,6 +90,7 @@ export interface FolderOptions {
 /** A flat folder that this process has locked. */
 export interface Folder {
   readonly path: string;
+  readonly backlogs?: Backlogs;
   /** The files, without the lock and the store. */
   list(): string[];
   /** Creates the file if there is none. Close it before it is removed or renamed. */
@@ -81,6 +114,8 @@ export interface Folder {
 export interface Disk {
   /** Changes whenever writes that were not synced may have been lost. */
   readonly bootId: string;
+  /** Undefined until a folder is open. */
+  io?(): IoStatus | undefined;
   /** Creates the folder if need be. Rejects with LOCKED if another process has it. */
   openFolder(path: string, options?: FolderOptions): Promise<Folder>;
 }

@@ -30,6 +30,8 @@ export class MirrorSession implements Attachment {
   private attached: { readonly bid: Bid; readonly holding: Holding; readonly volumeId: Buffer } | undefined;
   private isAttaching = false;
   private isAckDue = false;
+  /** Acknowledgements keep to the disk's pace, but never take back what the sender was told. */
+  private reported: Sequence = Infinity;
   private isSkipping = false;
 
   constructor(
@@ -96,8 +98,9 @@ export class MirrorSession implements Attachment {
   private readonly acknowledge = (): void => {
     this.isAckDue = false;
     const { log, quotaBlocks } = this.attached!.holding;
-    if (log && !this.rpc.endReason)
-      this.rpc.channel.send([mirror.encodeAck({ written: log.tail, durable: log.durable, quotaBlocks })]);
+    if (!log || this.rpc.endReason) return;
+    const written = (this.reported = Math.min(log.tail, Math.max(this.reported, log.pacedTail)));
+    this.rpc.channel.send([mirror.encodeAck({ written, durable: log.durable, quotaBlocks })]);
   };
 
   private async attach(bid: Bid): Promise<{ log?: mirror.CopyState }> {

@@ -1,5 +1,5 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import type { DiskFile, Folder } from '../../src/disk.js';
+import type { DiskFile, FileOptions, Folder } from '../../src/disk.js';
 import { hasCode } from '../../src/errors.js';
 
 /**
@@ -7,8 +7,8 @@ import { hasCode } from '../../src/errors.js';
  * nothing else. Not for a daemon, which would cut its log short over an error that may pass.
  */
 export function salvaging(folder: Folder, onUnreadable: (file: string) => void): Folder {
-  const open = (name: string): DiskFile => {
-    const file = folder.open(name);
+  const open = (name: string, options?: FileOptions): DiskFile => {
+    const file = folder.open(name, options);
     const read = async (position: number, target: Buffer): Promise<void> => {
       try {
         await file.read(position, target);

@@ -222,7 +222,8 @@ export class WriteBack {
       firstWanted: () => this.firstWanted(),
       isShortOfRoom: () => this.isShortOfRoom(),
       maxInFlight: () => this.maxInFlight(),
-      pace: (bytes) => this.pace(bytes),
+      // What is written back is offered to the read cache, which drops what its disk cannot take.
+      pace: (bytes) => this.pace(bytes) ?? log.fillsCaughtUp(),
       written: (bytes) => (this.writtenBytes += bytes),
       carriedAll: () => (this.carriedUpTo = log.tail),
       holdsOnlyLost: () => log.tail === this.carriedUpTo,

@@ -1,11 +1,14 @@
 import { BLOCK_BYTES, type BlockDevice } from '../block-device.js';
 import { BelayError } from '../errors.js';
+import { allFinished } from '../in-parallel.js';
 import type { Position } from '../log/layout.js';
 import { Slab } from '../slab.js';
 import { Waiters } from '../waiters.js';
 import type { WindowPlan } from './dirty-index.js';
 
 const MAX_RUN_BLOCKS = 256;
+/** A run's blocks may lie all over the log, and each then waits for the disk. */
+const MAX_READS_PER_RUN = 8;
 const MAX_BLOCKS_IN_FLIGHT = 2048;
 /** Any source may write its zeros out, and reads wait behind them. A hole weighs this much less than data. */
 const HOLE_DISCOUNT = 32;
@@ -75,11 +78,21 @@ export async function writeOut(
       buffer.subarray((from - first) * BLOCK_BYTES, (to - first) * BLOCK_BYTES);
     const end = first + count;
     const holes: number[] = [];
-    for (let from = first, to = from + 1; from < end; from = to++) {
-      while (to < end && plan.positions[to] === plan.positions[to - 1] + 1) to++;
-      const reading = hooks.read(plan.positions[from], slice(from, to));
-      for (const index of reading instanceof Promise ? await reading : reading) holes.push(from + index);
+    const reading: Promise<unknown>[] = [];
+    try {
+      for (let from = first, to = from + 1; from < end; from = to++) {
+        while (to < end && plan.positions[to] === plan.positions[to - 1] + 1) to++;
+        const start = from;
+        const note = (bad: readonly number[]): unknown => holes.push(...bad.map((index) => start + index));
+        const result = hooks.read(plan.positions[from], slice(from, to));
+        if (result instanceof Promise) reading.push(result.then(note));
+        else note(result);
+        if (reading.length === MAX_READS_PER_RUN) await allFinished(reading.splice(0));
+      }
+    } finally {
+      if (reading.length > 0) await allFinished(reading);
     }
+    holes.sort((a, b) => a - b);
     unread.push(...holes);
     let from = first;
     for (const to of [...holes, end]) {

@@ -88,13 +88,14 @@ export class WriteQueue {
     return outcome.promise;
   }
 
-  /** Logs what the lease and the room allow. */
+  /** Logs what the lease, the room and the disk's pace allow. */
   pump(): void {
     const { dirty, protection } = this.context;
     try {
       while (this.batches.length > 0) {
         const batch = this.batches[0];
         while (batch.next < batch.writes.length) {
+          if (dirty.log.isDiskBehind) return;
           const epoch = protection.leasedEpoch();
           if (epoch === 0 || protection.gate() === 'paused' || !this.logRecord(batch, epoch)) return;
         }

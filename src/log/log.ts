@@ -1,7 +1,7 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { sleep } from '../clock.js';
 import type { DataFolder } from '../data-folder.js';
-import { isPassingShortage, isShortage } from '../disk.js';
+import { caughtUp, isPassingShortage, isShortage } from '../disk.js';
 import { assert, BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import { Waiters } from '../waiters.js';
@@ -38,7 +38,7 @@ export interface LogHome {
 
 /** The write log, on a replicator and on a replica alike. A log with gaps can be read and patched, no more. */
 export class Log extends LogReader {
-  /** Called when `durable` has risen, or the log has failed. */
+  /** Called when `durable` has risen, the disk has taken some of its backlog, or the log has failed. */
   onChange: () => void = () => {};
   durable: Sequence;
   /** Someone is waiting for its records, so the disk has better things to do than to preallocate. */
@@ -49,6 +49,7 @@ export class Log extends LogReader {
   private readonly waiters = new Waiters();
   private wanted: Sequence = 0;
   private syncing: Promise<void> | undefined;
+  private diskProgress: Promise<void> | undefined;
   private isScrapping = false;
   private isClosed = false;
   private lastSyncedMs: number;
@@ -124,6 +125,30 @@ export class Log extends LogReader {
 
   get unsyncedBlocks(): number {
     return this.layout.head - this.layout.endOf(this.durable);
+  }
+
+  /** While it is, writers should wait: the operating system would soon stop the whole process. */
+  get isDiskBehind(): boolean {
+    const backlog = this.home.data.folder.backlogs?.log;
+    if (!backlog?.excessBytes) return false;
+    this.diskProgress ??= backlog.progress().then(() => {
+      this.diskProgress = undefined;
+      if (!this.isClosed && !this.failure) this.onChange();
+    });
+    return true;
+  }
+
+  /** The tail, less what the disk is behind with. A sender that is told no more keeps to the disk's pace. */
+  get pacedTail(): Sequence {
+    if (!this.isDiskBehind) return this.tail;
+    const { layout } = this;
+    const excessBlocks = this.home.data.folder.backlogs!.log.excessBytes / BLOCK_BYTES;
+    return Math.max(this.durable, layout.sequenceAt(layout.head - excessBlocks) - 1);
+  }
+
+  /** Undefined, unless the disk is behind with the read cache's fills. */
+  fillsCaughtUp(): Promise<void> | undefined {
+    return caughtUp(this.home.data.folder.backlogs?.fills);
   }
 
   /** Ahead of `mark` until it is known to be durable. */

@@ -48,6 +48,7 @@ const STALE_RECORD = buildRecord(
   [],
 );
 
+const PADDING = Buffer.alloc(BLOCK_BYTES);
 const headerBlock = Buffer.alloc(BLOCK_BYTES);
 const envelope = headerBlock.subarray(0, ENVELOPE_BYTES - 4);
 let headerBlockUsed = 0;
@@ -73,7 +74,7 @@ export class Segment {
     this.salt = Buffer.from(name.salt, 'hex');
     this.escaper = new Escaper(this.salt);
     this.stem = `${name.volumeId}.${name.salt}.${number}`;
-    this.file = folder.open(`${this.stem}.log`);
+    this.file = folder.open(`${this.stem}.log`, { isLog: true });
   }
 
   /** `durable` tells recovery that damage up to there cannot be a torn tail. */
@@ -113,7 +114,8 @@ export class Segment {
     let file: DiskFile | undefined;
     try {
       file = this.folder.open(`${this.stem}.map`);
-      file.write(0, [map]);
+      // A write of part of a page would first wait to read that page.
+      file.write(0, [map, PADDING.subarray(map.length % BLOCK_BYTES || BLOCK_BYTES)]);
       file.truncate(map.length);
       this.forgetMap();
     } catch (error) {

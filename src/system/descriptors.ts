@@ -5,8 +5,8 @@ import { isPassingShortage } from '../disk.js';
 import { hasCode } from '../errors.js';
 
 const RESERVED = 8;
-const RETRY_MS = 50;
-const MAX_WAIT_MS = 30_000;
+export const RETRY_MS = 50;
+export const MAX_WAIT_MS = 30_000;
 
 const reserve: number[] = [];
 
@@ -42,6 +42,15 @@ export function closeDescriptor(descriptor: number): void {
     // The descriptor is gone all the same, and only a sync vouches for writes.
   }
   refillReserve();
+}
+
+/** The process's limit, or a common one where it cannot be read. */
+export function descriptorLimit(): number {
+  try {
+    return Number(/^Max open files +(\d+)/m.exec(fs.readFileSync('/proc/self/limits', 'utf8'))![1]);
+  } catch {
+    return 1024;
+  }
 }
 
 /** Throws unless so many can be opened now. */

@@ -15,6 +15,7 @@ import {
   isShortage,
 } from '../disk.js';
 import { BelayError, hasCode, messageOf } from '../errors.js';
+import { MIB } from '../units.js';
 import {
   closeDescriptor,
   openDescriptor,
@@ -22,22 +23,38 @@ import {
   refillReserve,
   withReserve,
 } from './descriptors.js';
-import { ReadPace, SystemFile } from './file.js';
+import { SystemFile } from './file.js';
 import { Handle } from './handle.js';
+import { Drive } from './io/drive.js';
+import { Native } from './io/native.js';
+import { PageBudget } from './io/page-budget.js';
+import { type Appending, CacheFile, LogFile } from './large-file.js';
 import { inUse, openLevel, readLevel } from './store.js';
 
 const LOCK = 'lock';
 const STORE = 'catalog';
 const SPARE = 'catalog.spare-';
+/** The segment that is being written fits. */
+const MIN_LOG_PAGE_BYTES = 40 * MIB;
+const MIN_CACHE_PAGE_BYTES = 8 * MIB;
+const MAX_REMOVING = 4;
 const fsync = promisify(fs.fsync);
 
+interface Budgets {
+  readonly log: PageBudget;
+  readonly cache: PageBudget;
+}
+
 class SystemFolder implements Folder {
-  private readonly pace = new ReadPace();
+  private readonly appending: Appending = {};
+  private removing = 0;
 
   constructor(
     readonly path: string,
     private lock: number | undefined,
     private readonly options: FolderOptions,
+    readonly backlogs: Drive,
+    private readonly budgets: Budgets,
   ) {}
 
   list(): string[] {
@@ -46,13 +63,16 @@ class SystemFolder implements Folder {
     return names.filter((name) => name !== LOCK && name !== STORE && !name.startsWith(SPARE));
   }
 
-  open(name: string, { isCache }: FileOptions = {}): DiskFile {
+  open(name: string, { isCache, isLog }: FileOptions = {}): DiskFile {
+    const { backlogs: drive, budgets } = this;
     const { mayBeReadOnly } = this.options;
+    // Reading ahead would take pages that no budget counts.
+    const opened =
+      isCache || isLog ? (descriptor: number) => drive.native?.stopReadAhead(descriptor) : undefined;
     try {
-      return new SystemFile(
-        new Handle(join(this.path, name), { mayBeReadOnly, isPinned: isCache }),
-        this.pace,
-      );
+      const handle = new Handle(join(this.path, name), { mayBeReadOnly, isPinned: isCache, opened });
+      if (isCache) return new CacheFile(handle, drive, budgets.cache);
+      return isLog ? new LogFile(handle, drive, budgets.log, this.appending) : new SystemFile(handle, drive);
     } catch (error) {
       if (!mayBeReadOnly || isPassingShortage(error)) throw error;
       return absentFile(error);
@@ -63,8 +83,20 @@ class SystemFolder implements Folder {
     return this.open(SPARE + number);
   }
 
+  /** Freeing a file's blocks waits for the disk. That happens at its last close, so one is made in the background. */
   remove(name: string): void {
-    fs.rmSync(join(this.path, name), { force: true });
+    const path = join(this.path, name);
+    let last: number | undefined;
+    try {
+      if (this.removing < MAX_REMOVING) last = fs.openSync(path, 'r');
+    } catch {
+      // It is gone already, or is freed in place.
+    }
+    try {
+      fs.rmSync(path, { force: true });
+    } finally {
+      if (last !== undefined) this.closeInBackground(last);
+    }
   }
 
   rename(name: string, to: string): void {
@@ -102,6 +134,11 @@ class SystemFolder implements Folder {
     if (this.lock !== undefined) closeDescriptor(this.lock);
     this.lock = undefined;
   }
+
+  private closeInBackground(descriptor: number): void {
+    this.removing++;
+    fs.close(descriptor, () => this.removing--);
+  }
 }
 
 /** Stands for a file that is missing, and cannot be created. */
@@ -124,7 +161,8 @@ async function syncDirectory(path: string): Promise<void> {
   await fsync(descriptor).finally(() => closeDescriptor(descriptor));
 }
 
-async function openFolder(path: string, options: FolderOptions): Promise<Folder> {
+/** Returns the lock's descriptor. A folder that cannot be written may have no lock. */
+async function lockFolder(path: string, options: FolderOptions): Promise<number | undefined> {
   refillReserve();
   let lock: number | undefined;
   let shared = false;
@@ -141,7 +179,7 @@ async function openFolder(path: string, options: FolderOptions): Promise<Folder>
     shared = true;
     lock = openToRead(path);
   }
-  if (lock === undefined || tryLock(lock, { shared })) return new SystemFolder(path, lock, options);
+  if (lock === undefined || tryLock(lock, { shared })) return lock;
   closeDescriptor(lock);
   throw inUse(path);
 }
@@ -177,7 +215,45 @@ function readBootId(): string {
   }
 }
 
-export const systemDisk: Disk = {
-  bootId: readBootId(),
-  openFolder: (path, options = {}) => openFolder(resolve(path), options),
-};
+export interface DiskOptions {
+  /** `threads` goes without io_uring, and `plain` without koffi too. */
+  readonly io?: string;
+  /** What the page cache's budgets are a share of. */
+  readonly memoryBytes?: () => number;
+}
+
+export function openSystemDisk({ io, memoryBytes }: DiskOptions): Disk {
+  const budgets = {
+    log: new PageBudget(MIN_LOG_PAGE_BYTES, memoryBytes),
+    cache: new PageBudget(MIN_CACHE_PAGE_BYTES, memoryBytes),
+  };
+  /** By file system, and for good: the kernel may hold their memory. */
+  const drives = new Map<number, Drive>();
+  const refusal = `BELAY_DISK_IO is ${io}`;
+  let native: Native | string | undefined;
+  const driveOf = (path: string): Drive => {
+    const { dev } = fs.statSync(path);
+    native ??= io === 'plain' ? refusal : Native.load();
+    if (!drives.has(dev)) drives.set(dev, new Drive(native, io === 'threads' ? refusal : undefined));
+    return drives.get(dev)!;
+  };
+  return {
+    bootId: readBootId(),
+    io() {
+      const all = [...drives.values()].map(({ status }) => status);
+      return all.find(({ reason }) => reason) ?? all.at(0);
+    },
+    async openFolder(given, options = {}) {
+      const path = resolve(given);
+      const lock = await lockFolder(path, options);
+      try {
+        return new SystemFolder(path, lock, options, driveOf(path), budgets);
+      } catch (error) {
+        if (lock !== undefined) closeDescriptor(lock);
+        throw error;
+      }
+    },
+  };
+}
+
+export const systemDisk = openSystemDisk({ io: process.env.BELAY_DISK_IO });

@@ -1,42 +1,24 @@
 import fs from 'node:fs';
+import { constants } from 'node:os';
 import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { type DiskFile, isPassingShortage } from '../disk.js';
-import { outlastShortage } from './descriptors.js';
 import type { Handle } from './handle.js';
+import type { Drive } from './io/drive.js';
 
-const readAt = promisify(fs.read);
 const writeAt = promisify(fs.write);
+const ftruncate = promisify(fs.ftruncate);
+const { EINVAL, ENOSYS, EOPNOTSUPP, EPERM } = constants.errno;
+const NO_WAIT_REFUSALS = [EINVAL, ENOSYS, EOPNOTSUPP, EPERM];
 
-/** A read from memory takes a few microseconds, and about this much more for each byte. */
-const SLOW_READ_MS = 0.03;
-const MEMORY_MS_PER_BYTE = 1 / 2e6;
-/** With more than this share of reads slow, the thread pool is quicker. */
-const COLD_SHARE = 0.25;
-/** While cold, one read in this many is still made directly, to notice when that is over. */
-const PROBE_EVERY = 32;
 // Linux sizes its cached pages by the write that makes them, and a small write into a large one is slow.
 const ZEROS = Buffer.alloc(2 ** 17);
 
-/** Tells, from how long direct reads take, whether a folder's pages are in memory. */
-export class ReadPace {
-  private slowShare = 0;
-  private sinceProbe = 0;
-
-  prefersPool(): boolean {
-    return this.slowShare > COLD_SHARE && ++this.sinceProbe % PROBE_EVERY !== 0;
-  }
-
-  observe(tookMs: number, lengthBytes: number): void {
-    const slow = tookMs > SLOW_READ_MS + lengthBytes * MEMORY_MS_PER_BYTE;
-    this.slowShare += (Number(slow) - this.slowShare) / 16;
-  }
-}
-
+/** A file that goes through the page cache. What is not in memory is read in the background. */
 export class SystemFile implements DiskFile {
   constructor(
-    private readonly handle: Handle,
-    private readonly pace: ReadPace,
+    protected readonly handle: Handle,
+    protected readonly drive: Drive,
   ) {}
 
   sizeBytes(): number {
@@ -44,21 +26,15 @@ export class SystemFile implements DiskFile {
   }
 
   read(position: number, target: Buffer): Promise<void> | undefined {
-    try {
-      const descriptor = this.handle.forReading();
-      if (this.pace.prefersPool()) return this.readInPool(position, target);
-      const startMs = performance.now();
-      for (let done = 0; done < target.length;) {
-        const got = fs.readSync(descriptor, target, done, target.length - done, position + done);
-        if (got === 0) return void target.fill(0, done);
-        done += got;
-      }
-      this.pace.observe(performance.now() - startMs, target.length);
-      return undefined;
-    } catch (error) {
-      if (!isPassingShortage(error)) throw error;
-      return this.readInPool(position, target);
-    }
+    const { native, takesNoWait, reads } = this.drive;
+    const descriptor = this.handle.ifAvailable();
+    if (descriptor === undefined) return reads.transfer(this.handle, position, target);
+    if (!native || !takesNoWait) return this.readByPace(descriptor, position, target);
+    const got = target.length === 0 ? 0 : native.readFromMemory(descriptor, position, target);
+    if (got === target.length) return undefined;
+    if (NO_WAIT_REFUSALS.includes(-got)) this.drive.takesNoWait = false;
+    const done = Math.max(0, got);
+    return reads.transfer(this.handle, position + done, target.subarray(done));
   }
 
   write(position: number, parts: readonly Buffer[]): void {
@@ -88,6 +64,10 @@ export class SystemFile implements DiskFile {
     fs.ftruncateSync(this.handle.forWriting(), sizeBytes);
   }
 
+  shrink(sizeBytes: number): Promise<void> {
+    return this.handle.use((descriptor) => ftruncate(descriptor, sizeBytes));
+  }
+
   sync(): Promise<void> {
     return this.handle.sync();
   }
@@ -96,15 +76,22 @@ export class SystemFile implements DiskFile {
     this.handle.close();
   }
 
-  private readInPool(position: number, target: Buffer): Promise<void> {
-    return this.handle.use(async (descriptor) => {
-      for (let done = 0; done < target.length;) {
-        const { bytesRead } = await outlastShortage(() =>
-          readAt(descriptor, target, done, target.length - done, position + done),
-        );
-        if (bytesRead === 0) return void target.fill(0, done);
-        done += bytesRead;
+  private readByPace(descriptor: number, position: number, target: Buffer): Promise<void> | undefined {
+    const { pace, reads } = this.drive;
+    const startMs = performance.now();
+    try {
+      if (!pace.prefersBackground()) {
+        let done = 0;
+        for (let got = 1; got > 0 && done < target.length; done += got)
+          got = fs.readSync(descriptor, target, done, target.length - done, position + done);
+        if (done < target.length) target.fill(0, done);
+        return void pace.observeInPlace(performance.now() - startMs, target.length);
       }
-    });
+    } catch (error) {
+      if (!isPassingShortage(error)) throw error;
+    }
+    return reads
+      .transfer(this.handle, position, target)
+      .then(() => pace.observe(performance.now() - startMs));
   }
 }

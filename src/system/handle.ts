@@ -1,34 +1,58 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
+import { isPassingShortage } from '../disk.js';
 import { BelayError, hasCode, toError } from '../errors.js';
-import { closeDescriptor, openDescriptor, outlastShortage } from './descriptors.js';
+import { closeDescriptor, descriptorLimit, openDescriptor, outlastShortage } from './descriptors.js';
 
 const fdatasync = promisify((descriptor: number, done: fs.NoParamCallback) => fs.fdatasync(descriptor, done));
-const { O_RDONLY, O_RDWR, O_CREAT } = fs.constants;
+const { O_RDONLY, O_RDWR, O_CREAT, O_DIRECT } = fs.constants;
 
-/** In the process. Files that are in use or unsynced come on top, until their sync is over. */
-const MAX_OPEN = 32;
 const SWEEP_EVERY_MS = 1000;
 
-/** The oldest first. */
-const opened = new Set<Handle>();
-let sweeper: NodeJS.Timeout | undefined;
+/** Open files, the oldest first. Those that are in use or unsynced may exceed the limit, until their sync is over. */
+class OpenFiles {
+  private readonly handles = new Set<Handle>();
+  private sweeper: NodeJS.Timeout | undefined;
 
-function sweep(): void {
-  for (const handle of opened) {
-    if (!handle.wasUsed) handle.rest();
-    handle.wasUsed = false;
+  constructor(private readonly limit: number) {}
+
+  add(handle: Handle): void {
+    let excess = this.handles.size + 1 - this.limit;
+    for (const older of this.handles) {
+      if (excess-- <= 0) break;
+      older.rest();
+    }
+    this.handles.add(handle);
+    this.sweeper ??= setInterval(() => this.sweep(), SWEEP_EVERY_MS).unref();
   }
-  if (opened.size > 0) return;
-  clearInterval(sweeper);
-  sweeper = undefined;
+
+  delete(handle: Handle): void {
+    this.handles.delete(handle);
+  }
+
+  private sweep(): void {
+    for (const handle of this.handles) {
+      if (!handle.wasUsed) handle.rest();
+      handle.wasUsed = false;
+    }
+    if (this.handles.size > 0) return;
+    clearInterval(this.sweeper);
+    this.sweeper = undefined;
+  }
 }
+
+const buffered = new OpenFiles(32);
+/** Random reads of a large log go to all of its segments. */
+const direct = new OpenFiles(Math.min(128, descriptorLimit() / 16));
 
 export interface HandleOptions {
   /** It keeps its descriptor. */
   readonly isPinned?: boolean;
   /** A file that cannot be opened for writing is opened for reading. */
   readonly mayBeReadOnly?: boolean;
+  readonly isDirect?: boolean;
+  /** Called with each new descriptor. */
+  readonly opened?: (descriptor: number) => void;
 }
 
 /**
@@ -37,6 +61,8 @@ export interface HandleOptions {
  */
 export class Handle {
   wasUsed = false;
+  readonly isDirect: boolean;
+  private readonly openFiles: OpenFiles;
   private descriptor: number | undefined;
   private readonly inode: number;
   private users = 0;
@@ -49,20 +75,33 @@ export class Handle {
   constructor(
     private readonly path: string,
     private readonly options: HandleOptions = {},
+    inode?: number,
   ) {
-    const found = fs.statSync(path, { throwIfNoEntry: false });
-    this.inode = (found ?? fs.fstatSync(this.adopt(openDescriptor(path, O_RDWR | O_CREAT)))).ino;
+    this.isDirect = options.isDirect === true;
+    this.openFiles = this.isDirect ? direct : buffered;
+    this.inode =
+      inode ??
+      fs.statSync(path, { throwIfNoEntry: false })?.ino ??
+      fs.fstatSync(this.adopt(openDescriptor(path, O_RDWR | O_CREAT))).ino;
   }
 
-  /** Good until this turn ends, or for as long as `hold` says. */
-  forReading(): number {
-    this.checkOpen();
-    this.wasUsed = true;
-    return this.descriptor ?? this.adopt(this.reopen());
+  /** The same file, with a descriptor of its own when it needs one. */
+  twin({ isDirect }: { isDirect: boolean }): Handle {
+    return new Handle(this.path, { mayBeReadOnly: this.options.mayBeReadOnly, isDirect }, this.inode);
+  }
+
+  /** Undefined while descriptors are short. It is good until another file is used, or while it is held. */
+  ifAvailable(): number | undefined {
+    try {
+      return this.current();
+    } catch (error) {
+      if (!isPassingShortage(error)) throw error;
+      return undefined;
+    }
   }
 
   forWriting(): number {
-    const descriptor = this.forReading();
+    const descriptor = this.current();
     this.isUnsynced = true;
     return descriptor;
   }
@@ -130,14 +169,21 @@ export class Handle {
     if (this.isClosed) throw new BelayError('CLOSED', 'the file is closed');
   }
 
+  private current(): number {
+    this.checkOpen();
+    this.wasUsed = true;
+    return this.descriptor ?? this.adopt(this.reopen());
+  }
+
   private reopen(): number {
+    const flags = this.isDirect ? O_DIRECT : 0;
     let descriptor: number;
     try {
-      descriptor = openDescriptor(this.path, O_RDWR);
+      descriptor = openDescriptor(this.path, flags | O_RDWR);
     } catch (error) {
       if (hasCode(error, 'ENOENT')) throw this.gone();
       if (!this.options.mayBeReadOnly) throw error;
-      descriptor = openDescriptor(this.path, O_RDONLY);
+      descriptor = openDescriptor(this.path, flags | O_RDONLY);
     }
     if (fs.fstatSync(descriptor).ino === this.inode) return descriptor;
     closeDescriptor(descriptor);
@@ -152,14 +198,8 @@ export class Handle {
 
   private adopt(descriptor: number): number {
     this.descriptor = descriptor;
-    if (this.options.isPinned) return descriptor;
-    let excess = opened.size + 1 - MAX_OPEN;
-    for (const handle of opened) {
-      if (excess-- <= 0) break;
-      handle.rest();
-    }
-    opened.add(this);
-    sweeper ??= setInterval(sweep, SWEEP_EVERY_MS).unref();
+    this.options.opened?.(descriptor);
+    if (!this.options.isPinned) this.openFiles.add(this);
     return descriptor;
   }
 
@@ -167,6 +207,6 @@ export class Handle {
     if (this.descriptor === undefined) return;
     closeDescriptor(this.descriptor);
     this.descriptor = undefined;
-    opened.delete(this);
+    this.openFiles.delete(this);
   }
 }

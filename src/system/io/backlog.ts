@@ -1,0 +1,23 @@
+import type { Backlog } from '../../disk.js';
+import { type Deferred, deferred } from '../../waiters.js';
+
+export class CountedBacklog implements Backlog {
+  bytes = 0;
+  private step: Deferred | undefined;
+
+  constructor(private readonly allowedBytes: number) {}
+
+  get excessBytes(): number {
+    return Math.max(0, this.bytes - this.allowedBytes);
+  }
+
+  progress(): Promise<void> {
+    return (this.step ??= deferred()).promise;
+  }
+
+  done(bytes: number): void {
+    this.bytes -= bytes;
+    this.step?.resolve();
+    this.step = undefined;
+  }
+}
