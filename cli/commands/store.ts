@@ -1,8 +1,10 @@
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Store } from '../../replica/store/store.js';
 import { BelayError } from '../../src/errors.js';
 import { defineCommand } from '../command.js';
 import { runDaemon } from '../daemon/daemon.js';
+import { isSourceLate } from '../daemon/retry.js';
 import { startTarget } from '../daemon/target.js';
 import { CONFIG_SETTING, STORE_SETTINGS } from '../settings/schema.js';
 import { storeFolderOf } from '../settings/store-folder.js';
@@ -28,13 +30,13 @@ export default defineCommand({
         resolveSource: noSource,
       });
       const { listen, name } = values;
-      const store = await Store.open(host, disk, {
-        statePath: join(folder, 'fence'),
-        listen,
-        name,
-        witness: addresses.peer,
-        tls,
-      });
+      const settings = { statePath: join(folder, 'fence'), listen, name, witness: addresses.peer, tls };
+      // A disk that has never been exported may be mistyped, and is not waited for.
+      const hasExported = existsSync(join(settings.statePath, 'fence-a'));
+      const store = await daemon.startPatiently(
+        () => Store.open(host, disk, settings),
+        (error) => hasExported && isSourceLate(error),
+      );
       addresses.nbd = store.address;
       daemon.store = store;
       daemon.announce();
