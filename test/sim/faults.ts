@@ -3,12 +3,19 @@ import { addressOf, type ServeDaemon } from './circle.js';
 import type { DiskFault } from './disk.js';
 import { drawTunables } from './plan.js';
 import type { SimProcess } from './process.js';
+import {
+  blocksOf,
+  drawBadBlocks,
+  drawSpeed,
+  fill,
+  makeReadOnly,
+  type Mend,
+  slowDown,
+  spoil,
+} from './source-faults.js';
 import type { SourceFault } from './source.js';
 import type { Trial } from './trial.js';
 import type { Machine } from './world.js';
-
-/** Ends a fault. */
-type Mend = () => void;
 
 export interface Fault {
   /** How often plans pick it. */
@@ -70,6 +77,12 @@ function failSource({ source, dice, world }: Trial, kind: SourceFault): Mend {
     world.note('source', 'works again');
     source.fault = 'none';
   };
+}
+
+/** Half of the time the fault stays until all faults stop, so that the next ones meet blocks that were refused. */
+function keepUp(trial: Trial, mend: Mend): Mend | void {
+  if (trial.dice.chance(0.5)) return mend;
+  trial.lastMends.push(mend);
 }
 
 /** An operator's command, which may fail while faults go on. */
@@ -214,6 +227,17 @@ export const FAULTS = {
   sourceStall: fault(1, (trial) => failSource(trial, 'stall')),
   sourceErrors: fault(1, (trial) => failSource(trial, 'eio')),
   sourceDown: fault(1, (trial) => failSource(trial, 'down')),
+  sourceSlow: fault(3, (trial) => slowDown(trial, drawSpeed(trial))),
+  sourceBadBlocks: fault(5, (trial) => {
+    const defect = trial.dice.pick(['read', 'pending', 'write', 'write', 'both', 'flush'] as const);
+    return keepUp(trial, spoil(trial, drawBadBlocks(trial), defect));
+  }),
+  sourceFull: fault(2, (trial) => {
+    const share = trial.dice.pick([0.1, 0.5, 1]);
+    const blocks = blocksOf(trial).filter(() => trial.dice.chance(share));
+    return keepUp(trial, fill(trial, blocks, trial.dice.below(4)));
+  }),
+  sourceReadOnly: fault(1, makeReadOnly),
 
   diskFull: fault(2, (trial) => failDisk(trial, 'full')),
   diskErrors: fault(2, (trial) => failDisk(trial, 'eio')),

@@ -109,6 +109,13 @@ export const MUTANTS: readonly Mutant[] = [
     from: 'if (hasServed && !isMine) {',
     to: 'if (false) {',
   },
+  {
+    rule: 11,
+    breach: 'A timeout does not make the next try wait longer',
+    file: 'src/source/pace.ts',
+    from: 'this.learnedSilenceMs = 2 * this.maxSilenceMs();',
+    to: 'this.learnedSilenceMs = 0;',
+  },
 ];
 
 /** The file's text with the rule broken. Throws unless the piece is there exactly once. */

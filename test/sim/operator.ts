@@ -154,6 +154,7 @@ export class Operator {
     if (message.includes('is owned by')) return trial.world.reach('a second replicator was refused');
     if (hasCode(error, 'DAMAGED') && message.includes('catalog') && trial.promises.harmed.has(machine))
       return trial.emptyFolder(machine);
+    if (message.includes('make it writable') && trial.plan.faults.includes('sourceReadOnly')) return;
     if (!hasCode(error, 'OWNED', 'DAMAGED', 'FOREIGN')) return this.expectPassing(error, process.name);
     if (!isLastResort) return;
     if (named && named !== machine && named.disk.folders.has(CACHE_PATH) && !trial.emptied.has(named)) {

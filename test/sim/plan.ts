@@ -2,6 +2,7 @@ import type { Tunables, VolumeSettings } from '../../replica/settings.js';
 import { KIB } from '../../src/units.js';
 import type { Dice } from './dice.js';
 import { FAULTS, type FaultName } from './faults.js';
+import { LASTING_FAULTS, type LastingFault } from './lasting.js';
 
 /** What a seed decides before anything runs. */
 export interface Plan {
@@ -18,6 +19,8 @@ export interface Plan {
   readonly faults: readonly FaultName[];
   readonly episodes: number;
   readonly flushShare: number;
+  /** A fault of the source that comes after the others, and stays until all that can be done is done. */
+  readonly lasting?: LastingFault;
   readonly ending: 'drain' | 'stop' | 'takeover';
 }
 
@@ -60,5 +63,6 @@ export function drawPlan(dice: Dice): Plan {
     episodes: dice.pick([1, 2, 2, 3, 3, 4, 5, 8]),
     flushShare: dice.pick([0.02, 0.1, 0.2, 0.3]),
     ending: dice.pick(['drain', 'stop', 'takeover'] as const),
+    lasting: dice.chance(1 / 12) ? dice.pick(LASTING_FAULTS) : undefined,
   };
 }

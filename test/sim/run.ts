@@ -1,15 +1,13 @@
 import { hasCode, toError } from '../../src/errors.js';
 import type { ServeDaemon } from './circle.js';
 import type { Dice } from './dice.js';
+import { endure } from './lasting.js';
 import { drawPlan, type Plan } from './plan.js';
 import { copiesOf } from './promises.js';
 import { Trial } from './trial.js';
+import { until } from './until.js';
 import { Violation } from './violation.js';
 import { World } from './world.js';
-
-/** After the last fault, all must be well again within this. */
-const RECOVERY_LIMIT_MS = 150_000;
-const POLL_MS = 100;
 
 /** States that show in what the product logs. */
 const LOGGED_STATES: readonly [RegExp, string][] = [
@@ -48,6 +46,8 @@ export const ONE_HOST: Script = {
     const trial = new Trial(world, plan);
     watchLog(trial);
     await injectFaults(trial);
+    if (plan.lasting && trial.promises.harmed.size === 0)
+      await endure(trial, await settle(trial), plan.lasting);
     await finish(trial, await recover(trial));
     if (trial.source.counts.late > 0) world.reach('a dead session wrote late');
     if (trial.source.counts.fenced > 0) world.reach('the fence stopped a write');
@@ -135,7 +135,7 @@ export async function injectFaults(
   world.note('fault', 'no more');
   trial.operator.isCalm = true;
   for (const machine of world.machines) for (const process of machine.processes) process.disarm();
-  for (const mend of mends) mend();
+  for (const mend of [...mends, ...trial.lastMends.splice(0)]) mend();
   mends.clear();
 }
 
@@ -152,6 +152,15 @@ async function recover(trial: Trial): Promise<ServeDaemon> {
     return state === 'serving' && sourceConnected && replicas.every((replica) => replica.state === 'in-sync');
   });
   return trial.owner!;
+}
+
+/** Recovers, and drains. */
+async function settle(trial: Trial): Promise<ServeDaemon> {
+  const owner = await recover(trial);
+  let isDrained = false;
+  owner.process.after(0, () => void trial.drain(owner).then(() => (isDrained = true)));
+  await until(trial, 'a drain', () => isDrained || !owner.alive);
+  return isDrained ? owner : settle(trial);
 }
 
 /** Reads everything, writes a little more, and sees it all to the source. */
@@ -194,18 +203,3 @@ async function finish(trial: Trial, owner: ServeDaemon): Promise<void> {
 
 /** The after-effect of a fault has ended the owner. */
 class Interrupted extends Error {}
-
-export async function until(trial: Trial, what: string, isDone: () => boolean): Promise<void> {
-  const { world, circle } = trial;
-  const deadlineMs = world.nowMs + RECOVERY_LIMIT_MS;
-  for (let pollMs = 5; !isDone(); pollMs = Math.min(2 * pollMs, POLL_MS)) {
-    if (world.nowMs < deadlineMs) await world.runFor(pollMs);
-    else {
-      const states = [...circle.servers.values(), ...circle.targets.values()].map((daemon) => {
-        const status = daemon.alive ? daemon.status() : undefined;
-        return `\n  ${daemon.process.name}: ${status?.state ?? daemon.error?.message ?? (daemon.alive ? 'idle' : 'down')} ${status?.problem ?? ''} ${status && 'replicas' in status ? JSON.stringify(status.replicas) : ''}`;
-      });
-      throw new Violation('stuck', `${what} did not end${states.join('')}`);
-    }
-  }
-}

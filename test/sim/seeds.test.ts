@@ -26,6 +26,9 @@ test(
         'a recovery was cut short',
         'a voter was dropped by force',
         'a dead session wrote late',
+        'a slow source was drained',
+        'write-back went round a bad block',
+        'a takeover met a slow or bad source',
       ]),
     );
   },

@@ -7,6 +7,9 @@ import type { SimSource } from './source.js';
 import { Violation } from './violation.js';
 import type { Machine } from './world.js';
 
+/** After so many, write-back may go on past a block that the source refuses, and so out of order. */
+const TRIES_BEFORE_SKIPPING = 6;
+
 /** Checks the source against the history, and who writes to it. */
 export class SourceAudit {
   private readonly scratch: Buffer;
@@ -38,8 +41,26 @@ export class SourceAudit {
   expectCrashConsistent(): void {
     const [cached, durable] = [this.writers(this.source.image), this.writers(this.source.durable)];
     const newest = this.history.writes[Math.max(1, ...cached) - 1];
+    const { refusedBlocks, refusedWrites } = this.source.medium;
+    const skipped = refusedWrites >= TRIES_BEFORE_SKIPPING ? refusedBlocks : [];
     for (const writers of [cached, durable])
-      this.history.expectCrashConsistent('the source', writers, newest);
+      this.history.expectCrashConsistent('the source', without(writers, skipped), newest);
+  }
+
+  /** Whether the medium holds all that was acknowledged before the tick, apart from these blocks. */
+  isCleanBut(blocks: readonly number[], before: number): boolean {
+    try {
+      this.history.expectAcknowledged(
+        'not clean',
+        'the source',
+        without(this.writers(this.source.durable), blocks),
+        before,
+      );
+      return true;
+    } catch (error) {
+      if (error instanceof Violation && error.message.startsWith('not clean')) return false;
+      throw error;
+    }
   }
 
   /** No epoch has two owners, and none writes after a later one has. */
@@ -83,4 +104,11 @@ export class SourceAudit {
     image.read(0, this.scratch);
     return writersOf(this.scratch, 0);
   }
+}
+
+/** Leaves gaps in the array, which the history passes over. */
+function without(writers: number[], blocks: Iterable<number>): number[] {
+  const perBlock = PAGE_BYTES / SECTOR_BYTES;
+  for (const block of blocks) for (let at = 0; at < perBlock; at++) delete writers[block * perBlock + at];
+  return writers;
 }

@@ -25,6 +25,8 @@ export class SourceMedium {
   space: { readonly unallocated: Set<number>; freeBlocks: number } | undefined;
   /** Blocks whose writes have failed at some time, for a fault of their own. */
   readonly refusedBlocks = new Set<number>();
+  /** How often that has happened. */
+  refusedWrites = 0;
   hasRefused = false;
 
   constructor(private readonly uri: string) {}
@@ -45,6 +47,7 @@ export class SourceMedium {
       const isBad = defect === 'write' || defect === 'both';
       if (isBad || !this.allocate(block, mayPunch)) {
         this.refusedBlocks.add(block);
+        this.refusedWrites++;
         return isBad
           ? this.refuse(atByte, 'IO', 'answered a write with an I/O error')
           : this.refuse(atByte, 'NO_SPACE', 'has no space left');
@@ -58,6 +61,7 @@ export class SourceMedium {
   dropsAtFlush(block: number): boolean {
     if (this.badBlocks.get(block) !== 'flush') return false;
     this.refusedBlocks.add(block);
+    this.refusedWrites++;
     return (this.hasRefused = true);
   }
 

@@ -32,12 +32,12 @@ export class SimSession implements SourceSession {
   readonly ended: Promise<Error>;
   /** Set once the source has admitted it. */
   claim: Claim | undefined;
+  private readonly inFlight = new Set<Request>();
   private endReason: Error | undefined;
   /** Why the source's end has closed. The client may not know yet. */
   private hangUpReason: Error | undefined;
   private announceEnd!: (reason: Error) => void;
   private readonly waiting = new Map<Promise<void>, (error: Error) => void>();
-  private readonly writing = new Set<Request>();
   private silence: Timer | undefined;
   private readonly out: Route;
   private readonly back: Route;
@@ -53,6 +53,11 @@ export class SimSession implements SourceSession {
     this.ended = new Promise((resolve) => (this.announceEnd = resolve));
     this.out = source.world.network.route(process.machine, source.machine);
     this.back = source.world.network.route(source.machine, process.machine);
+  }
+
+  /** How many requests of this kind have been sent, and not answered. */
+  countInFlight(kind: Request['kind']): number {
+    return [...this.inFlight].filter((request) => request.kind === kind).length;
   }
 
   get live(): boolean {
@@ -140,6 +145,7 @@ export class SimSession implements SourceSession {
       answeredMs: Infinity,
     };
     this.check(request);
+    this.inFlight.add(request);
     const data = lent && Buffer.from(lent);
     if (kind === 'write') source.world.check(() => source.onSend?.(offset, data!, this.process));
     const escapes = source.dice.chance(0.7);
@@ -152,7 +158,7 @@ export class SimSession implements SourceSession {
       if (this.live || escapes) source.execute(request, data, options?.fua ?? false);
     };
     return this.exchange(request, execute, (succeeded) => {
-      this.writing.delete(request);
+      this.inFlight.delete(request);
       if (!succeeded) return;
       request.answeredMs = scheduler.nowMs;
       if (kind === 'read') lent!.set(data!);
@@ -166,10 +172,13 @@ export class SimSession implements SourceSession {
     if (!(offset >= 0 && lengthBytes > 0 && offset + lengthBytes <= this.info.sizeBytes))
       this.violate(`a ${kind} of ${lengthBytes} bytes at ${offset} is outside the source`);
     if (kind === 'read') return;
-    for (const other of this.writing)
-      if (other.offset < offset + lengthBytes && offset < other.offset + other.lengthBytes)
+    for (const other of this.inFlight)
+      if (
+        changesData(other) &&
+        other.offset < offset + lengthBytes &&
+        offset < other.offset + other.lengthBytes
+      )
         this.violate(`two writes to byte ${Math.max(offset, other.offset)} are in flight together`);
-    this.writing.add(request);
   }
 
   private violate(what: string): void {
@@ -180,9 +189,10 @@ export class SimSession implements SourceSession {
   private watchSilence(limitMs = this.options.maxSilenceMs?.() ?? DEFAULT_SILENCE_MS): void {
     this.silence?.cancel();
     if (this.waiting.size === 0) return;
-    this.silence = this.process.after(limitMs, () =>
-      this.destroy(new BelayError('TIMEOUT', `${this.source.uri} did not answer in time.`)),
-    );
+    this.silence = this.process.after(limitMs, () => {
+      this.source.totals.timeouts++;
+      this.destroy(new BelayError('TIMEOUT', `${this.source.uri} did not answer in time.`));
+    });
   }
 
   /** One round trip, of a request or of the handshake: `work` runs at the source, and `answered` back here. */

@@ -12,6 +12,8 @@ export interface Speed {
   readonly flushMs?: number;
   /** More for a flush, for each block that it finds in the cache. */
   readonly flushBlockMs?: number;
+  /** More for one request, as a story needs it. */
+  readonly extraMs?: (request: Request) => number;
 }
 
 interface Job {
@@ -56,11 +58,14 @@ export class SourceQueue {
   private startNext(): void {
     const job = this.jobs.at(0);
     if (!job) return;
-    this.timer = this.world.scheduler.after(this.costMs(job.request), () => {
-      this.jobs.shift();
-      this.startNext();
-      job.done();
-    });
+    this.timer = this.world.scheduler.after(
+      this.costMs(job.request) + (this.speed?.extraMs?.(job.request) ?? 0),
+      () => {
+        this.jobs.shift();
+        this.startNext();
+        job.done();
+      },
+    );
   }
 
   private costMs({ kind, offset, lengthBytes }: Request): number {

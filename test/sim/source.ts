@@ -50,6 +50,8 @@ export class SimSource {
   onClaim: ((claim: Claim, claimant: SimProcess) => void) | undefined;
   /** Called as data leaves for the source. */
   onSend: ((offset: number, data: Buffer, sender: SimProcess) => void) | undefined;
+  /** Called before a request is carried out. What it throws is the answer. */
+  onRequest: ((request: Request) => void) | undefined;
   sizeBytes: number;
   identity: string | undefined;
   /** What reads see. */
@@ -63,6 +65,7 @@ export class SimSource {
   readonly queue: SourceQueue;
   readonly sessions = new Set<SimSession>();
   readonly counts = { read: 0, write: 0, zero: 0, trim: 0, flush: 0, release: 0, late: 0, fenced: 0 };
+  readonly totals = { sessions: 0, timeouts: 0, writtenBlocks: 0, zeroedBlocks: 0 };
   private binding = UNBOUND;
   private cache: CachedChange[] = [];
   private currentFault: SourceFault = 'none';
@@ -118,6 +121,10 @@ export class SimSource {
     this.world.note('source', `restarts with ${this.cache.length} unflushed blocks`);
     this.resetSessions();
     this.queue.clear();
+    this.loseCache(survival);
+  }
+
+  loseCache(survival = 0): void {
     for (const change of this.cache.splice(0)) this.durable.applyAtPowerCut(change, survival, this.dice);
     this.image = this.durable.clone();
   }
@@ -141,6 +148,9 @@ export class SimSource {
       throw new BelayError('IO', `${this.uri} answered with an I/O error.`);
     if (changesData(request) && this.binding.bound !== (session.claim !== undefined))
       throw new BelayError('READ_ONLY', `Only the volume that has claimed ${this.uri} may write.`);
+    this.onRequest?.(request);
+    if (changesData(request) && session.info.readOnly)
+      throw new BelayError('READ_ONLY', `${this.uri} was read-only when this connection began.`);
     const refusal = this.medium.admit(request);
     if (!refusal) this.counts[kind]++;
     if (this.world.recording) {
@@ -166,6 +176,7 @@ export class SimSource {
       );
     if (kind === 'trim' && this.dice.chance(0.5)) return;
     this.change(request, data, lengthBytes, fua);
+    this.totals[data ? 'writtenBlocks' : 'zeroedBlocks'] += lengthBytes / PAGE_BYTES;
   }
 
   private change(request: Request, data: Buffer | undefined, lengthBytes: number, fua: boolean): void {
@@ -181,9 +192,10 @@ export class SimSource {
 
   /** A page that is zero only in the cache has to be zeroed again, for this request's flush to cover it. */
   private zero(offset: number, lengthBytes: number): PageChange[] {
-    const again = this.cache
-      .filter(({ index }) => index * PAGE_BYTES < offset + lengthBytes && (index + 1) * PAGE_BYTES > offset)
-      .filter(({ index }) => !this.image.pages.has(index));
+    const again = [...new Set(this.cache.map(({ index }) => index))]
+      .filter((index) => index * PAGE_BYTES < offset + lengthBytes && (index + 1) * PAGE_BYTES > offset)
+      .filter((index) => !this.image.pages.has(index))
+      .map((index) => ({ index, page: undefined }));
     return [...again, ...this.image.zero(offset, lengthBytes)];
   }
 
@@ -215,6 +227,7 @@ export class SimSource {
       await session.handshake(() => {
         if (this.fault === 'down') throw new BelayError('UNREACHABLE', `${this.uri} refused the connection.`);
         this.sessions.add(session);
+        this.totals.sessions++;
       });
       options.check?.(facts);
       if (options.claim && this.fence === 'epoch')

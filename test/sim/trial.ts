@@ -37,6 +37,8 @@ export class Trial {
   ambushes = 0;
   /** Faults that wait for a moment. */
   readonly tripwires = new Map<'join' | 'write-back', () => void>();
+  /** End the faults that stay until all faults stop. */
+  readonly lastMends: (() => void)[] = [];
   /** A takeover has finished, and no replicator has started since. */
   sourceStandsAlone = false;
   private readonly harmedSinceEmptied = new Set<Machine>();
@@ -255,6 +257,7 @@ export class Trial {
     if (daemon.stopping) return true;
     if (daemon.status()!.state === 'fenced') return this.hasHadRival;
     if (hasCode(error, 'DAMAGED') && dataWasDamaged) return true;
+    if (hasCode(error, 'IO', 'NO_SPACE', 'READ_ONLY') && this.source.medium.hasRefused) return true;
     if (hasCode(error, 'IO', 'EIO', 'DAMAGED'))
       return harmed.has(daemon.machine) || this.plan.faults.includes('sourceErrors');
     return waitedMs >= daemon.settings.ioTimeoutMs;

@@ -99,9 +99,9 @@ export class Story {
   }
 
   /** Lets no time pass by itself. */
-  beginRecovery(name, source) {
+  beginRecovery(name) {
     const process = this.start(name);
-    return process.call(() => this.recovery(process, source, {}));
+    return process.call(() => this.recovery(process, this.source, {}));
   }
 
   recovery(process, source, options) {

@@ -1,7 +1,8 @@
 import type { Dice } from '../dice.js';
 import { FAULTS } from '../faults.js';
 import { drawPlan } from '../plan.js';
-import { injectFaults, type Script, until, watchLog } from '../run.js';
+import { injectFaults, type Script, watchLog } from '../run.js';
+import { until } from '../until.js';
 import { Violation } from '../violation.js';
 import type { ShareDaemon } from './daemon.js';
 import { SHARE_FAULTS } from './faults.js';
