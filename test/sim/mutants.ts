@@ -29,8 +29,8 @@ export const MUTANTS: readonly Mutant[] = [
     rule: 3,
     breach: 'Records count as clean without a source flush',
     file: 'src/dirty/sweep.ts',
-    from: 'await this.flush();',
-    to: ';',
+    from: 'if (work.requests + work.zeroBlocks > 0) {',
+    to: 'if (false) {',
   },
   {
     rule: 4,
