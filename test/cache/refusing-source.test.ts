@@ -1,5 +1,6 @@
 // A fault of one block holds up only that block.
 import { expect, test } from 'vitest';
+import { BelayError } from '../../src/errors.js';
 import { MIB } from '../../src/units.js';
 import { BLOCK, Story } from '../support/story.js';
 
@@ -183,4 +184,108 @@ test('dirty data is served over a source that is read-only for a while, and then
   story.source.medium.isReadOnly = false;
   await story.until(() => served.status().dirtyBytes === 0);
   expect(story.onSource(1)).toEqual([1]);
+});
+
+test.each([false, true])(
+  'a forced recovery leaves out only a block that a flush reports, where a failed FUA ends the session: %s',
+  async (fuaIsFlush) => {
+    const story = new Story();
+    const served = await story.serve('a');
+    await served.write(0, 1, { blocks: 16, fua: true });
+    served.kill();
+    spoil(story, 5, 'flush');
+    story.source.fuaIsFlush = fuaIsFlush;
+    expect(await story.recover('a', { force: true })).toMatchObject({ lostBytes: BLOCK });
+    story.source.restart(0);
+    expect(story.onSource(0, 4, 5, 6, 15)).toEqual([1, 1, 0, 1, 1]);
+  },
+);
+
+test('write-back finds a bad block although each failed FUA ends the session', async () => {
+  const story = new Story();
+  spoil(story, 5, 'flush');
+  story.source.fuaIsFlush = true;
+  const served = await story.serve('a', { writebackDelayMs: 100 });
+  await served.write(0, 1, { blocks: 16, fua: true });
+  await story.wait(60_000);
+  story.source.restart(0);
+  expect([served.status().dirtyBytes, story.onSource(0, 4, 5, 6, 15)]).toEqual([BLOCK, [1, 1, 0, 1, 1]]);
+});
+
+/** 100 dirty blocks, for which the source has had no room for a while. */
+async function overFullSource() {
+  const story = new Story({ sizeBytes: 4 * MIB });
+  fill(story, 900);
+  const served = await story.serve('a', { writebackDelayMs: 100, cacheBytes: 2 * MIB });
+  await served.write(0, 1, { blocks: 100, fua: true });
+  await story.wait(10_000);
+  return { story, served };
+}
+
+test('a trim frees the dirty data that a full source refuses', async () => {
+  const { story, served } = await overFullSource();
+  await served.run(() => served.device.trim(0, 100 * BLOCK));
+  await story.until(() => served.status().dirtyBytes === 0);
+  expect([story.onSource(0, 99), story.source.totals.writtenBlocks]).toEqual([[0, 0], 0]);
+});
+
+test('a trim that was sent ahead to a full source, and timed out, is sent again', async () => {
+  const { story, served } = await overFullSource();
+  let dropped;
+  story.source.queue.speed = { extraMs: (request) => (request === dropped ? 31_000 : 0) };
+  story.source.onRequest = (request) => {
+    if (dropped || request.kind !== 'zero') return;
+    dropped = request;
+    throw new BelayError('IO', 'this answer comes too late');
+  };
+  await served.run(() => served.device.trim(900 * BLOCK, 100 * BLOCK));
+  await story.wait(100_000);
+  expect([story.source.totals.timeouts, served.status().dirtyBytes]).toEqual([1, 0]);
+  expect(story.onSource(0, 99)).toEqual([1, 1]);
+});
+
+test('degraded write-through answers a superseded write only once its block is on the source', async () => {
+  const story = new Story({ sizeBytes: 16 * MIB });
+  story.source.queue.speed = { blockMs: 5 };
+  const replica = await story.replica('r', { capacityBytes: 64 * MIB });
+  await story.witness('w');
+  const served = await story.serve('a', { replicas: ['r:1'], witnesses: ['w:1'], cacheBytes: 64 * MIB });
+  replica.kill();
+  const first = served.beginWrite(5, 1);
+  // More than one window lies between the two writes.
+  for (let count = 0; count < 900; count++) {
+    if (count % 20 === 0) await story.wait(1);
+    served.beginWrite(100 + 2 * count, 3);
+  }
+  await story.wait(1);
+  served.beginWrite(5, 2);
+  await story.until(() => first.outcome !== 'waiting');
+  story.source.restart(0);
+  expect([first.outcome, story.onSource(5)[0] > 0]).toEqual(['done', true]);
+});
+
+test('a flush fails while a refused block that it covers is on one host alone', async () => {
+  const story = new Story();
+  spoil(story, 5);
+  const replica = await story.replica('r');
+  await story.witness('w');
+  const served = await story.serve('a', { replicas: ['r:1'], witnesses: ['w:1'], replication: 'async' });
+  await served.write(1, 1, { fua: true });
+  replica.kill();
+  await served.write(5, 1);
+  await expect(served.flush()).rejects.toMatchObject({ code: 'IO' });
+});
+
+test('a source that fails every 53rd write is drained', async () => {
+  const story = new Story({ sizeBytes: 16 * MIB });
+  let writes = 0;
+  story.source.onRequest = ({ kind }) => {
+    if (kind === 'write' && ++writes % 53 === 0) throw new BelayError('IO', 'the source failed');
+  };
+  const served = await story.serve('a', { cacheBytes: 64 * MIB });
+  const blocks = Array.from({ length: 200 }, (_, index) => 2 * index);
+  for (const block of blocks) await served.write(block, 1);
+  await served.drain();
+  story.source.restart(0);
+  expect(story.onSource(...blocks)).not.toContain(0);
 });

@@ -40,8 +40,9 @@ export function drawBadBlocks(trial: Trial): number[] {
   return [...new Set(Array.from({ length: dice.pick([1, 1, 2, 3]) }, draw))];
 }
 
-export function spoil({ source, world }: Trial, blocks: readonly number[], defect: Defect): Mend {
+export function spoil({ source, world, dice }: Trial, blocks: readonly number[], defect: Defect): Mend {
   world.note('source', `has bad blocks (${defect}): ${blocks.join(', ')}`);
+  source.fuaIsFlush = defect === 'flush' && dice.chance(0.5);
   for (const block of blocks) source.medium.badBlocks.set(block, defect);
   return () => {
     world.note('source', `has good blocks again: ${blocks.join(', ')}`);

@@ -14,6 +14,7 @@ export interface Request {
   readonly offset: number;
   readonly lengthBytes: number;
   readonly mayPunch: boolean;
+  readonly fua: boolean;
   readonly sentMs: number;
   answeredMs: number;
 }
@@ -141,6 +142,7 @@ export class SimSession implements SourceSession {
       offset,
       lengthBytes,
       mayPunch: options?.mayPunch ?? false,
+      fua: options?.fua ?? false,
       sentMs: scheduler.nowMs,
       answeredMs: Infinity,
     };
@@ -155,7 +157,7 @@ export class SimSession implements SourceSession {
         this.hangUp(new BelayError('UNREACHABLE', `${source.uri} hung up.`));
       if (hasCode(this.hangUpReason, 'FENCED') && changesData(request)) source.counts.fenced++;
       if (this.hangUpReason) throw this.hangUpReason;
-      if (this.live || escapes) source.execute(request, data, options?.fua ?? false);
+      if (this.live || escapes) source.execute(request, data);
     };
     return this.exchange(request, execute, (succeeded) => {
       this.inFlight.delete(request);
@@ -216,7 +218,8 @@ export class SimSession implements SourceSession {
       }
     };
     const answer = (): void => {
-      if (failure && (failure === this.hangUpReason || request?.kind === 'flush')) this.destroy(failure);
+      const isFlush = request?.kind === 'flush' || (request?.fua && source.fuaIsFlush);
+      if (failure && (failure === this.hangUpReason || isFlush)) this.destroy(failure);
       if (!this.live) return;
       this.waiting.delete(result);
       this.watchSilence();

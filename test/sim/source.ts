@@ -44,6 +44,8 @@ export class SimSource {
   /** With the `lease` fence, a write lands within this time of being sent, or never. */
   lateWindowMs = 50;
   errorRate = 1;
+  /** As with a file: a FUA write that fails ends its session too. */
+  fuaIsFlush = false;
   /** Called after each change of the data, with the session that sent it. */
   onChange: ((session: SimSession) => void) | undefined;
   /** Called when a process sets out to claim the source, whatever the fence. */
@@ -142,8 +144,8 @@ export class SimSource {
   }
 
   /** Carries a request out, or throws its error. */
-  execute(request: Request, data: Buffer | undefined, fua: boolean): void {
-    const { session, kind, offset, lengthBytes } = request;
+  execute(request: Request, data: Buffer | undefined): void {
+    const { session, kind, offset, lengthBytes, fua } = request;
     if (this.fault === 'eio' && this.dice.chance(this.errorRate))
       throw new BelayError('IO', `${this.uri} answered with an I/O error.`);
     if (changesData(request) && this.binding.bound !== (session.claim !== undefined))
