@@ -97,8 +97,10 @@ class LastingRun {
       const write = (): Promise<boolean> =>
         workload.change(this.owner, kind, first * BLOCK_SECTORS, sectors, dice.chance(0.3));
       const waitsForSource = this.owner.status()!.mode === 'write-through';
+      // The search for a block that ends each session may outlast --io-timeout.
       const mayFail =
-        waitsForSource && (source.queue.speed || blocks.some((block) => this.unwritable.includes(block)));
+        waitsForSource &&
+        (source.queue.speed || source.fuaIsFlush || blocks.some((block) => this.unwritable.includes(block)));
       if (await this.step('a write', write)) for (const block of blocks) this.written.add(block);
       else if (mayFail) for (const block of blocks) this.inDoubt.add(block);
       else throw new Violation('held up', `a write of blocks ${first}+${count} failed`);

@@ -47,6 +47,7 @@ export function spoil({ source, world, dice }: Trial, blocks: readonly number[],
   return () => {
     world.note('source', `has good blocks again: ${blocks.join(', ')}`);
     for (const block of blocks) source.medium.badBlocks.delete(block);
+    source.fuaIsFlush = false;
   };
 }
 
