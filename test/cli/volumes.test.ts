@@ -9,7 +9,7 @@ import { systemHost } from '../../cli/host.js';
 import { volumesOf } from '../../cli/settings/volumes.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { freeAddress } from '../support/ports.js';
-import { belay, Daemon, eventually, spawnServe, startServe } from '../support/processes.js';
+import { belay, Daemon, eventually, spawnServe, startServe, startStore } from '../support/processes.js';
 import { connect, DISK_BYTES, holds, scribble, serves } from './disk.js';
 
 function serveAll(volumes) {
@@ -109,6 +109,21 @@ test('a volume is added and removed beside one that is in use', async () => {
   await client.write(0, data);
   await client.close();
   await serving.stop();
+});
+
+test('a store waits for a disk that it has exported before', async () => {
+  const disk = scratchImage(DISK_BYTES);
+  const first = await startStore(disk);
+  await first.stop();
+  renameSync(disk, `${disk}.away`);
+  const second = new Daemon('store', first.flags, first.options);
+  await eventually(() => second.stderr.includes('Waiting to start'));
+  expect((await second.status()).verdict).toMatchObject({
+    headline: 'Starting',
+    detail: expect.stringContaining(disk),
+  });
+  renameSync(`${disk}.away`, disk);
+  await scribble((await second.ready()).uri);
 });
 
 test.each([
