@@ -6,6 +6,7 @@ import type {
   TargetStatus,
   VolumeStatus,
 } from '../replica/status.js';
+import type { IoStatus } from '../src/disk.js';
 
 export type Level = 'ok' | 'warning' | 'critical';
 
@@ -52,6 +53,8 @@ export interface DaemonStatus {
   readonly store?: ExportedDisk;
   /** It has an etcd, and /fleet answers. */
   readonly inFleet?: boolean;
+  /** How the folders are read and filled in the background. */
+  readonly diskIo?: IoStatus;
   readonly certificates?: readonly CertificateStatus[];
   /** What a replica or a store waits for before it starts. */
   readonly problem?: string;

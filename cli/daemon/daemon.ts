@@ -69,6 +69,7 @@ export class Daemon {
         target: this.target?.status(),
         store: this.store?.status(),
         inFleet: etcd && true,
+        diskIo: this.host.disk.io?.(),
         certificates: trust.certificates(),
         problem: this.#retry?.cause,
       }),

@@ -21,7 +21,7 @@ function circleOf({ replicas, witnesses }: VolumeStatus): Fact[] {
 
 /** The first line answers "is my data safe?". */
 export function renderStatus(report: Report): string {
-  const { verdict, volumes, target, role, host, addresses } = report;
+  const { verdict, volumes, target, role, host, addresses, diskIo } = report;
   const blocks = [
     ...volumes.map((volume) => ({ ...volume, facts: [...factsOfServed(volume), ...circleOf(volume)] })),
     ...(target?.volumes ?? []).map((volume) => ({ ...volume, facts: factsOfHeld(volume) })),
@@ -30,6 +30,9 @@ export function renderStatus(report: Report): string {
     ...(addresses.nbd ? [['NBD', addresses.nbd] as const] : []),
     ...(addresses.peer ? [['Peers', addresses.peer] as const] : []),
     ...factsOfDaemon(report),
+    ...(diskIo
+      ? [['Disk I/O', diskIo.reason ? `thread pool, not io_uring: ${diskIo.reason}` : 'io_uring'] as const]
+      : []),
   ];
   return [
     [verdictLine(verdict)],
