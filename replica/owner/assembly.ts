@@ -113,6 +113,7 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
         sequentialCutoffBytes,
         folder: folder.data.folder,
         capacityBytes: Math.max(0, cacheBytes - folder.logBytes),
+        room: folder.room,
         sourceKey: look.facts.identity ?? source.uri,
         seal: keepWarm && wasLastHere ? warmSeal(record) : undefined,
       }),

@@ -1,5 +1,6 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
+import { CacheRoom } from '../../src/cache-room.js';
 import { type DataFolder, openDataFolder } from '../../src/data-folder.js';
 import type { DirtyLog } from '../../src/dirty/dirty-log.js';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
@@ -33,6 +34,8 @@ export class CacheFolder {
   /** The log with its index, if that was built while a handover brought it. */
   received: DirtyLog | undefined;
   logBytes: number;
+  /** Lends the read cache what the log does not use, unless the log's size is fixed. */
+  readonly room: CacheRoom | undefined;
   /** Whether writes may be acknowledged ahead of the replicas: a later start would know of it. */
   allowsLag: boolean;
   private wantsLag: boolean;
@@ -46,6 +49,8 @@ export class CacheFolder {
     this.allowsLag = this.wantsLag = settings.replication === 'async';
     this.local = data.catalog.get(VOLUME_KEY, localVolumeSchema);
     this.logBytes = logBytesFor(settings, this.record?.source.sizeBytes ?? Infinity);
+    if (settings.logBytes === undefined && !settings.readOnly)
+      this.room = new CacheRoom(host.clock, data.folder, settings.cacheBytes);
   }
 
   static async open(host: Host, settings: VolumeSettings): Promise<CacheFolder> {
@@ -129,6 +134,7 @@ export class CacheFolder {
     this.log?.abandon();
     this.log = undefined;
     if (this.local) this.log = await Log.open(this.home, this.local.record.volumeId);
+    if (this.log) this.room?.share(this.log.pool);
   }
 
   /** Starts an empty log. Records after `flushed` are on no source, so a log that has any is kept aside. */
@@ -144,6 +150,7 @@ export class CacheFolder {
     this.log = undefined;
     await log?.retire({ keep });
     this.log = await Log.create(this.home, volumeId, mark ?? Math.max(log?.tail ?? 0, flushed ?? 0));
+    this.room?.share(this.log.pool);
   }
 
   /** Starts a copy of the owner's log. It counts as served here if, and only if, the record comes to say so. */
