@@ -47,13 +47,16 @@ export class Rounds<Cursor> {
   /** Waits for the last flush, and starts the next. */
   async flush(): Promise<void> {
     const { clock, pace, work } = this;
+    // Writes may have waited behind the last flush, so the longer of the two times counts, not their sum.
     const sendingMs = clock.nowMs() - this.startMs;
     await this.awaitFlush();
     if (this.writes.failure || this.sent === undefined) return;
     const startMs = (this.startMs = clock.nowMs());
     this.flushingUpTo = this.sent;
     [this.work, this.sent] = [NO_WORK, undefined];
-    this.flushing = this.session.flush().then(() => pace.flushed(work, sendingMs + clock.nowMs() - startMs));
+    this.flushing = this.session
+      .flush()
+      .then(() => pace.flushed(work, Math.max(sendingMs, clock.nowMs() - startMs)));
     this.flushing.catch(rethrowBug);
     // A source that needs the smallest rounds has no time for two at once.
     if (pace.writesSingly || pace.requests.limit < MIN_OVERLAPPED_REQUESTS) await this.awaitFlush();

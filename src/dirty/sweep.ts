@@ -257,9 +257,9 @@ export class Sweep {
     const { host, link } = this.context;
     const work = addWork(sent.work, this.clean.work, -1);
     if (work.requests + work.zeroBlocks > 0) {
-      const startMs = host.clock.nowMs() - (sent.sendingMs - this.clean.sendingMs);
+      const startMs = host.clock.nowMs();
       await this.flush();
-      link.pace.flushed(work, host.clock.nowMs() - startMs);
+      link.pace.flushed(work, Math.max(sent.sendingMs - this.clean.sendingMs, host.clock.nowMs() - startMs));
     }
     await sent.carry?.();
     await this.context.dirty.advanceMark(sent.last, sent.samples, () => (this.clean = sent));

@@ -30,18 +30,19 @@ export async function readSamples(source: BlockDevice, blocks: readonly number[]
     return [];
   };
   const samples = (await Promise.all(blocks.map(read))).flat();
-  // Many bad samples are more likely a source that fails for a while, and it must not pass for the right disk.
-  const isRare = blocks.length - samples.length <= Math.max(1, blocks.length / 2);
-  if (failure && !(isRare && (await answersReads(source)))) throw failure;
+  // A source that fails at random must not pass for the right disk.
+  if (failure && !(await answersReads(source, READ_TRIES + 1))) throw failure;
   return samples;
 }
 
-/** Tells a fault of some blocks from one of the whole source. */
-export async function answersReads(source: BlockDevice): Promise<boolean> {
+/** Tells a fault of some blocks from one of the whole source: some block can be read so many times running. */
+export async function answersReads(source: BlockDevice, times = 1): Promise<boolean> {
   const { sizeBytes } = source.info;
-  for (const block of new Set([0, Math.floor(sizeBytes / 3 / BLOCK_BYTES)])) {
+  const blocks = [0, 1, 2, 3, 4].map((fifth) => Math.floor((sizeBytes * fifth) / 5 / BLOCK_BYTES));
+  for (const offset of new Set(blocks.map((block) => block * BLOCK_BYTES))) {
     try {
-      await source.read(block * BLOCK_BYTES, Buffer.alloc(Math.min(BLOCK_BYTES, sizeBytes)));
+      const data = Buffer.alloc(Math.min(BLOCK_BYTES, sizeBytes - offset));
+      for (let left = times; left > 0; left--) await source.read(offset, data);
       return true;
     } catch (error) {
       rethrowBug(error);
