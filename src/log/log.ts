@@ -2,7 +2,7 @@ import { BLOCK_BYTES } from '../block-device.js';
 import { sleep } from '../clock.js';
 import type { DataFolder } from '../data-folder.js';
 import { caughtUp, isPassingShortage, isShortage } from '../disk.js';
-import { assert, BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug } from '../errors.js';
+import { assert, BelayError, explain, hasCode, isOutOfSpace, messageOf, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import { Waiters } from '../waiters.js';
 import { Layout } from './layout.js';
@@ -327,7 +327,7 @@ export class Log extends LogReader {
     const { clock, logger } = this.home.host;
     if (clock.nowMs() - this.lastWarnedMs < WARN_EVERY_MS) return;
     this.lastWarnedMs = clock.nowMs();
-    logger.warn(`Writes wait, because ${describeFailure(this.home, cause).message}`);
+    logger.warn(`Writes wait, because ${explain(describeFailure(this.home, cause))}`);
   }
 
   private checkUsable(): void {
