@@ -108,7 +108,10 @@ export class ReadPath {
     } catch (error) {
       return Promise.reject(error as Error);
     }
-    return intact === true && isHeld ? undefined : this.finishRun(block, position, target, intact);
+    if (intact === true && isHeld) return undefined;
+    if (typeof intact === 'boolean' || !isHeld) return this.finishRun(block, position, target, intact);
+    // The usual read from the disk. The caller checks the lease again.
+    return intact.then((isGood) => (isGood ? undefined : this.finishRun(block, position, target, false)));
   }
 
   private async finishRun(

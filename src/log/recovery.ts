@@ -109,7 +109,7 @@ async function scan(segment: Segment, mark: Sequence, found: Findings): Promise<
   const placed: PlacedHeader[] = [];
   const fileBlocks = Math.ceil(segment.file.sizeBytes() / BLOCK_BYTES);
   let last = mark;
-  for (let start = 0, index = 0; start < fileBlocks; start += index) {
+  for (let start = 0, index: number; start < fileBlocks; start += index) {
     const blocks = await segment.readBlocks(start, Math.min(SCAN_BLOCKS, fileBlocks - start));
     for (index = 0; index < blocks.length / BLOCK_BYTES; index++) {
       const record = segment.parse(blocks, index);

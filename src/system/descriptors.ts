@@ -9,6 +9,8 @@ export const RETRY_MS = 50;
 export const MAX_WAIT_MS = 30_000;
 
 const reserve: number[] = [];
+/** Each closes the files that it can do without. */
+export const reclaimers: (() => void)[] = [];
 
 /** Call it straight after a close, before anything else can take that descriptor. */
 export function refillReserve(): void {
@@ -21,11 +23,13 @@ export function refillReserve(): void {
 
 /** Runs `open` again with a reserved descriptor if there is no other. */
 export function withReserve<T>(open: () => T): T {
-  for (;;) {
+  for (let tries = 0; ; tries++) {
     try {
       return open();
     } catch (error) {
-      if (!hasCode(error, 'EMFILE', 'ENFILE') || reserve.length === 0) throw error;
+      if (!hasCode(error, 'EMFILE', 'ENFILE') || tries === RESERVED) throw error;
+      if (reserve.length === 0) for (const reclaim of reclaimers) reclaim();
+      if (reserve.length === 0) throw error;
       fs.closeSync(reserve.pop()!);
     }
   }

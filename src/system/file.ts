@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { constants } from 'node:os';
 import { performance } from 'node:perf_hooks';
+import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { type DiskFile, isPassingShortage } from '../disk.js';
 import type { Handle } from './handle.js';
@@ -12,7 +13,10 @@ const { EINVAL, ENOSYS, EOPNOTSUPP, EPERM } = constants.errno;
 const NO_WAIT_REFUSALS = [EINVAL, ENOSYS, EOPNOTSUPP, EPERM];
 
 // Linux sizes its cached pages by the write that makes them, and a small write into a large one is slow.
-const ZEROS = Buffer.alloc(2 ** 17);
+const CACHED_ZEROS_BYTES = 2 ** 17;
+export const ZEROS = Buffer.alloc(2 ** 20);
+/** Preallocating rests for so long after each write, while clients read from the disk. */
+const YIELD_MS = 20;
 
 /** A file that goes through the page cache. What is not in memory is read in the background. */
 export class SystemFile implements DiskFile {
@@ -53,9 +57,8 @@ export class SystemFile implements DiskFile {
   /** Real zeros: a sync into merely reserved blocks still has to wait for the file system's journal. */
   async preallocate(sizeBytes: number): Promise<void> {
     for (let done = 0; done < sizeBytes;) {
-      const lengthBytes = Math.min(ZEROS.length, sizeBytes - done);
-      done += (await this.handle.use((descriptor) => writeAt(descriptor, ZEROS, 0, lengthBytes, done)))
-        .bytesWritten;
+      done += await this.writeZeros(done, sizeBytes - done);
+      if (this.drive.reads.wasBusy()) await delay(YIELD_MS);
     }
     await this.sync();
   }
@@ -74,6 +77,13 @@ export class SystemFile implements DiskFile {
 
   close(): void {
     this.handle.close();
+  }
+
+  /** Returns how many it wrote. */
+  protected async writeZeros(position: number, maxBytes: number): Promise<number> {
+    const zeros = ZEROS.subarray(0, Math.min(CACHED_ZEROS_BYTES, maxBytes));
+    return (await this.handle.use((descriptor) => writeAt(descriptor, zeros, 0, zeros.length, position)))
+      .bytesWritten;
   }
 
   private readByPace(descriptor: number, position: number, target: Buffer): Promise<void> | undefined {

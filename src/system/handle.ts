@@ -2,7 +2,13 @@ import fs from 'node:fs';
 import { promisify } from 'node:util';
 import { isPassingShortage } from '../disk.js';
 import { BelayError, hasCode, toError } from '../errors.js';
-import { closeDescriptor, descriptorLimit, openDescriptor, outlastShortage } from './descriptors.js';
+import {
+  closeDescriptor,
+  descriptorLimit,
+  openDescriptor,
+  outlastShortage,
+  reclaimers,
+} from './descriptors.js';
 
 const fdatasync = promisify((descriptor: number, done: fs.NoParamCallback) => fs.fdatasync(descriptor, done));
 const { O_RDONLY, O_RDWR, O_CREAT, O_DIRECT } = fs.constants;
@@ -14,7 +20,9 @@ class OpenFiles {
   private readonly handles = new Set<Handle>();
   private sweeper: NodeJS.Timeout | undefined;
 
-  constructor(private readonly limit: number) {}
+  constructor(private readonly limit: number) {
+    reclaimers.push(() => this.handles.forEach((handle) => handle.rest()));
+  }
 
   add(handle: Handle): void {
     let excess = this.handles.size + 1 - this.limit;

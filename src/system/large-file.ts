@@ -1,7 +1,7 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { hasCode } from '../errors.js';
 import { lengthOf } from '../parts.js';
-import { SystemFile } from './file.js';
+import { SystemFile, ZEROS } from './file.js';
 import type { Handle } from './handle.js';
 import type { Drive } from './io/drive.js';
 import { Fills } from './io/fills.js';
@@ -89,9 +89,11 @@ export class LogFile extends LargeFile {
     this.resident.written(position, lengthOf(parts));
   }
 
-  override async preallocate(sizeBytes: number): Promise<void> {
-    await super.preallocate(sizeBytes);
-    await this.resident.keepIfRoom(sizeBytes);
+  protected override async writeZeros(position: number, maxBytes: number): Promise<number> {
+    const zeros = ZEROS.subarray(0, Math.min(ZEROS.length, maxBytes));
+    if (!this.goesDirect(position, zeros.length)) return super.writeZeros(position, maxBytes);
+    await this.transferDirect(this.drive.writes, position, zeros);
+    return zeros.length;
   }
 }
 

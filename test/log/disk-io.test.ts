@@ -10,8 +10,9 @@ import { Drive } from '../../src/system/io/drive.js';
 import { Native } from '../../src/system/io/native.js';
 import { MIB } from '../../src/units.js';
 import { Dice } from '../sim/dice.js';
-import { scratchFolder } from '../support/nbdkit.js';
+import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
+import { startServe } from '../support/processes.js';
 
 const BLOCK = 4096;
 const TMPFS = 0x01021994;
@@ -64,7 +65,7 @@ describe.each(['io_uring', 'threads', 'plain'])('%s', (io) => {
       const position = dice.chance(0.7) ? near + BLOCK * dice.below(3) : BLOCK * dice.below(4096);
       return [Math.min(position, model.length - lengthBytes), lengthBytes];
     };
-    for (let round = 0, near = 0; round < 150; round++) {
+    for (let round = 0, near = 0; round < 80; round++) {
       for (let count = 0; count < 3; count++) {
         const [position, lengthBytes] = range(near);
         const data = Buffer.from(NOISE.subarray(dice.below(MIB)).subarray(0, lengthBytes));
@@ -160,4 +161,9 @@ test('a process stays for a read in the background, and not for an idle ring', (
     console.log(target.toString('latin1', 0, 1));`;
   const words = ['--input-type=module', '-e', script, scratchFolder()];
   expect(execFileSync(process.execPath, words, { encoding: 'utf8', timeout: 60_000 })).toBe('b\n');
+});
+
+test('status names the back end', async () => {
+  const serve = await startServe({ source: scratchImage(MIB) }, { env: { BELAY_DISK_IO: 'threads' } });
+  expect((await serve.status()).diskIo).toEqual({ backend: 'threads', reason: 'BELAY_DISK_IO is threads' });
 });

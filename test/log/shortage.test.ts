@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
@@ -133,4 +134,34 @@ test('a damaged spare that held the last change is not passed over', async () =>
   await data.close();
   fs.truncateSync(join(path, 'catalog.spare-1'), 100);
   await expect(openDataFolder(realHost, path, 'cache')).rejects.toMatchObject({ code: 'DAMAGED' });
+});
+
+test('a log goes on while something else holds every descriptor', () => {
+  const built = (path) => new URL(`../../dist/src/${path}.js`, import.meta.url);
+  const script = `
+    import { openSync } from 'node:fs';
+    import { openDataFolder } from '${built('data-folder')}';
+    import { Log } from '${built('log/log')}';
+    import { buildRecord } from '${built('log/record')}';
+    import { systemClock as clock } from '${built('system/clock')}';
+    import { systemDisk as disk } from '${built('system/disk')}';
+    import { systemRandom as random } from '${built('system/random')}';
+    const host = { clock, disk, random, logger: console };
+    const data = await openDataFolder(host, process.argv[1], 'cache');
+    const log = await Log.create({ host, data, capacityBytes: 2 ** 20 }, '0'.repeat(16), 0);
+    const fields = { volumeId: Buffer.alloc(8), epoch: 1, wallMs: 0, kind: 'data', extents: [{ block: 0, count: 7 }] };
+    console.log('start');
+    for (let sequence = 1; sequence <= 30; sequence++) {
+      try { for (;;) openSync('/dev/null'); } catch {}
+      if (!log.append(buildRecord({ ...fields, sequence }, [Buffer.alloc(7 * 4096, sequence)]))) break;
+      await log.sync();
+    }
+    await log.advanceMark(1, []);
+    console.log(log.mark, log.durable, (await log.readRecords(2, 0))[0].data[0][0]);`;
+  const node = [process.execPath, '--input-type=module', '-e', script, scratchFolder()];
+  const said = execFileSync('sh', ['-c', 'ulimit -n 200 && exec "$@"', 'sh', ...node], {
+    encoding: 'utf8',
+    timeout: 25_000,
+  });
+  expect(said).toBe('start\n1 30 2\n');
 });

@@ -19,6 +19,7 @@ export class Lane {
   private first: Transfer | undefined;
   private last: Transfer | undefined;
   private running = 0;
+  private hasStarted = false;
 
   constructor(
     readonly kind: 'read' | 'write',
@@ -39,6 +40,13 @@ export class Lane {
     const descriptor = handle.ifAvailable();
     if (descriptor !== undefined) return this.enqueue(handle, descriptor, position, data);
     return handle.use((late) => this.enqueue(handle, late, position, data));
+  }
+
+  /** Whether it has had work since this was last asked. */
+  wasBusy(): boolean {
+    const { hasStarted } = this;
+    this.hasStarted = false;
+    return hasStarted;
   }
 
   ended({ firstBlock, blocks, handle }: Transfer): void {
@@ -66,6 +74,7 @@ export class Lane {
       this.first = transfer.next;
       if (!this.first) this.last = undefined;
       this.running++;
+      this.hasStarted = true;
       transfer.begin(block);
     }
   }

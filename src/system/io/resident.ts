@@ -52,13 +52,6 @@ export class ResidentRegions {
     }
   }
 
-  /** For pages that are in memory, and clean. Drops those for which there is no room. */
-  async keepIfRoom(sizeBytes: number): Promise<void> {
-    let position = 0;
-    while (position < sizeBytes && this.admit(position, 1)) position += REGION_BYTES;
-    if (position < sizeBytes) await this.drive.evict(this.handle, position, sizeBytes - position);
-  }
-
   /** From the position on, the file has no pages any more. */
   forgetFrom(position: number): void {
     for (const [number, region] of this.regions) {
