@@ -18,6 +18,7 @@ export const TOOL_PACKAGES = {
   ip: 'iproute2',
   nft: 'nftables',
   losetup: 'mount',
+  fincore: 'util-linux-extra',
   tgtd: 'tgt',
   'block-iscsi.so': 'qemu-block-extra',
   etcd: 'etcd-server',
