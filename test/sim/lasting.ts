@@ -68,17 +68,15 @@ class LastingRun {
       return makeReadOnly(trial);
     }
     const blocks = drawBadBlocks(trial);
-    // A disk that cannot read most of its samples counts as down, and on these small disks two may be most.
-    const lone = blocks.slice(0, 1);
     if (fault === 'unreadable') {
-      this.unreadable = lone;
-      return spoil(trial, lone, dice.pick(['read', 'pending'] as const));
+      this.unreadable = blocks;
+      return spoil(trial, blocks, dice.pick(['read', 'pending'] as const));
     }
     this.unwritable = blocks;
     if (fault === 'full') return fill(trial, blocks, 0);
     const defect = dice.pick(['write', 'both', 'flush'] as const);
-    if (defect === 'both') this.unreadable = this.unwritable = lone;
-    return spoil(trial, this.unwritable, defect);
+    if (defect === 'both') this.unreadable = blocks;
+    return spoil(trial, blocks, defect);
   }
 
   /** Whole blocks, so that none needs a read. The unwritable ones come first, and so are in the way of the rest. */

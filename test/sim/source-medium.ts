@@ -1,4 +1,4 @@
-import { BelayError } from '../../src/errors.js';
+import { BelayError, hasCode } from '../../src/errors.js';
 import { PAGE_BYTES } from './pages.js';
 import type { Request } from './source-session.js';
 
@@ -27,7 +27,7 @@ export class SourceMedium {
   readonly refusedBlocks = new Set<number>();
   /** How often that has happened. */
   refusedWrites = 0;
-  hasRefused = false;
+  private hasRefused = false;
 
   constructor(private readonly uri: string) {}
 
@@ -55,6 +55,11 @@ export class SourceMedium {
       if (defect === 'pending') this.badBlocks.delete(block);
     }
     return undefined;
+  }
+
+  /** Whether a client's error may come from a request that was refused here. */
+  explains(error: unknown): boolean {
+    return this.hasRefused && hasCode(error, 'IO', 'NO_SPACE', 'READ_ONLY');
   }
 
   /** Whether the block's cached data fails to reach the medium. */

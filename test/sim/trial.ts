@@ -257,7 +257,7 @@ export class Trial {
     if (daemon.stopping) return true;
     if (daemon.status()!.state === 'fenced') return this.hasHadRival;
     if (hasCode(error, 'DAMAGED') && dataWasDamaged) return true;
-    if (hasCode(error, 'IO', 'NO_SPACE', 'READ_ONLY') && this.source.medium.hasRefused) return true;
+    if (this.source.medium.explains(error)) return true;
     if (hasCode(error, 'IO', 'EIO', 'DAMAGED'))
       return harmed.has(daemon.machine) || this.plan.faults.includes('sourceErrors');
     return waitedMs >= daemon.settings.ioTimeoutMs;

@@ -105,6 +105,7 @@ export class ShareTrial extends Trial {
       return true;
     }
     if (daemon.status()!.state === 'fenced') return daemon !== this.owner || this.running.length > 1;
+    if (this.source.medium.explains(error)) return true;
     if (hasCode(error, 'IO', 'EIO', 'DAMAGED'))
       return this.promises.dataWasDamaged || harmed.size > 0 || this.plan.faults.includes('sourceErrors');
     // The owner's clock may be the faster one.
