@@ -1,7 +1,10 @@
 import { mix } from './mix.js';
+import { SparseArray } from './sparse-array.js';
 
 const NONE = 0;
 const SLOTS_PER_BUCKET = 2;
+/** Up to so many buckets, 16 MiB of them, each slot gets one, for quicker look-ups. */
+const CHEAP_BUCKETS = 2 ** 22;
 
 /**
  * Gives chunks slots, and finds them again. A cache of whole chunks uses an eighth of the slots that one of
@@ -14,8 +17,8 @@ export class ChunkTable {
   reach = 0;
   /** Two numbers a slot: the chunk's low 32 bits, and a link to the next in its bucket, or the next free one. */
   private readonly nodes: Uint32Array;
-  /** Never written, and so never resident, for a disk of up to 128 TiB. */
-  private readonly highBits: Uint32Array;
+  /** All 0 for a disk of up to 128 TiB. */
+  private readonly highBits: SparseArray;
   /** A link is a slot plus one, or NONE. */
   private readonly buckets: Uint32Array;
   private firstFree = NONE;
@@ -25,13 +28,13 @@ export class ChunkTable {
 
   constructor(readonly slotCount: number) {
     this.nodes = new Uint32Array(2 * slotCount);
-    this.highBits = new Uint32Array(slotCount);
+    this.highBits = new SparseArray(slotCount);
     this.buckets = new Uint32Array(Math.ceil(slotCount / SLOTS_PER_BUCKET) + 1);
   }
 
   /** Of a freed slot, the chunk that it held last. */
   chunkAt(slot: number): number {
-    return this.highBits[slot] * 2 ** 32 + this.nodes[2 * slot];
+    return this.highBits.get(slot) * 2 ** 32 + this.nodes[2 * slot];
   }
 
   /** The chunk's slot, or -1. */
@@ -47,12 +50,13 @@ export class ChunkTable {
   /** The chunk has no slot, and one is free. */
   protected add(chunk: number): number {
     const slot = this.firstFree === NONE ? this.reach++ : this.firstFree - 1;
-    const high = Math.floor(chunk / 2 ** 32);
     this.firstFree = this.nodes[2 * slot + 1];
     this.nodes[2 * slot] = chunk;
-    if (this.highBits[slot] !== high) this.highBits[slot] = high;
+    this.highBits.set(slot, Math.floor(chunk / 2 ** 32));
     this.link(slot);
-    if (++this.size > SLOTS_PER_BUCKET * (this.round + this.split)) this.splitBucket();
+    const bucketCount = this.round + this.split;
+    const load = bucketCount < Math.min(CHEAP_BUCKETS, this.buckets.length) ? 1 : SLOTS_PER_BUCKET;
+    if (++this.size > load * bucketCount) this.splitBucket();
     return slot;
   }
 

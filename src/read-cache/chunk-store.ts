@@ -152,7 +152,9 @@ export class ChunkStore {
 
   private async cutFile(sizeBytes: number): Promise<void> {
     try {
-      if (this.file.sizeBytes() > sizeBytes) this.file.truncate(sizeBytes);
+      // Fills that are under way may yet make the file longer.
+      if (this.file.shrink) await this.file.shrink(sizeBytes);
+      else if (this.file.sizeBytes() > sizeBytes) this.file.truncate(sizeBytes);
     } catch (error) {
       this.complain(error);
     }

@@ -1,6 +1,7 @@
 import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf } from '../chunks.js';
 import { NumberQueue } from '../number-queue.js';
 import type { MakePolicy } from '../policy/policy.js';
+import { SparseArray } from '../policy/sparse-array.js';
 import { type Arrival, BlockMap } from './block-map.js';
 
 /** 1 TiB of single blocks. */
@@ -17,8 +18,8 @@ const MAX_EVICTIONS_FOR_A_RUN = 16;
 export class PackedMap extends BlockMap {
   /** By slot: the address of its first block. */
   private readonly starts: Uint32Array;
-  /** By address: the distance to its slot's next block, less one. Dense data leaves it 0, and not resident. */
-  private readonly gaps: Int32Array;
+  /** By address: the distance to its slot's next block, less one. Dense data leaves it 0. */
+  private readonly gaps: SparseArray;
   /** The addresses of the slot that is being changed, by the block's place in its chunk. */
   private readonly addresses = new Uint32Array(CHUNK_BLOCKS);
   private readonly resting = new NumberQueue();
@@ -34,7 +35,7 @@ export class PackedMap extends BlockMap {
     const slotCount = Math.max(maxFrames, Math.min(maxFrames * CHUNK_BLOCKS, MAX_SCATTERED_SLOTS));
     super(maxFrames, slotCount, makePolicy);
     this.starts = new Uint32Array(slotCount);
-    this.gaps = new Int32Array(maxFrames * CHUNK_BLOCKS);
+    this.gaps = new SparseArray(maxFrames * CHUNK_BLOCKS);
   }
 
   isShortOf(blocks: number): boolean {
@@ -46,7 +47,7 @@ export class PackedMap extends BlockMap {
   addressOf(slot: number, block: number): number {
     let address = this.starts[slot];
     for (let before = this.valid[slot] & ((1 << (block % CHUNK_BLOCKS)) - 1); before; before &= before - 1)
-      address = (address + 1 + this.gaps[address]) >>> 0;
+      address = (address + 1 + this.gaps.get(address)) >>> 0;
     return address;
   }
 
@@ -170,7 +171,7 @@ export class PackedMap extends BlockMap {
     for (let at = 0, address = this.starts[slot]; mask >> at !== 0; at++) {
       if (!(mask & (1 << at))) continue;
       this.addresses[at] = address;
-      if (mask >> at > 1) address = (address + 1 + this.gaps[address]) >>> 0;
+      if (mask >> at > 1) address = (address + 1 + this.gaps.get(address)) >>> 0;
     }
   }
 
@@ -178,9 +179,8 @@ export class PackedMap extends BlockMap {
     for (let at = 0, previous = -1; mask >> at !== 0; at++) {
       if (!(mask & (1 << at))) continue;
       const address = this.addresses[at];
-      const gap = (address - previous - 1) | 0;
       if (previous < 0) this.starts[slot] = address;
-      else if (this.gaps[previous] !== gap) this.gaps[previous] = gap;
+      else this.gaps.set(previous, (address - previous - 1) | 0);
       previous = address;
     }
     this.setValid(slot, mask);
