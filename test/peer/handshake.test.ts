@@ -244,7 +244,9 @@ test("a dead process's socket file is replaced, and any other file is kept", asy
 test('a socket path that is too long, or in no folder, is named', async () => {
   const listen = (name) => peerTransport().listen(`unix:${join(scratch(), name)}`);
   await expect(listen('x'.repeat(120))).rejects.toMatchObject(failure('BAD_SETTING', /shorter path/));
-  await expect(listen('none/peer')).rejects.toMatchObject(failure('BAD_SETTING', /none\/peer/));
+  await expect(listen('none/peer')).rejects.toMatchObject(
+    failure('UNREACHABLE', /none\/peer: its folder does not exist/),
+  );
 });
 
 test('a port that offers nothing yet is unreachable, so that callers try again', async () => {

@@ -153,13 +153,19 @@ test.each(['a', 'r1'])('a recovery on %s that follows an interrupted one has a l
   for (const process of [served, r1]) process.kill();
   const epochs = [];
   story.source.onClaim = ({ epoch }) => epochs.push(epoch);
-  story.source.fault = 'eio';
-  story.source.errorRate = 0;
-  story.source.onSend = () => (story.source.errorRate = epochs.length === 1 ? 1 : 0);
-  await expect(story.recover(name)).rejects.toThrow();
+  let sender;
+  story.source.onSend = (_offset, _data, process) => {
+    sender = process;
+    story.source.fault = 'stall';
+  };
+  story.beginRecovery(name);
+  await story.until(() => sender !== undefined);
+  sender.kill();
+  story.source.onSend = undefined;
   story.source.fault = 'none';
-  await story.recover(name);
+  expect(await story.recover(name)).toMatchObject({ flushed: true, log: { dirtyBytes: BLOCK } });
   expect(epochs).toEqual([2, 3]);
+  expect(story.onSource(1)).toEqual([1]);
 });
 
 test('a log that fails while a start completes it ends the start', async () => {
