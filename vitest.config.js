@@ -1,5 +1,24 @@
 import { defineConfig } from 'vitest/config';
 
+// Each takes half a minute or more, on real processes and in real time.
+const SLOW = [
+  'test/cli/mistakes.test.ts',
+  'test/coop/live.test.ts',
+  'test/fleet/cluster.test.ts',
+  'test/iscsi/circle.test.ts',
+  'test/partition/partition.test.ts',
+  'test/processes/edges.test.ts',
+  'test/share/live.test.ts',
+];
+
 export default defineConfig({
-  test: { include: ['test/**/*.test.ts'], testTimeout: 60_000, hookTimeout: 60_000, maxWorkers: 3 },
+  test: {
+    testTimeout: 60_000,
+    hookTimeout: 60_000,
+    maxWorkers: 3,
+    projects: [
+      { extends: true, test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: SLOW } },
+      { extends: true, test: { name: 'slow', include: SLOW } },
+    ],
+  },
 });
