@@ -1,11 +1,12 @@
 // A folder that is out of sight is not taken for a new one.
 import { spawnSync } from 'node:child_process';
-import { mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { FolderGuard } from '../../cli/daemon/folder-guard.js';
 import { MAX_NOTES, NoteFile } from '../../cli/daemon/folder-notes.js';
 import { systemHost } from '../../cli/host.js';
+import { plainLogger } from '../../cli/terminal/output.js';
 import { runTool, scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { eventually, spawnServe, startServe } from '../support/processes.js';
 import { DISK_BYTES, scribble, serves } from './disk.js';
@@ -127,6 +128,39 @@ test('the notes of folders that are gone do not pile up', async () => {
   expect(readdirSync(stateFolder).length).toBeLessThan(MAX_NOTES);
   unmount();
   await expect(serve()).rejects.toThrow(/is missing/);
+});
+
+test('a note of format 1 opens, and still keeps a new cache off the bare mount point', async () => {
+  const [path, stateFolder] = ['/mnt/belay-fixture/db', scratchFolder()];
+  cpSync('test/fixtures/notes/1', stateFolder, { recursive: true });
+  expect(new NoteFile(path, stateFolder).read()).toEqual({
+    path,
+    mount: '/mnt/belay-fixture',
+    id: '3d74b6ebb24c4405',
+    isSoleCopy: true,
+    inodes: ['131074@1798124000123456789', '2@1798120000000000000'],
+    successor: 'b5393ccfd23cc2cc',
+    replaced: ['92c27c0eef9ef0e0'],
+  });
+  await expect(new FolderGuard(systemHost(plainLogger), path, stateFolder).admitCache(false)).rejects.toThrow(
+    /belay-fixture, which is not mounted.*loses its dirty data/,
+  );
+});
+
+test.each([
+  ['of a newer format', '{"format":2}\n', 'has format 2, and this belay reads 1'],
+  ['cut short', '{"format":1,"path":"/m', 'is damaged'],
+  ['empty', '', 'is damaged'],
+])('a note that is %s is refused by name', async (_, text, message) => {
+  const { cache, serve, stateFolder } = setUp();
+  const { file } = new NoteFile(cache, stateFolder);
+  writeFileSync(file, text);
+  await expect(serve()).rejects.toThrow(`${file} ${message}`);
+});
+
+test.each(['serve', 'replica', 'store'])('the %s unit waits for its folder and its notes', (role) => {
+  const unit = readFileSync(`deploy/systemd/belay-${role}.service`, 'utf8');
+  expect(unit).toMatch(/^RequiresMountsFor=\/var\/lib\/belay \/var\/lib\/belay-folders$/m);
 });
 
 const mayMount = spawnSync('unshare', ['-rm', 'mount', '--bind', '/dev/null', '/etc/fstab']).status === 0;
