@@ -32,9 +32,9 @@ function whereDataIs(volume: VolumeStatus): string {
   return `${formatBytes(dirtyBytes)} of dirty data is on ${keeperOf(sharing)} and ${copies}${caveat}.`;
 }
 
-function weaknesses({ sourceConnected, problem, replicas, witnesses }: VolumeStatus): string[] {
+function weaknesses({ sourceConnected, replicas, witnesses }: VolumeStatus): string[] {
   return [
-    ...(sourceConnected || problem?.includes('source') ? [] : ['The source cannot be reached.']),
+    ...(sourceConnected ? [] : ['The source cannot be reached.']),
     ...replicas
       .filter(({ state }) => state !== 'in-sync')
       .map((each) => `Replica ${each.address} is ${each.state}.`),

@@ -51,7 +51,8 @@ const voteSchema = z.object({
   /** Left out when a pulse or accept is granted. */
   record: volumeRecordSchema.optional(),
 });
-export type Vote = z.infer<typeof voteSchema>;
+/** `problem` is not sent: a voter in this process says with it why it refuses, or stores no record. */
+export type Vote = z.infer<typeof voteSchema> & { readonly problem?: string };
 
 export const VOTE = method('vote', ballotSchema, voteSchema);
 

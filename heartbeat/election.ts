@@ -1,4 +1,3 @@
-import { sleep } from '../src/clock.js';
 import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host.js';
 import type { Epoch } from '../src/log/record.js';
@@ -9,9 +8,7 @@ import {
   allSeats,
   allVoters,
   hasEpochQuorum,
-  hasSharers,
   isEtcd,
-  longestLoanMs,
   outranks,
   type Seat,
   type VolumeRecord,
@@ -170,10 +167,5 @@ export async function elect(
   await promises.ask(willing.keys(), prepare, isWon);
   const isNews = ({ record: held }: Vote): boolean => held?.volumeId === volumeId && outranks(held, record);
   if (!isWon() || [...promises.votes.values()].some(isNews)) return undefined;
-  // The voters make a party wait for nothing if the lease is its own, so sharers may still be serving under it.
-  const heldLease = voters.some((seat) => survey.voteOf(seat)?.leaseHolder === party);
-  const hadLent = hasSharers(record) && (heldLease || record.replicator?.id === party);
-  const tenure = await Tenure.begin({ ...options, hadLent }, { ...record, epoch, revision: 0, owner: party });
-  if (tenure && hadLent && !options.awaitsSharers) await sleep(host.clock, longestLoanMs(record));
-  return tenure;
+  return Tenure.begin(options, { ...record, epoch, revision: 0, owner: party });
 }

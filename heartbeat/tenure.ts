@@ -4,16 +4,7 @@ import type { Host } from '../src/host.js';
 import type { Epoch } from '../src/log/record.js';
 import { Waiters } from '../src/waiters.js';
 import type { Ballot, Bid, Polls, Vote } from './ballot.js';
-import {
-  allSeats,
-  hasSharers,
-  isEtcd,
-  isSettled,
-  outranks,
-  reachedByLeaseQuorum,
-  type Seat,
-  type VolumeRecord,
-} from './volume-record.js';
+import { allSeats, isSettled, reachedByLeaseQuorum, type Seat, type VolumeRecord } from './volume-record.js';
 
 export const PULSES_PER_TIMEOUT = 6;
 /** The lease ends this much early. It covers clocks whose rates differ by 5%, and bytes on their way. */
@@ -24,10 +15,8 @@ export interface TenureOptions {
   readonly polls: Polls;
   readonly party: string;
   readonly timeoutMs: number;
-  /** The party sees to it that sharers' leases from its former epochs end before it serves. */
-  readonly awaitsSharers?: boolean;
-  /** Sharers may hold leases from a former epoch. */
-  readonly hadLent?: boolean;
+  /** Others rely on the lease for its whole length, so a resignation must not cut it short. */
+  mustRunOut(tenure: Tenure): boolean;
   /** False stops the pulses, so that others may take over. */
   mayPulse(): boolean;
   /** Makes a record durable locally before any voter sees it. */
@@ -46,7 +35,7 @@ export class Contact {
   isEmptying = false;
   /** Undefined until it has answered. */
   hasFenceCommand: boolean | undefined;
-  /** For etcd: why it grants no pulse, or takes no record. */
+  /** Why it grants no pulse, or takes no record. */
   problem: string | undefined;
   readonly busy = new Set<Ballot['kind']>();
 }
@@ -60,9 +49,8 @@ export class Tenure {
   outbidBy: Epoch = 0;
   /** The last record sent to the voters. */
   proposal: VolumeRecord;
-  /** Every sharer has given its lease back. */
-  areSharersStopped = false;
-  private leaseUntilMs = -Infinity;
+  /** Only this class changes it. */
+  leaseUntilMs = -Infinity;
   private isConfirmed = false;
   private isChanging = false;
   private readonly contacts = new Map<string, Contact>();
@@ -105,6 +93,12 @@ export class Tenure {
   /** Whether a quorum has granted a pulse that was sent at or after the time. */
   isAnsweredSince(timeMs: number): boolean {
     return reachedByLeaseQuorum(this.record, (seat) => this.contact(seat).pulsedMs) >= timeMs;
+  }
+
+  /** A member that takes a seat again is no longer leaving. */
+  welcome(seat: Seat): void {
+    const contact = this.contact(seat);
+    contact.isLeaving = contact.isEmptying = false;
   }
 
   contact({ id }: Seat): Contact {
@@ -190,13 +184,11 @@ export class Tenure {
   }
 
   /** Ends, and spares the voters the wait. Unless the volume is settled, writes get time to land first. */
-  async resign(): Promise<void> {
-    const { host, party, timeoutMs, hadLent } = this.options;
+  async resign(mustRunOut = this.options.mustRunOut(this)): Promise<void> {
+    const { host, timeoutMs } = this.options;
     const settled = this.isConfirmed && !this.isChanging && isSettled(this.record);
     this.end(new BelayError('CLOSED', 'the volume was given up'));
-    // The voters' lease also stands for those of the sharers, so it must run out.
-    const mayHaveLent = hadLent || this.record.replicator?.id === party;
-    if (mayHaveLent && !this.areSharersStopped && [this.record, this.proposal].some(hasSharers)) return;
+    if (mustRunOut) return;
     if (!settled) await sleep(host.clock, timeoutMs * LEASE_MARGIN);
     await this.tellResignation({ settled });
   }
@@ -241,11 +233,13 @@ export class Tenure {
     const { revision } = contact;
     const vote: Vote | void = await polls.ask(seat.address, ballot, timeoutMs).catch((error: unknown) => {
       rethrowBug(error);
-      if (isEtcd(seat)) contact.problem = messageOf(error);
+      contact.problem = messageOf(error);
     });
     contact.busy.delete(ballot.kind);
     if (this.endReason) return;
-    if (isEtcd(seat)) this.followEtcd(seat, ballot, vote, revision);
+    // A pulse that is granted does not show that the voter can store a record again.
+    if (vote && (vote.problem || ballot.kind === 'accept' || revision >= this.proposal.revision))
+      contact.problem = vote.problem;
     if (!vote?.granted || vote.voterId !== seat.id) {
       contact.reachableSinceMs = undefined;
       const isOurs =
@@ -258,34 +252,29 @@ export class Tenure {
     contact.isLeaving = vote.leaving;
     contact.isEmptying = vote.emptying === true;
     contact.hasFenceCommand = vote.hasFenceCommand === true;
-    if (ballot.kind === 'accept') contact.revision = Math.max(contact.revision, ballot.record.revision);
+    this.noteStored(seat, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
     this.waiters.check();
     this.renewLease();
-    if (ballot.kind === 'accept' && contact.revision < this.proposal.revision && this.options.mayPulse()) {
+    if (
+      ballot.kind === 'accept' &&
+      !vote.problem &&
+      contact.revision < this.proposal.revision &&
+      this.options.mayPulse()
+    ) {
       await this.send(seat, { ...this.bidTo(seat), kind: 'accept', record: this.proposal });
     }
   }
 
-  /** Unlike a peer, etcd can be read when it is full, and can go back to a snapshot. `confirmed` is from before the ballot. */
-  private followEtcd(seat: Seat, { kind }: Ballot, vote: Vote | void, confirmed: number): void {
+  /** A voter can be restored from a snapshot. `confirmed` is the revision that it had before the ballot was sent. */
+  private noteStored(seat: Seat, stored: VolumeRecord | undefined, confirmed: number): void {
+    if (!stored) return;
     const contact = this.contact(seat);
-    if (!vote) {
-      if (kind === 'accept' && this.options.mayPulse())
-        void this.send(seat, { ...this.bidTo(seat), kind: 'pulse' });
-    } else if (vote.voterId !== seat.id) {
-      contact.problem = 'it has lost its keys';
-    } else if (vote.promised < this.epoch) {
-      contact.problem = `it has gone back to epoch ${vote.promised}, as if restored from a snapshot`;
-    } else if (
-      vote.granted &&
-      confirmed >= 0 &&
-      outranks({ ...this.record, revision: confirmed }, vote.record)
-    ) {
-      this.options.host.logger.warn(
-        'etcd has gone back to an older record of the volume, and is sent the newest.',
-      );
-      contact.revision = -1;
-    } else if (kind === 'accept' || confirmed >= this.proposal.revision) contact.problem = undefined;
+    const revision = stored.epoch === this.epoch ? stored.revision : -1;
+    contact.revision = revision < confirmed ? -1 : Math.max(contact.revision, revision);
+    if (revision >= confirmed) return;
+    this.options.host.logger.warn(
+      `${seat.address} has gone back to an older record of the volume, and is sent the newest.`,
+    );
   }
 
   private renewLease(): void {

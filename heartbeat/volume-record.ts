@@ -99,15 +99,6 @@ export function settledAs(
   return { state, final, inSync: [], acks: 0, unprotected: false };
 }
 
-export function hasSharers({ sharing }: VolumeRecord): boolean {
-  return sharing !== undefined && sharing.sessions.length > 0;
-}
-
-/** How long a lease that a sharer holds now can last. */
-export function longestLoanMs({ heartbeatTimeoutMs, sharing }: VolumeRecord): number {
-  return Math.max(heartbeatTimeoutMs, sharing?.formerTimeoutMs ?? 0);
-}
-
 function voterSets({ voters, formerVoters }: VolumeRecord): Seat[][] {
   return formerVoters ? [voters, formerVoters] : [voters];
 }
@@ -120,6 +111,10 @@ export function allVoters(record: VolumeRecord): Seat[] {
         .map((seat) => [seat.id, seat]),
     ).values(),
   ];
+}
+
+export function seatsOf({ voters, holders = [] }: VolumeRecord): Seat[] {
+  return [...voters, ...holders];
 }
 
 /** Everyone who is sent the pulses and the record. */

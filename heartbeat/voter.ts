@@ -24,6 +24,9 @@ export const promiseSchema = z.object({
 });
 export type StoredPromise = z.infer<typeof promiseSchema>;
 
+/** What a peer says of itself with every vote. */
+type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand'>;
+
 interface Entry {
   stored: StoredPromise;
   /** The lease is `stored.party`'s, unless that has passed it to an heir. */
@@ -37,16 +40,14 @@ interface Entry {
 
 /** Keeps promises, leases and volume records for any number of volumes. Each decision is made in one turn. */
 export class Voter {
-  isLeaving = false;
-  isEmptying = false;
-  hasFenceCommand = false;
-  /** Every log of the volume, up to the present epoch, is void. */
-  onSettled: (volumeId: string) => void = () => {};
+  private notices: Notices = { leaving: false, emptying: false };
   private readonly entries = new Map<string, Entry>();
 
   constructor(
     private readonly data: DataFolder,
     private readonly clock: Clock,
+    /** Every log of the volume, up to the present epoch, is void. */
+    private readonly onSettled: (volumeId: string) => void = () => {},
   ) {
     for (const name of data.catalog.keysUnder(PROMISE_PREFIX)) {
       const stored = data.catalog.get(PROMISE_PREFIX + name, promiseSchema)!;
@@ -60,6 +61,10 @@ export class Voter {
         allSaved: undefined,
       });
     }
+  }
+
+  announce(notices: Partial<Notices>): void {
+    this.notices = { ...this.notices, ...notices };
   }
 
   records(): VolumeRecord[] {
@@ -181,9 +186,7 @@ export class Voter {
       promised: this.promised(name),
       leaseHolder: this.leaseHolder(name),
       heardOwner: entry?.heardOwner ?? false,
-      leaving: this.isLeaving,
-      emptying: this.isEmptying,
-      hasFenceCommand: this.hasFenceCommand || undefined,
+      ...this.notices,
       record: entry?.stored.record,
     };
   }

@@ -1,9 +1,6 @@
 import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
-import type { Etcd } from '../heartbeat/etcd/etcd.js';
-import { openPolls } from '../heartbeat/polls.js';
 import { allSeats, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { Voter } from '../heartbeat/voter.js';
-import { BLOCK_BYTES } from '../src/block-device.js';
 import { every, sleep, type Timer } from '../src/clock.js';
 import { type DataFolder, openDataFolder } from '../src/data-folder.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
@@ -16,24 +13,20 @@ import type { Channel, PeerServer, Service } from '../src/transport.js';
 import { Holding } from './holder/holding.js';
 import { loopback } from './holder/loopback.js';
 import { MirrorSession } from './holder/session.js';
-import { Watch } from './holder/watch.js';
+import { type ReplicaParts, type Successor, Watch } from './holder/watch.js';
 import { MIRROR_SERVICE } from './mirror/protocol.js';
-import type { FenceCommand } from './rescue/fence.js';
 import type { TargetSettings } from './settings.js';
 import type { HeldVolumeStatus, TargetStatus } from './status.js';
 
 const TICK_MS = 100;
 const TICKS_PER_RESHARE = 10;
-/** The rest of a volume's share goes to partly used segments, and to marks that are on their way. */
-const QUOTA_SHARE = 0.85;
 /** How many heartbeat timeouts a stop waits for living owners to take their seats back. */
 const HAND_BACK_TIMEOUTS = 3;
 
 export interface TargetHooks {
   readonly resolveSource: ResolveSource;
-  readonly fenceCommand?: FenceCommand;
-  /** The fleet's. */
-  readonly etcd?: Etcd;
+  readonly hasFenceCommand: boolean;
+  successorOf(parts: ReplicaParts): Successor;
 }
 
 /** A replica target, or with no capacity a witness: it votes, holds copies of logs, and takes volumes over. */
@@ -50,12 +43,11 @@ export class ReplicaTarget {
     private readonly settings: TargetSettings,
     private readonly hooks: TargetHooks,
   ) {
-    this.voter = new Voter(data, host.clock);
-    this.voter.hasFenceCommand = hooks.fenceCommand !== undefined;
-    this.voter.onSettled = (volumeId) => {
+    this.voter = new Voter(data, host.clock, (volumeId) => {
       const holding = this.held.get(volumeId)?.holding;
       holding?.inTurn(() => holding.drop()).catch(rethrowBug);
-    };
+    });
+    this.voter.announce({ hasFenceCommand: hooks.hasFenceCommand || undefined });
   }
 
   static async open(
@@ -92,14 +84,14 @@ export class ReplicaTarget {
 
   /** Asks the owners in its fleet to replace it, each as soon as it has filled another replica. */
   setEmptying(isEmptying: boolean): void {
-    this.voter.isEmptying = isEmptying;
+    this.voter.announce({ emptying: isEmptying });
   }
 
   /** Hands its seats back to the owners that are alive, so that maintenance holds nothing. */
   async stop(): Promise<void> {
     const { clock } = this.host;
     const startMs = clock.nowMs();
-    this.voter.isLeaving = true;
+    this.voter.announce({ leaving: true });
     const isAwaited = (record: VolumeRecord): boolean =>
       !isSettled(record) &&
       allSeats(record).some(({ id }) => id === this.data.id) &&
@@ -127,7 +119,7 @@ export class ReplicaTarget {
     let ticks = 0;
     this.timer = every(this.host.clock, TICK_MS, () => {
       if (++ticks % TICKS_PER_RESHARE === 0) this.reshare();
-      for (const { holding, watch } of this.held.values()) holding.tick(watch.running !== undefined);
+      for (const { holding, watch } of this.held.values()) holding.tick(watch.isCampaigning);
       for (const record of this.voter.records()) {
         if (record.holders && this.settings.capacityBytes > 0) this.holdingOf(record.volumeId);
         this.held.get(record.volumeId)?.watch.tick(record);
@@ -178,18 +170,14 @@ export class ReplicaTarget {
         this.settings.capacityBytes /
         (1 + this.holdingsWithLogs().filter((other) => other !== holding).length),
     }));
-    const watch = new Watch(
-      {
-        host,
-        id: data.id,
-        voter,
-        resolveSource: this.hooks.resolveSource,
-        fenceCommand: this.hooks.fenceCommand,
-        dialer: (record) => this.dialerFor(record),
-        polls: (dialer) => openPolls(host, dialer, data.id, this.hooks.etcd),
-      },
+    const parts = {
+      host,
+      id: data.id,
+      voter,
       holding,
-    );
+      dialer: (record: VolumeRecord) => this.dialerFor(record),
+    };
+    const watch = new Watch(parts, this.hooks.successorOf(parts));
     this.held.set(volumeId, { holding, watch });
     return holding;
   }
@@ -210,24 +198,13 @@ export class ReplicaTarget {
     };
   }
 
-  /** Equal shares, cut to what the file system has left. Replicators write back to stay within theirs. */
+  /** Each log gets an equal share of the capacity, and of the free space. */
   private reshare(): void {
     const holdings = this.holdingsWithLogs();
     if (holdings.length === 0) return;
-    const shareBytes = this.settings.capacityBytes / holdings.length;
     const freeBytes = this.freeBytes() / holdings.length;
-    for (const holding of holdings) {
-      const { pool } = holding.log!;
-      pool.capacityBytes = shareBytes;
-      const roomBlocks = Math.min(
-        shareBytes / BLOCK_BYTES,
-        pool.all().length * pool.segmentBlocks + freeBytes / BLOCK_BYTES,
-      );
-      const quotaBlocks = Math.floor(roomBlocks * QUOTA_SHARE);
-      if (quotaBlocks === holding.quotaBlocks) continue;
-      holding.quotaBlocks = quotaBlocks;
-      holding.attachment?.changed();
-    }
+    for (const holding of holdings)
+      holding.setShare(this.settings.capacityBytes / holdings.length, freeBytes);
   }
 
   private freeBytes(): number {
@@ -244,14 +221,14 @@ export class ReplicaTarget {
     const isInSync = this.voter.isInSync(record.name);
     return {
       name: record.name,
-      state: watch?.problem && !watch.progress && !isSettled(record) ? 'stranded' : record.state,
+      state: watch?.problem && !watch.successor.progress && !isSettled(record) ? 'stranded' : record.state,
       problem: holding?.unreadable?.error.message ?? watch?.problem,
       role: isInSync ? 'in-sync' : this.settings.capacityBytes === 0 ? 'witness' : 'out-of-sync',
       epoch: record.epoch,
       owner: record.replicator?.host ?? '',
       source: record.source.uri,
       dirtyBytes: holding?.usedBytes ?? 0,
-      takeover: watch?.progress,
+      takeover: watch?.successor.progress,
     };
   }
 }

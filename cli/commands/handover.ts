@@ -1,4 +1,4 @@
-import type { HandoverReport } from '../../coop/share/shared-volume.js';
+import type { HandoverReport } from '../../volume/sharing.js';
 import { formatBytes } from '../../src/units.js';
 import { adminClientOf, CHANGE_SETTINGS } from '../admin-access.js';
 import { defineCommand } from '../command.js';

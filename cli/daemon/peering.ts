@@ -1,7 +1,7 @@
 import { Cooperation } from '../../coop/cooperation.js';
 import { MAX_PEERS } from '../../coop/mesh.js';
 import { policyMaker, type PolicyName } from '../../coop/policies.js';
-import type { SharedVolumeHooks } from '../../coop/share/context.js';
+import type { ShareHooks } from '../../coop/share/context.js';
 import { ShareService } from '../../coop/share/service.js';
 import { isLocalAddress, parseAddress } from '../../src/address.js';
 import { type OpenCleanReader, openCleanReader } from '../../src/read-cache/open.js';
@@ -73,7 +73,7 @@ export class Peering {
   }
 
   /** What a volume with --share needs. */
-  sharingOf({ 'cache-policy': policy, dedup }: VolumeValues): SharedVolumeHooks {
+  sharingOf({ 'cache-policy': policy, dedup }: VolumeValues): ShareHooks {
     return {
       service: this.#shareService!,
       openCleanReader: (given, coherence) => {

@@ -1,8 +1,7 @@
-import type { SharedVolumeHooks } from '../../coop/share/context.js';
-import { type HandoverReport, SharedVolume } from '../../coop/share/shared-volume.js';
-import { Replicator, type ReplicatorHooks } from '../../replica/replicator.js';
+import type { HandoverReport } from '../../volume/sharing.js';
+import { Volume, type VolumeHooks } from '../../volume/volume.js';
 import type { CircleChange, VolumeSettings } from '../../replica/settings.js';
-import type { Progress, VerifyReport, VolumeStatus } from '../../replica/status.js';
+import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../../replica/status.js';
 import type { BlockDevice } from '../../src/block-device.js';
 import { assert, BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
@@ -17,28 +16,11 @@ import {
 } from '../settings/volumes.js';
 import { HeldDevice } from './held-device.js';
 
-export interface VolumeHooks extends ReplicatorHooks {
-  /** With --share. */
-  readonly sharing?: SharedVolumeHooks;
-}
-
-function openVolume(
-  host: Host,
-  source: SourceConnector,
-  settings: VolumeSettings,
-  hooks: VolumeHooks,
-): Promise<Replicator | SharedVolume> {
-  const { sharing, fleet, fenceCommand } = hooks;
-  return sharing
-    ? SharedVolume.open(host, source, settings, { ...sharing, fleet, fenceCommand })
-    : Replicator.open(host, source, settings, hooks);
-}
-
 export function notDrained({ name, cache }: VolumeValues): BelayError {
   return new BelayError('CLOSED', `${name} was not serving, so its dirty data is still in ${cache}.`);
 }
 
-/** One volume of `belay serve`. It outlives its replicator, which a change of the cache's size replaces. */
+/** One volume of `belay serve`. It outlives its `Volume`, which a change of the cache's size replaces. */
 export class ServedVolume {
   #device: HeldDevice | undefined;
   #resizing: Promise<unknown> | undefined;
@@ -50,7 +32,7 @@ export class ServedVolume {
     private readonly source: SourceConnector,
     private readonly hooks: VolumeHooks,
     public values: VolumeValues,
-    private replicator: Replicator | SharedVolume,
+    private volume: Volume,
   ) {}
 
   static async open(
@@ -59,14 +41,14 @@ export class ServedVolume {
     hooks: VolumeHooks,
     values: VolumeValues,
   ): Promise<ServedVolume> {
-    const replicator = await openVolume(host, source, volumeSettingsOf(values), hooks);
-    return new ServedVolume(host, source, hooks, values, replicator);
+    const volume = await Volume.open(host, source, volumeSettingsOf(values), hooks);
+    return new ServedVolume(host, source, hooks, values, volume);
   }
 
   /** Call it at once. After a rejection, `destroy`. */
   async ready(): Promise<void> {
-    await this.replicator.ready;
-    this.#device ??= new HeldDevice(this.replicator.device);
+    await this.volume.ready;
+    this.#device ??= new HeldDevice(this.volume.device);
   }
 
   get hasServed(): boolean {
@@ -78,32 +60,32 @@ export class ServedVolume {
     return this.#device;
   }
 
+  get state(): VolumeState {
+    return this.#failure ? 'failed' : this.volume.state;
+  }
+
   status(): VolumeStatus {
-    const status = this.replicator.status();
+    const status = this.volume.status();
     return this.#failure ? { ...status, state: 'failed', problem: this.#failure.message } : status;
   }
 
   async drain(): Promise<void> {
     this.#checkServing();
-    await this.replicator.drain();
+    await this.volume.drain();
   }
 
   verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
     this.#checkServing();
-    return this.replicator.verify(onProgress);
+    return this.volume.verify(onProgress);
   }
 
   async handOver(to: string, onProgress: (progress: Progress) => void): Promise<HandoverReport> {
     this.#checkServing();
-    if (this.replicator instanceof SharedVolume) return this.replicator.handOver(to, onProgress);
-    throw new BelayError(
-      'BAD_SETTING',
-      `${this.values.name} is not shared. Serve it with --share, here and on the new owner.`,
-    );
+    return this.volume.handOver(to, onProgress);
   }
 
   changeCircle(change: CircleChange): Promise<void> {
-    return this.replicator.changeCircle(change);
+    return this.volume.changeCircle(change);
   }
 
   async set(changes: Partial<VolumeValues>): Promise<void> {
@@ -115,7 +97,7 @@ export class ServedVolume {
       values['cache-size'] === this.values['cache-size'] &&
       values['log-size'] === this.values['log-size']
     ) {
-      this.replicator.set(tunablesOf(values));
+      this.volume.set(tunablesOf(values));
       this.values = values;
       return;
     }
@@ -127,14 +109,14 @@ export class ServedVolume {
   /** Drains and releases a volume that serves, and closes any other. Rejects if dirty data stays behind. */
   async stop(): Promise<void> {
     await this.#resizing;
-    if (this.#device && !this.#failure) return this.replicator.stop();
+    if (this.#device && !this.#failure) return this.volume.stop();
     const { dirtyBytes } = this.status();
-    await this.replicator.destroy();
+    await this.volume.destroy();
     if (dirtyBytes > 0) throw notDrained(this.values);
   }
 
   destroy(): Promise<void> {
-    return this.replicator.destroy();
+    return this.volume.destroy();
   }
 
   #checkNotResizing(): void {
@@ -156,33 +138,33 @@ export class ServedVolume {
 
   /** Drains while clients still run, so that they wait only for what they wrote meanwhile. */
   async #resize(device: HeldDevice, wanted: VolumeValues): Promise<void> {
-    await this.replicator.drain();
+    await this.volume.drain();
     const { replicas, witnesses, lineage } = this.status();
     const [replica, witness] = [replicas, witnesses].map((peers) => peers.map(({ address }) => address));
     const reopen = async (values: VolumeValues): Promise<void> => {
       const settings = volumeSettingsOf({ ...values, replica, witness, 'discard-dirty': false });
-      this.replicator = await openVolume(this.host, this.source, settings, this.hooks);
-      await this.replicator.ready;
-      if (this.replicator.status().lineage !== lineage)
+      this.volume = await Volume.open(this.host, this.source, settings, this.hooks);
+      await this.volume.ready;
+      if (this.volume.status().lineage !== lineage)
         throw new BelayError('FOREIGN', 'The disk changed meanwhile: unmount it, and attach again.');
       this.values = values;
     };
     let refusal: unknown;
     await device.replace(async () => {
       try {
-        await this.replicator.stop();
+        await this.volume.stop();
         await reopen(wanted);
       } catch (error) {
         rethrowBug(error);
         refusal = error;
-        await this.replicator.destroy();
+        await this.volume.destroy();
         await reopen(this.values).catch((second: unknown) => {
           rethrowBug(second);
           const message = `The cache did not open again. Restart \`belay serve\`. ${messageOf(second)}`;
           throw (this.#failure = new BelayError('IO', message));
         });
       }
-      return this.replicator.device;
+      return this.volume.device;
     });
     if (refusal)
       throw new BelayError(

@@ -56,9 +56,10 @@ export class Serving {
     await fleet?.announceVolumes(() =>
       this.#slots.size === 0
         ? this.first.map(({ name }) => ({ name, state: 'starting' }))
-        : this.#all().map((slot) =>
-            slot.state.is === 'waiting' ? { name: slot.values.name, state: 'stopped' } : slot.status(),
-          ),
+        : this.#all().map(({ values: { name }, state }) => ({
+            name,
+            state: 'volume' in state ? state.volume.state : state.is === 'opening' ? 'starting' : 'stopped',
+          })),
     );
     for (const values of this.first) this.add(values);
   }
@@ -70,14 +71,13 @@ export class Serving {
     const isAlone = (): boolean => Math.max(this.first.length, this.#slots.size) === 1;
     const logger = isAlone() && this.#slots.size === 0 ? daemon.log : daemon.log.about(values.name);
     const host = { ...daemon.host, logger };
-    const sharing = values.share ? peering.sharingOf(values) : undefined;
     const slot = new VolumeSlot(values, {
       host,
       source: volumeConnectorOf(values, daemon.trust.sources, logger),
       hooks: {
         fleet: daemon.fleet,
         fenceCommand: fenceCommandOf(this.fenceCommand, logger),
-        sharing,
+        share: values.share ? peering.sharingOf(values) : undefined,
         openCleanReader: peering.readCacheOf(values),
       },
       guard: daemon.guardOf(values.cache, host),

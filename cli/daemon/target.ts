@@ -1,5 +1,5 @@
 import type { TargetSettings } from '../../replica/settings.js';
-import { ReplicaTarget, type TargetHooks } from '../../replica/target.js';
+import { openReplicaTarget, type TakeoverHooks } from '../../volume/replica-successor.js';
 import { BelayError } from '../../src/errors.js';
 import type { PeerServer } from '../../src/transport.js';
 import type { Daemon } from './daemon.js';
@@ -9,7 +9,7 @@ export async function startTarget(
   daemon: Daemon,
   address: string,
   settings: TargetSettings,
-  hooks: TargetHooks,
+  hooks: TakeoverHooks,
 ): Promise<() => Promise<void>> {
   daemon.trust.checkPeerPort(address);
   const server = await daemon.host.transport.listen(address);
@@ -22,13 +22,13 @@ export async function runTarget(
   daemon: Daemon,
   server: PeerServer,
   settings: TargetSettings,
-  hooks: TargetHooks,
+  hooks: TakeoverHooks,
 ): Promise<() => Promise<void>> {
   const { fleet } = daemon;
   const guard = daemon.guardOf(settings.path);
   const target = await daemon.startPatiently(() => {
     guard.admitPeerFolder();
-    return ReplicaTarget.open(daemon.host, server, settings, { ...hooks, etcd: fleet?.etcd });
+    return openReplicaTarget(daemon.host, server, settings, { ...hooks, etcd: fleet?.etcd });
   });
   daemon.target = target;
   if (settings.capacityBytes > 0) await fleet?.offerTarget(target, server.address);

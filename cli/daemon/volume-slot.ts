@@ -13,10 +13,11 @@ import { BelayError, explain, hasCode } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { SourceConnector } from '../../src/source/connector.js';
 import { deferred } from '../../src/waiters.js';
+import type { VolumeHooks } from '../../volume/volume.js';
 import { volumeSettingsOf, type VolumeValues } from '../settings/volumes.js';
 import type { FolderGuard } from './folder-guard.js';
 import { isMachineLate, isSourceLate, operatingError, Retry } from './retry.js';
-import { notDrained, ServedVolume, type VolumeHooks } from './served-volume.js';
+import { notDrained, ServedVolume } from './served-volume.js';
 
 export type SlotState =
   | { readonly is: 'opening' }

@@ -1,4 +1,4 @@
-import type { TargetHooks } from '../../replica/target.js';
+import type { TakeoverHooks } from '../../volume/replica-successor.js';
 import { withStripes } from '../../src/source/striped.js';
 import type { Daemon } from '../daemon/daemon.js';
 import type { TAKEOVER_SETTINGS } from '../settings/schema.js';
@@ -8,7 +8,10 @@ import { connectorOf } from './connect.js';
 import { fenceCommandOf } from './fence-command.js';
 
 /** How a daemon reaches the sources that its peers name, and fences their former owners. */
-export function takeoverHooks({ log, trust }: Daemon, values: Values<typeof TAKEOVER_SETTINGS>): TargetHooks {
+export function takeoverHooks(
+  { log, trust }: Daemon,
+  values: Values<typeof TAKEOVER_SETTINGS>,
+): TakeoverHooks {
   const { 'allow-source': allowed, 'fence-command': command } = values;
   return {
     resolveSource: withStripes((uri) => connectorOf(allowedSource(uri, allowed), trust.sources, log)),

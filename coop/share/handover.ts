@@ -8,7 +8,6 @@ import { isKeptByOwner, type VolumeRecord } from '../../heartbeat/volume-record.
 import { DISK_CALL_TIMEOUTS } from '../../replica/mirror/protocol.js';
 import { RecordStream } from '../../replica/mirror/stream.js';
 import type { Circle } from '../../replica/owner/circle.js';
-import type { Replicator } from '../../replica/replicator.js';
 import type { Progress } from '../../replica/status.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { every } from '../../src/clock.js';
@@ -57,14 +56,13 @@ export class Handover {
       throw new BelayError('NO_LEASE', 'the owner has no lease. `belay status` says why.');
     this.circle = circle;
     this.heirAddress = parts.heir.address;
-    this.totalBytes = cache.dirty.log.usedBlocks * BLOCK_BYTES;
+    this.totalBytes = cache.log.usedBlocks * BLOCK_BYTES;
     this.checkVoters();
   }
 
   /** Resolves with clients held, and the whole log durable here, in the circle and on the heir. */
   async prepare(): Promise<void> {
     const { host, root, route } = this.parts;
-    const { writeBack } = root.cache;
     const rpc = await openRpc(host.transport, host.clock, this.heirAddress, HANDOVER_SERVICE, root.timeoutMs);
     void rpc.ended.then((reason) => this.waiters.fail(reason));
     let stream: RecordStream | undefined;
@@ -75,15 +73,14 @@ export class Handover {
     });
     try {
       await this.checkHeir();
-      writeBack.restraint = 'unless-pressed';
+      root.cache.restrainWriteBack('unless-pressed');
       stream = await this.offer(rpc);
       await this.catchUp();
       await this.seal(rpc, stream);
     } catch (error) {
-      writeBack.restraint = 'none';
-      route.isHolding = root.isHolding = false;
-      route.locks.check();
-      root.waiters.check();
+      root.cache.restrainWriteBack('none');
+      route.holdRequests(false);
+      root.holdWrites(false);
       throw error;
     } finally {
       poll.cancel();
@@ -92,7 +89,7 @@ export class Handover {
   }
 
   /** The point of no return. `session` is the one that this host will share the volume under. */
-  async record(replicator: Replicator, session: string): Promise<VolumeRecord> {
+  async record(session: string): Promise<VolumeRecord> {
     const { heir, root } = this.parts;
     const { circle } = this;
     await root.waiters.until(() => circle.stopSteering() || circle.tenure.endReason !== undefined);
@@ -100,11 +97,13 @@ export class Handover {
     if (circle.tenure.endReason) throw circle.tenure.endReason;
     if (root.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
     this.checkVoters();
-    root.isClosed = true;
-    await replicator.handOver({
+    root.stopServing();
+    root.cache.fail(new BelayError('CLOSED', 'the volume is being handed over'));
+    await circle.tenure.change({
       replicator: { id: this.heirFolder, host: heir.host, since: epoch + 1, epoch },
       sharing: { ...sharing!, address: this.heirAddress, sessions: [...sharing!.sessions, session] },
     });
+    await circle.tenure.passTo(this.heirFolder);
     return circle.tenure.record;
   }
 
@@ -137,20 +136,19 @@ export class Handover {
 
   private async offer(rpc: Rpc): Promise<RecordStream> {
     const { host, root, heir, attempt } = this.parts;
-    const { dirty, clean, writeBack } = root.cache;
-    const { mark, usedBlocks } = dirty.log;
+    const { cache } = root;
+    const { mark, usedBlocks } = cache.log;
     const offer = { record: this.circle.tenure.record, session: heir.id, attempt, mark, usedBlocks };
-    this.heirFolder = await rpc.call(OFFER, offer, this.callTimeoutMs, [clean.listHot()]);
+    this.heirFolder = await rpc.call(OFFER, offer, this.callTimeoutMs, [cache.clean.listHot()]);
     this.written = this.durable = mark;
     return new RecordStream(
       rpc,
       {
         clock: host.clock,
-        dirty,
+        cache,
         callTimeoutMs: this.callTimeoutMs,
         isAwaited: () => true,
         mayOverfill: () => true,
-        wantClean: (sequence) => writeBack.want(sequence),
         acknowledged: ({ written, durable }) => {
           if (this.heldSinceMs === Infinity) this.deadlineMs = host.clock.nowMs() + this.callTimeoutMs;
           [this.written, this.durable] = [written, durable];
@@ -166,7 +164,7 @@ export class Handover {
   }
 
   private lagBlocks(): number {
-    const { layout } = this.parts.root.cache.dirty.log;
+    const { layout } = this.parts.root.cache.log;
     return layout.head - layout.endOf(this.durable);
   }
 
@@ -174,7 +172,7 @@ export class Handover {
   private async catchUp(): Promise<void> {
     const { cache } = this.parts.root;
     for (let round = 0; round === 0 || (round < MAX_ROUNDS && this.lagBlocks() > CLOSE_BLOCKS); round++) {
-      const { tail } = cache.dirty.log;
+      const { tail } = cache.log;
       this.deadlineMs = this.parts.host.clock.nowMs() + this.callTimeoutMs;
       await this.until(() => this.durable >= tail, 'the copy of the log');
       await this.finish(cache.flush(), 'a flush');
@@ -183,22 +181,21 @@ export class Handover {
 
   private async seal(rpc: Rpc, stream: RecordStream): Promise<void> {
     const { host, root, route } = this.parts;
-    const { writeBack, dirty } = root.cache;
-    const { log } = dirty;
+    const { log } = root.cache;
     this.heldSinceMs = host.clock.nowMs();
     this.deadlineMs = this.heldSinceMs + root.timeoutMs;
     // This host's clients go first, for their flushes need the sharers' writes.
-    route.isHolding = true;
+    route.holdRequests(true);
     await this.until(() => route.locks.isIdle, "this host's requests");
-    root.isHolding = true;
+    root.holdWrites(true);
     await this.until(
       () => [...root.members.values()].every((member) => member.writesInFlight === 0),
       "sharers' writes",
     );
     stream.pump();
     await this.finish(root.cache.flush(), 'a flush');
-    writeBack.restraint = 'all';
-    await this.until(() => writeBack.idle() === undefined, 'write-back');
+    root.cache.restrainWriteBack('all');
+    await this.until(() => root.cache.writeBackIdle() === undefined, 'write-back');
     const { mark, tail, samples } = log;
     await this.until(() => this.written >= tail, 'the copy of the log');
     await this.finish(

@@ -1,10 +1,10 @@
-import { checkedRecords, checkFollows } from '../../replica/mirror/intake.js';
-import * as mirror from '../../replica/mirror/protocol.js';
+import { LogReceiver } from '../../replica/mirror/receiver.js';
 import type { CacheFolder } from '../../replica/owner/cache-folder.js';
 import { BLOCK_BYTES, DONE } from '../../src/block-device.js';
 import { DirtyLog } from '../../src/dirty/dirty-log.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
+import type { WholeRecord } from '../../src/log/record.js';
 import { malformed, type Rpc } from '../../src/rpc.js';
 import { Turns } from '../../src/turns.js';
 import { formatBytes } from '../../src/units.js';
@@ -23,6 +23,7 @@ export class Inheritance {
   isSealed = false;
   private copy: DirtyLog | undefined;
   private readonly turns: Turns;
+  private readonly receiver: LogReceiver;
 
   /** `after` is the end of the folder's last such use. */
   constructor(
@@ -34,11 +35,12 @@ export class Inheritance {
   ) {
     this.turns = new Turns(after);
     this.ready = this.turns.take(() => this.begin());
-    rpc.onRaw = (frame) => this.receive(frame);
-    rpc.serve(mirror.MARK, async ({ mark, samples }) => {
-      await this.turns.take(() => this.open().advanceMark(mark, samples));
-      this.acknowledge();
-      return true as const;
+    this.receiver = new LogReceiver(rpc, offer.record, {
+      log: () => this.open().log,
+      append: (record) => this.append(record),
+      advanceMark: (mark, samples) => this.open().advanceMark(mark, samples),
+      inTurn: (step) => this.turns.take(step),
+      holds: () => ({ log: this.copy?.log, quotaBlocks: 0 }),
     });
     rpc.serve(SEAL, ({ mark, tail, samples }) =>
       this.turns.take(async () => {
@@ -47,7 +49,7 @@ export class Inheritance {
         await copy.log.sync();
         if (this.open().log.tail !== tail || copy.log.mark !== mark) throw malformed('end of the log');
         this.isSealed = true;
-        folder.received = copy;
+        folder.keepReceived(copy);
         return true as const;
       }),
     );
@@ -68,7 +70,7 @@ export class Inheritance {
     // The owner that makes this offer has outlived any earlier one, so an earlier copy is of no use.
     await discard(folder.takeReceived());
     const log = await folder.startCopy(offer.record, offer.mark);
-    log.onChange = () => (log.failure ? this.rpc.close(log.failure) : this.acknowledge());
+    log.onChange = () => (log.failure ? this.rpc.close(log.failure) : this.receiver.acknowledge());
     this.copy = await DirtyLog.load(this.host, log);
   }
 
@@ -78,24 +80,11 @@ export class Inheritance {
     return this.copy;
   }
 
-  private receive(frame: Buffer): void {
+  private append(record: WholeRecord): void {
     const copy = this.open();
-    const { log } = copy;
-    const volumeId = Buffer.from(log.volumeId, 'hex');
-    if (frame[0] !== mirror.APPEND_FRAME) throw malformed('frame');
-    for (const record of checkedRecords(frame.subarray(1), volumeId, this.offer.record.epoch)) {
-      checkFollows(log, record);
-      if (copy.receive(record)) continue;
-      this.host.logger.warn(`The handover to this host failed: ${this.noRoom().message}`);
-      throw this.noRoom();
-    }
-    log.requestSync();
-    this.acknowledge();
-  }
-
-  private acknowledge(): void {
-    const { tail: written, durable } = this.copy!.log;
-    this.rpc.channel.send([mirror.encodeAck({ written, durable, quotaBlocks: 0 })]);
+    if (copy.receive(record)) return copy.log.requestSync();
+    this.host.logger.warn(`The handover to this host failed: ${this.noRoom().message}`);
+    throw this.noRoom();
   }
 
   private noRoom(): BelayError {

@@ -17,6 +17,8 @@ const storedSchema = z.object({
 
 /** Changes when writes that this host acknowledged may have ended with its last process. */
 export class Lineage {
+  private isClosed = false;
+
   private constructor(
     private readonly catalog: Catalog,
     private stored: z.infer<typeof storedSchema>,
@@ -46,11 +48,12 @@ export class Lineage {
 
   /** Writes may be acknowledged that no replica has. */
   expose(): void {
-    if (!this.stored.isExposed) void this.save({ isExposed: true });
+    if (!this.stored.isExposed && !this.isClosed) void this.save({ isExposed: true });
   }
 
   /** All that this host acknowledged is durable, and it takes no more. */
   close(): Promise<void> {
+    this.isClosed = true;
     return this.save({ bootId: null, isExposed: false });
   }
 

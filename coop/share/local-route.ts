@@ -1,18 +1,24 @@
 import type { Extent } from '../../src/block-device.js';
+import { sleep } from '../../src/clock.js';
+import { BelayError, rethrowBug } from '../../src/errors.js';
+import type { ShareContext } from './context.js';
+import type { Sink } from './outbox.js';
 import { Holdings, Locks, type Pin } from './locks.js';
 import type { Root } from './root.js';
 import { applyChange, type Change, type Route } from './route.js';
 import type { Holder } from './sharing-tree.js';
 import type { Range } from './spans.js';
 
+const RETRY_MS = 100;
+
 /** The way of the owner's own clients. They take locks like any sharer's, and the cache checks the lease. */
 export class LocalRoute implements Route {
   readonly locks: Locks;
   /** New requests wait. */
-  isHolding = false;
+  private isHolding = false;
   isClosed = false;
 
-  constructor(private readonly root: Root) {
+  private constructor(private readonly root: Root) {
     const holder: Holder = {
       id: '',
       held: new Holdings(),
@@ -27,6 +33,32 @@ export class LocalRoute implements Route {
       mayStart: () => !this.isHolding,
       borrow: (wanted: Pin) => root.tree.borrow(holder, wanted),
     });
+  }
+
+  /** First puts what this host retained as a sharer into its own log. */
+  static async open({ volume, outbox }: ShareContext, root: Root): Promise<LocalRoute> {
+    const own = root.members.get(outbox.session ?? '');
+    own?.extendLease(Infinity);
+    outbox.enter({ session: own?.id, since: root.sharing.since });
+    const sink: Sink = {
+      apply: (change) => applyChange(root.cache, change).then(() => true),
+      commit: () => root.cache.flush(),
+    };
+    while (!(await outbox.repeat(sink).then(() => true, rethrowBug))) {
+      if (root.hasEnded) throw new BelayError('CLOSED', 'the volume is closed');
+      await sleep(volume.host.clock, RETRY_MS);
+    }
+    outbox.useSession(undefined);
+    if (own) {
+      root.settle(own);
+      root.drop(own);
+    }
+    return new LocalRoute(root);
+  }
+
+  holdRequests(isHolding: boolean): void {
+    this.isHolding = isHolding;
+    this.locks.check();
   }
 
   read(offset: number, target: Buffer): Promise<void> {

@@ -51,6 +51,10 @@ export class Member implements Holder {
     return this.isSettled && !this.rpc?.endReason ? this.rpc : undefined;
   }
 
+  extendLease(untilMs: number): void {
+    this.lapseMs = Math.max(this.lapseMs, untilMs);
+  }
+
   /** It holds nothing now, which answers whatever was asked of it. */
   startAfresh(): void {
     this.settlings++;

@@ -87,6 +87,11 @@ export class Outbox {
     if (!found.changes) this.forgetRestored();
   }
 
+  /** For an owner, which has none until it hands the volume over. */
+  useSession(session: string | undefined): void {
+    this.session = session;
+  }
+
   /** Throws FENCED if the owner's answer means that acknowledged writes are lost. */
   enter({ session, applied, since }: Pick<Welcome, 'applied' | 'since'> & { session?: string }): void {
     const isResumed = session === this.session;

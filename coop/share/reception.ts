@@ -1,7 +1,6 @@
 import { BelayError } from '../../src/errors.js';
 import { isHotList } from '../../src/read-cache/hot-list.js';
 import { malformed, type Rpc } from '../../src/rpc.js';
-import type { Waiters } from '../../src/waiters.js';
 import type { ShareContext } from './context.js';
 import { Inheritance } from './inheritance.js';
 import { serveMember } from './member-calls.js';
@@ -9,8 +8,8 @@ import type { Join, Offer, Welcome } from './protocol.js';
 import type { Root } from './root.js';
 import type { Uplink } from './uplink.js';
 
-/** The host's present role. In a search it has neither. */
-export interface Role {
+/** While the host looks for an owner, it has neither. */
+interface Role {
   readonly root: Root | undefined;
   readonly uplink: Uplink | undefined;
 }
@@ -18,17 +17,16 @@ export interface Role {
 /** A volume, as other hosts reach it. Each call is a connection's first, and takes the connection over. */
 export class Reception {
   private inheritance: Inheritance | undefined;
+  private hotList: Buffer | undefined;
 
-  /** `waiters` is checked when the role changes. */
   constructor(
     private readonly context: ShareContext,
-    private readonly waiters: Waiters,
     private readonly role: () => Role,
   ) {}
 
   async join(rpc: Rpc, join: Join): Promise<Welcome> {
     // The hosts that follow a handover are here before this one has won its epoch.
-    await this.waiters.until(() => rpc.endReason !== undefined || !this.isAboutToOwn());
+    await this.context.volume.waiters.until(() => rpc.endReason !== undefined || !this.isAboutToOwn());
     const { root } = this.role();
     if (!root || root.isClosed) throw new BelayError('NOT_FOUND', 'it does not own the volume');
     const { member, welcome } = await root.join(rpc, join);
@@ -45,7 +43,8 @@ export class Reception {
 
   async offer(rpc: Rpc, offer: Offer, hotList: Buffer): Promise<string> {
     const { context, inheritance: former } = this;
-    const { host, folder, outbox, settings } = context;
+    const { host, folder, settings } = context.volume;
+    const { outbox } = context;
     const { uplink } = this.role();
     const { epoch } = offer.record;
     if (settings.readOnly)
@@ -58,10 +57,17 @@ export class Reception {
     const isStale = former?.offer.record.epoch === epoch && former.offer.attempt >= offer.attempt;
     if (isStale || !uplink?.hasLease || uplink.welcome.epoch !== epoch || outbox.session !== offer.session)
       throw new BelayError('NO_LEASE', `${host.name} is not joined to this owner now. Try again.`);
-    context.hotList = hotList;
+    this.hotList = hotList;
     this.inheritance = new Inheritance(host, folder, rpc, offer, former?.close());
     await this.inheritance.ready;
     return folder.data.id;
+  }
+
+  /** What a handover brought for the read cache to warm from. It is given out once. */
+  takeHotList(): Buffer | undefined {
+    const { hotList } = this;
+    this.hotList = undefined;
+    return hotList;
   }
 
   /** Ends any copy that is under way, so that a replicator may have the folder. */

@@ -1,11 +1,11 @@
+import type { VolumeContext } from '../../replica/owner/context.js';
 import { cacheFigures } from '../../replica/owner/report.js';
 import type { VolumeStatus } from '../../replica/status.js';
-import type { ShareContext } from './context.js';
 import type { Uplink } from './uplink.js';
 
 /** What a host without a replicator shows: the owner's last word on the volume, and its own cache. */
 export function sharerStatus(
-  { settings: { name, mode, replication }, source, look, folder }: ShareContext,
+  { settings: { name, mode, replication }, source, look, folder }: VolumeContext,
   uplink: Uplink | undefined,
 ): VolumeStatus {
   const figures = cacheFigures(undefined, undefined);

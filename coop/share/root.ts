@@ -1,8 +1,8 @@
 import { LEASE_MARGIN } from '../../heartbeat/tenure.js';
-import { longestLoanMs, MAX_SHARERS, type Sharing } from '../../heartbeat/volume-record.js';
+import { MAX_SHARERS, type Sharing } from '../../heartbeat/volume-record.js';
 import type { Circle } from '../../replica/owner/circle.js';
-import type { Replicator } from '../../replica/replicator.js';
-import type { SharerStatus } from '../../replica/status.js';
+import { longestLoanMs } from '../../replica/rescue/subleases.js';
+import type { SharerStatus, VolumeStatus } from '../../replica/status.js';
 import { DONE } from '../../src/block-device.js';
 import { within } from '../../src/clock.js';
 import type { Cache } from '../../src/dirty/cache.js';
@@ -22,6 +22,15 @@ const REGION_BYTES = MIB;
 const MAX_EPITAPHS = 256;
 /** Sharers get this share of the heartbeat timeout to answer a farewell. */
 const FAREWELL_SHARE = 1 / 6;
+
+/** The replicator under a lock server. */
+export interface Owner {
+  readonly cache: Cache;
+  /** Missing between epochs. */
+  circle(): Circle | undefined;
+  hasEnded(): boolean;
+  status(): VolumeStatus;
+}
 
 /**
  * The owner's side of sharing: sessions, their leases, and their place in the volume record.
@@ -47,16 +56,16 @@ export class Root {
 
   constructor(
     private readonly context: ShareContext,
-    private readonly replicator: Replicator,
+    private readonly owner: Owner,
   ) {
-    const { cache, circle } = replicator.ownership!;
+    const { circle } = this;
     const { sharing, volumeId, heartbeatTimeoutMs } = circle!.tenure.record;
-    this.cache = cache;
+    this.cache = owner.cache;
     this.sharing = sharing!;
     this.volumeId = volumeId;
     this.timeoutMs = heartbeatTimeoutMs;
     this.tree = new SharingTree(context.hooks.regionBytes ?? REGION_BYTES);
-    this.formerLapseMs = context.host.clock.nowMs() + longestLoanMs(circle!.tenure.record);
+    this.formerLapseMs = context.volume.host.clock.nowMs() + longestLoanMs(circle!.tenure.record);
     for (const id of this.sharing.sessions) this.addMember(id, true).lapseMs = this.formerLapseMs;
   }
 
@@ -66,7 +75,7 @@ export class Root {
 
   /** The replicator has stopped, so its errors say nothing about the request that met them. */
   get hasEnded(): boolean {
-    return this.isClosed || this.replicator.endReason !== undefined;
+    return this.isClosed || this.owner.hasEnded();
   }
 
   /** A write that is answered now would outlive this host. */
@@ -75,7 +84,7 @@ export class Root {
   }
 
   get circle(): Circle | undefined {
-    return this.replicator.ownership?.circle;
+    return this.owner.circle();
   }
 
   async join(rpc: Rpc, join: Join): Promise<{ member: Member; welcome: Welcome }> {
@@ -86,7 +95,7 @@ export class Root {
     if (known?.dropping) await known.dropping;
     const member = known && !known.dropping ? known : await this.enrol();
     member.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
-    const ticket = this.context.host.random.id();
+    const ticket = this.context.volume.host.random.id();
     Object.assign(member, {
       rpc,
       ticket,
@@ -95,10 +104,11 @@ export class Root {
       host: join.host,
       address: join.address,
     });
-    member.lapseMs = Math.max(member.lapseMs, this.context.host.clock.nowMs() + this.timeoutMs);
+    member.lapseMs = Math.max(member.lapseMs, this.context.volume.host.clock.nowMs() + this.timeoutMs);
     // What it repeats must not be overtaken by what it sent before.
     await this.waiters.until(() => member.writesInFlight === 0);
-    if (member !== known) this.context.host.logger.info(`${join.host} (${join.address}) shares the volume.`);
+    if (member !== known)
+      this.context.volume.host.logger.info(`${join.host} (${join.address}) shares the volume.`);
     const welcome = {
       session: member.id,
       ticket,
@@ -126,10 +136,10 @@ export class Root {
     const { circle, leasedEpoch, timeoutMs } = this;
     // The source may have been used between two epochs, so the sharer must start afresh.
     if (leasedEpoch !== 0 && leasedEpoch !== member.epoch) member.rpc?.close();
-    const status = this.replicator.status();
+    const status = this.owner.status();
     const mayBeLazy = status.replication === 'async' && circle?.gate() === 'open';
     member.wasToldLazy ||= mayBeLazy;
-    member.lapseMs = Math.max(member.lapseMs, this.context.host.clock.nowMs() + timeoutMs);
+    member.lapseMs = Math.max(member.lapseMs, this.context.volume.host.clock.nowMs() + timeoutMs);
     const leaseMs =
       leasedEpoch !== member.epoch
         ? 0
@@ -160,7 +170,7 @@ export class Root {
   }
 
   tick(): void {
-    const { host } = this.context;
+    const { host } = this.context.volume;
     if (this.isClosed) return;
     const nowMs = host.clock.nowMs();
     if (this.sharing.formerTimeoutMs !== undefined && nowMs >= this.formerLapseMs)
@@ -169,7 +179,7 @@ export class Root {
       // A sharer is not to blame for an owner that could give it no lease.
       if (this.leasedEpoch === 0) member.lapseMs = Math.max(member.lapseMs, nowMs + this.timeoutMs);
       // Write locks that nobody wants are left to it for a while, for it may come back with writes.
-      const graceMs = member.demands === 0 && member.mayWrite ? this.context.settings.ioTimeoutMs : 0;
+      const graceMs = member.demands === 0 && member.mayWrite ? this.context.volume.settings.ioTimeoutMs : 0;
       if (member.dropping || nowMs < member.lapseMs + graceMs) continue;
       host.logger.warn(
         `The sharer on ${member.host || 'an unknown host'} (session ${member.id}) is silent, and loses its locks.`,
@@ -182,7 +192,7 @@ export class Root {
 
   sharers(): SharerStatus[] {
     const { sizeBytes } = this.cache.info;
-    const nowMs = this.context.host.clock.nowMs();
+    const nowMs = this.context.volume.host.clock.nowMs();
     const lockedBytes = ({ held }: Member): number =>
       held.all.reduce(
         (sum, { start, end, value }) =>
@@ -198,9 +208,32 @@ export class Root {
     }));
   }
 
+  /** The joined sharer with that address or host name. */
+  sharerNamed(name: string): Member {
+    const joined = [...this.members.values()].filter((member) => member.serving);
+    const named = joined.filter(({ address, host }) => address === name || host === name);
+    if (named.length === 1) return named[0];
+    throw new BelayError(
+      'NOT_FOUND',
+      joined.length === 0
+        ? 'no other host shares the volume. Start `belay serve --share` on the new owner first.'
+        : `${name} is not the address of one sharer. The sharers are ${joined.map(({ address }) => address).join(', ')}.`,
+    );
+  }
+
+  holdWrites(isHolding: boolean): void {
+    this.isHolding = isHolding;
+    this.waiters.check();
+  }
+
+  /** It gives no more leases and takes no more writes, but keeps its connections for `dismiss`. */
+  stopServing(): void {
+    this.isClosed = true;
+  }
+
   /** Tells the sharers, after a handover where to go, and closes. True if none of them has a lease left. */
   async dismiss(address?: string): Promise<boolean> {
-    const { clock } = this.context.host;
+    const { clock } = this.context.volume.host;
     this.isClosed = true;
     const late = (): Error => new BelayError('TIMEOUT', 'the sharer did not answer');
     const tell = async ({ rpc, lapseMs, applied }: Member): Promise<boolean> => {
@@ -229,7 +262,7 @@ export class Root {
 
   /** Resolves once the cache has every write that a sharer has acknowledged. */
   private gather(except?: Member): Promise<void> {
-    const startMs = this.context.host.clock.nowMs();
+    const startMs = this.context.volume.host.clock.nowMs();
     const pushes = [...this.members.values()].flatMap((member) =>
       member === except ? [] : (member.push() ?? []),
     );
@@ -246,7 +279,7 @@ export class Root {
   }
 
   private addMember(id: string, isInherited: boolean): Member {
-    const member = new Member(id, isInherited, this.waiters, () => this.context.settings.ioTimeoutMs);
+    const member = new Member(id, isInherited, this.waiters, () => this.context.volume.settings.ioTimeoutMs);
     this.members.set(id, member);
     this.tree.holders.add(member);
     return member;
@@ -256,7 +289,7 @@ export class Root {
     // One place is kept for this host, which shares the volume after a handover.
     if (this.members.size >= MAX_SHARERS - 1)
       throw new BelayError('NO_SPACE', `a volume has at most ${MAX_SHARERS - 1} sharers. Stop one first.`);
-    const member = this.addMember(this.context.host.random.id(), false);
+    const member = this.addMember(this.context.volume.host.random.id(), false);
     await this.record(member.id, true);
     member.lapseMs = 0;
     return member;

@@ -3,7 +3,6 @@ import { isSameSource } from '../../replica/owner/cache-folder.js';
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
 import { checkFacts } from '../../src/source/samples.js';
 import type { ShareContext } from './context.js';
-import { Reign } from './reign.js';
 import { Uplink } from './uplink.js';
 
 /** Shares of the heartbeat timeout: how long a lead is trusted alone, and the waits after a failure. */
@@ -19,24 +18,29 @@ export interface Lead {
   readonly volumeId: string;
 }
 
-/** A time without an owner. It knocks wherever one may be, and meanwhile stands for the volume itself. */
+export interface DiscoveryParts {
+  /** This host's own try for the volume, while there is one. */
+  campaign():
+    { readonly foundRecord: VolumeRecord | undefined; readonly problem: string | undefined } | undefined;
+  joined(uplink: Uplink): void;
+  /** Ends the volume on this host. */
+  giveUp(error: Error): void;
+}
+
+/** A time without an owner. It connects to wherever one may be, and says when this host should campaign itself. */
 export class Search {
-  reign: Reign | undefined;
-  uplink: Uplink | undefined;
   private lead: Lead | undefined;
   private refusal: string | undefined;
   private knockProblem: string | undefined;
   private standMs: number;
   private readonly patientUntilMs: number;
-  private retiring: Promise<void> | undefined;
   private readonly nextKnockMs = new Map<string, number>();
   private isOver = false;
 
-  /** `giveUp` ends the volume on this host. */
   constructor(
     private readonly context: ShareContext,
     lead: Lead | undefined,
-    private readonly giveUp: (error: Error) => void,
+    private readonly parts: DiscoveryParts,
   ) {
     this.lead = lead?.address === context.hooks.service.address ? undefined : lead;
     this.standMs = this.lead ? this.after(LEAD_SHARE) : 0;
@@ -44,39 +48,41 @@ export class Search {
     this.tick();
   }
 
-  get isDecided(): boolean {
-    return this.uplink !== undefined || this.reign?.root !== undefined;
+  get mayCampaign(): boolean {
+    return this.after(0) >= this.standMs;
   }
 
   get problem(): string {
-    const waitingFor = this.reign?.replicator.status().problem ?? this.refusal ?? 'looking for the owner';
+    const waitingFor = this.parts.campaign()?.problem ?? this.refusal ?? 'looking for the owner';
     return this.knockProblem ? `${waitingFor} (${this.knockProblem})` : waitingFor;
   }
 
   tick(): void {
-    if (this.isOver || this.isDecided) return;
-    const nowMs = this.after(0);
-    if (!this.reign && !this.retiring && nowMs >= this.standMs) this.stand();
-    const record = this.reign?.replicator.foundRecord;
+    const record = this.parts.campaign()?.foundRecord;
     try {
       if (record) this.lead = this.leadFrom(record);
     } catch (error) {
       this.knockProblem = messageOf(error);
       return this.refused(error);
     }
-    if (this.lead && nowMs >= (this.nextKnockMs.get(this.lead.address) ?? 0)) void this.knock(this.lead);
+    if (this.lead && this.after(0) >= (this.nextKnockMs.get(this.lead.address) ?? 0))
+      void this.knock(this.lead);
   }
 
-  /** Leaves at most one of `reign` and `uplink`. */
-  async end(): Promise<void> {
+  campaignRefused(error: Error): void {
+    // The host that the record names may be about to win its epoch.
+    const isEarly = this.parts.campaign()?.foundRecord?.sharing && this.after(0) < this.patientUntilMs;
+    if (isEarly && hasCode(error, 'OWNED')) this.refusal = error.message;
+    else this.refused(error);
+    this.standMs = this.after(STAND_SHARE);
+  }
+
+  end(): void {
     this.isOver = true;
-    if (!this.reign?.root) return this.retire();
-    this.uplink?.close();
-    this.uplink = undefined;
   }
 
   private after(timeouts: number): number {
-    const { host, settings } = this.context;
+    const { host, settings } = this.context.volume;
     return host.clock.nowMs() + timeouts * settings.heartbeatTimeoutMs;
   }
 
@@ -86,7 +92,7 @@ export class Search {
       look,
       isReady,
       source: { uri },
-    } = this.context;
+    } = this.context.volume;
     if (!sharing || state !== 'owned' || replicator?.id === folder.data.id) return undefined;
     if (!isSameSource(source, uri, look.facts)) {
       throw new BelayError(
@@ -98,32 +104,11 @@ export class Search {
     return { address: sharing.address, volumeId };
   }
 
-  private stand(): void {
-    const reign = (this.reign = new Reign(this.context));
-    reign.replicator.ready.catch((error) => {
-      rethrowBug(error);
-      if (this.reign !== reign || reign.root) return;
-      // The host that the record names may be about to win its epoch.
-      const isEarly = reign.replicator.foundRecord?.sharing && this.after(0) < this.patientUntilMs;
-      if (isEarly && hasCode(error, 'OWNED')) this.refusal = messageOf(error);
-      else this.refused(error);
-      this.standMs = this.after(STAND_SHARE);
-      void this.retire();
-    });
-  }
-
   /** Once there are clients, they wait: the owner may come back, or the operator may step in. */
   private refused(error: unknown): void {
     rethrowBug(error);
     this.refusal = messageOf(error);
-    if (!this.context.isReady || hasCode(error, 'IO')) this.giveUp(toError(error));
-  }
-
-  private retire(): Promise<void> | undefined {
-    const { reign } = this;
-    this.reign = undefined;
-    if (reign) this.retiring = reign.close().finally(() => (this.retiring = undefined));
-    return this.retiring;
+    if (!this.context.volume.isReady || hasCode(error, 'IO')) this.parts.giveUp(toError(error));
   }
 
   /** Addresses are tried side by side: a dead owner's may stay silent for longer than the new owner waits. */
@@ -131,9 +116,8 @@ export class Search {
     this.nextKnockMs.set(address, Infinity);
     try {
       const uplink = await Uplink.join(this.context, address, volumeId);
-      if (this.isOver || this.isDecided) return uplink.close();
-      this.uplink = uplink;
-      this.context.changed();
+      if (this.isOver) uplink.close();
+      else this.parts.joined(uplink);
     } catch (error) {
       rethrowBug(error);
       this.knockProblem = `${address}: ${messageOf(error)}`;

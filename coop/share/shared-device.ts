@@ -39,6 +39,11 @@ export class SharedDevice implements BlockDevice {
     this.waiters.check();
   }
 
+  follow({ sizeBytes, canPunch }: Pick<DeviceInfo, 'sizeBytes' | 'canPunch'>): void {
+    if (sizeBytes !== this.info.sizeBytes || canPunch !== this.info.canPunch)
+      this.info = { ...this.info, sizeBytes, canPunch };
+  }
+
   read(offset: number, target: Buffer): Promise<void> {
     this.counts.reads++;
     this.counts.readBytes += target.length;

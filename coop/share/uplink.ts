@@ -10,7 +10,7 @@ import { openRpc } from '../../src/open-rpc.js';
 import { malformed, type Method, type Rpc } from '../../src/rpc.js';
 import { allFinished } from '../../src/in-parallel.js';
 import { Waiters } from '../../src/waiters.js';
-import { openReadCache, type ShareContext } from './context.js';
+import type { ShareContext } from './context.js';
 import { Locks, type Pin } from './locks.js';
 import type { Connection } from './outbox.js';
 import * as share from './protocol.js';
@@ -67,17 +67,18 @@ export class Uplink implements Route, Connection {
       this.nextAddress = next;
       // The owner hangs up once it has the answer.
       this.end(new BelayError('CLOSED', next ? `the volume has moved to ${next}` : 'the owner is stopping'));
-      context.host.clock.after(this.welcome?.timeoutMs ?? 0, () => rpc.close());
+      context.volume.host.clock.after(this.welcome?.timeoutMs ?? 0, () => rpc.close());
       return true as const;
     });
     rpc.serve(PROBE, (request) =>
-      answerProbe(context.host.clock, context.source, request, this.welcome?.timeoutMs ?? 0),
+      answerProbe(context.volume.host.clock, context.volume.source, request, this.welcome?.timeoutMs ?? 0),
     );
     void rpc.ended.then((reason) => this.end(reason));
   }
 
   static async join(context: ShareContext, address: string, volumeId: string): Promise<Uplink> {
-    const { host, settings, hooks, outbox } = context;
+    const { host, settings } = context.volume;
+    const { hooks, outbox } = context;
     const { transport, clock } = host;
     const { name, heartbeatTimeoutMs: timeoutMs } = settings;
     const join = {
@@ -96,8 +97,9 @@ export class Uplink implements Route, Connection {
       uplink.pulses = every(clock, uplink.welcome.timeoutMs / PULSES_PER_TIMEOUT, () => uplink.pulse());
       void uplink.attend();
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
-      if (!context.isReady && !settings.readOnly) await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
-      // Its own bid for the volume has to end first.
+      if (!context.volume.isReady && !settings.readOnly)
+        await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
+      // This host's own campaign must let go of the folder before `settle`, and a hung disk would keep it from that.
       uplink.watchDisk(Math.max(timeoutMs, uplink.welcome.timeoutMs));
       return uplink;
     } catch (error) {
@@ -111,7 +113,7 @@ export class Uplink implements Route, Connection {
   }
 
   get hasLease(): boolean {
-    return this.context.host.clock.nowMs() < this.leaseUntilMs;
+    return this.context.volume.host.clock.nowMs() < this.leaseUntilMs;
   }
 
   /** The read cache keeps only what a lock covers, and this host's writes have not overtaken. */
@@ -131,7 +133,8 @@ export class Uplink implements Route, Connection {
 
   /** Repeats what the sharer retains, and starts afresh. */
   async settle(): Promise<void> {
-    const { host, folder, source, look, settings, outbox } = this.context;
+    const { host, folder, source, look, settings } = this.context.volume;
+    const { outbox } = this.context;
     const options = {
       host,
       folder: folder.data.folder,
@@ -147,7 +150,7 @@ export class Uplink implements Route, Connection {
     // The writes go first, for they are in memory even if the disk has failed.
     await outbox.repeat(this);
     this.watchDisk(this.welcome.timeoutMs);
-    const opening = openReadCache(this.context, options, { volumeId: this.volumeId, leasedEpoch });
+    const opening = this.context.openReadCache(options, { volumeId: this.volumeId, leasedEpoch });
     this.clean = await opening.finally(() => this.diskWatch?.cancel());
     await this.call(share.SETTLE, {});
     this.checkOpen();
@@ -173,7 +176,7 @@ export class Uplink implements Route, Connection {
     this.checkOpen();
     await this.context.outbox.add(change, () => {
       this.forget(widen(change));
-      const { replication, maxLagBytes } = this.context.settings;
+      const { replication, maxLagBytes } = this.context.volume.settings;
       // The owner should have every acknowledged write by the time that a hung disk ends the connection.
       const mayBeLazy = this.terms.mayBeLazy && !this.context.probe.isSlow;
       return this.hasLease && mayBeLazy && replication === 'async' ? maxLagBytes : 0;
@@ -235,7 +238,9 @@ export class Uplink implements Route, Connection {
 
   private watchDisk(timeoutMs: number): void {
     if (!this.endReason)
-      this.diskWatch = this.context.host.clock.after(HUNG_TIMEOUTS * timeoutMs, () => this.giveUpAsHung());
+      this.diskWatch = this.context.volume.host.clock.after(HUNG_TIMEOUTS * timeoutMs, () =>
+        this.giveUpAsHung(),
+      );
   }
 
   private end(reason: Error): void {
@@ -248,7 +253,7 @@ export class Uplink implements Route, Connection {
     this.waiters.fail(new RouteLost());
     this.clean?.invalidateAll();
     if (this.isSettled) this.context.outbox.disconnect();
-    this.context.changed();
+    this.context.volume.waiters.check();
   }
 
   private checkOpen(): void {
@@ -257,7 +262,7 @@ export class Uplink implements Route, Connection {
 
   private pulse(): void {
     const { timeoutMs } = this.welcome;
-    if (this.context.host.clock.nowMs() - this.leaseUntilMs > timeoutMs * UNLEASED_SHARE)
+    if (this.context.volume.host.clock.nowMs() - this.leaseUntilMs > timeoutMs * UNLEASED_SHARE)
       return this.giveUp(
         new BelayError('NO_LEASE', this.terms.status.problem ?? 'the owner does not answer'),
       );
@@ -271,7 +276,7 @@ export class Uplink implements Route, Connection {
   }
 
   private async attend(): Promise<void> {
-    const { host, settings } = this.context;
+    const { host, settings } = this.context.volume;
     const { ticket, timeoutMs } = this.welcome;
     try {
       const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
@@ -284,7 +289,7 @@ export class Uplink implements Route, Connection {
   }
 
   private async renewLease(): Promise<void> {
-    const sentMs = this.context.host.clock.nowMs();
+    const sentMs = this.context.volume.host.clock.nowMs();
     this.isPulsing = true;
     this.terms = await (this.pulseRpc ?? this.rpc).call(share.PULSE, {}, this.welcome.timeoutMs);
     this.isPulsing = false;

@@ -9,7 +9,7 @@
 import { z } from 'zod';
 import { sleep } from '../../src/clock.js';
 import { idSchema } from '../../src/data-folder.js';
-import { BelayError } from '../../src/errors.js';
+import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Ballot, Vote } from '../ballot.js';
 import { outranks } from '../volume-record.js';
@@ -71,6 +71,14 @@ function voteOf(voterId: string, entry: Entry | undefined, granted: boolean): Vo
   };
 }
 
+function lossShownBy({ to, epoch }: Bidding, voterId: string, entry: Entry | undefined): string | undefined {
+  const promised = entry?.promised ?? 0;
+  if (to !== voterId) return 'it has lost its keys';
+  return promised < epoch
+    ? `it has gone back to epoch ${promised}, as if restored from a snapshot`
+    : undefined;
+}
+
 /** etcd as a voter, for one party. */
 export class EtcdVoter {
   private isClosed = false;
@@ -83,6 +91,21 @@ export class EtcdVoter {
 
   /** A peek at another party's lease takes until that party pulses, or for its timeout. */
   async vote(ballot: Ballot, timeoutMs: number): Promise<Vote> {
+    try {
+      return await this.decide(ballot, timeoutMs);
+    } catch (error) {
+      rethrowBug(error);
+      if (ballot.kind !== 'accept' || hasCode(error, 'TIMEOUT')) throw error;
+      // A full etcd can still be read, and that keeps the lease.
+      return { ...(await this.decide({ ...ballot, kind: 'pulse' }, timeoutMs)), problem: messageOf(error) };
+    }
+  }
+
+  close(): void {
+    this.isClosed = true;
+  }
+
+  private async decide(ballot: Ballot, timeoutMs: number): Promise<Vote> {
     const key = VOLUMES_FOLDER + ballot.name;
     for (let swaps = 0; swaps < MAX_SWAPS; swaps++) {
       const found = await this.read(key, timeoutMs);
@@ -90,15 +113,11 @@ export class EtcdVoter {
       const voterId = entry?.voterId ?? (await this.fleetId(timeoutMs));
       if (ballot.kind === 'peek') return voteOf(voterId, await this.challenge(key, found, timeoutMs), false);
       const next = ballot.to === voterId ? granting(entry, ballot) : undefined;
-      if (!next) return voteOf(voterId, entry, false);
+      if (!next) return { ...voteOf(voterId, entry, false), problem: lossShownBy(ballot, voterId, entry) };
       if (next === entry || (await this.write(key, revision, next, timeoutMs)))
         return voteOf(voterId, next, true);
     }
     throw new BelayError('TIMEOUT', `others keep changing etcd's record of ${ballot.name}`);
-  }
-
-  close(): void {
-    this.isClosed = true;
   }
 
   /** Ends another party's lease unless it pulses within its timeout. Resolves to the entry as it then is. */

@@ -1,9 +1,7 @@
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import { isEtcd, MAX_VOTERS } from '../../heartbeat/volume-record.js';
+import { isEtcd, MAX_VOTERS, type Member } from '../../heartbeat/volume-record.js';
 import { messageOf, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
-import type { Circle } from '../owner/circle.js';
-import { memberFigures } from '../owner/report.js';
 import type { CircleChange } from '../settings.js';
 import { DEFAULT_COPIES } from './limits.js';
 import { findMove, lookAround, type Need, type Neighbours, pick } from './placement.js';
@@ -23,6 +21,19 @@ const SHUN_REFUSER_MS = 600_000;
 export interface Fleet {
   readonly etcd: Etcd;
   readonly zone: string;
+}
+
+/** A circle in a fleet, as it is now. */
+export interface Placement {
+  readonly name: string;
+  readonly heartbeatTimeoutMs: number;
+  readonly members: readonly Member[];
+  readonly replicas: readonly {
+    readonly address: string;
+    readonly id: string | undefined;
+    readonly state: 'in-sync' | 'syncing' | 'refused' | 'offline' | 'voting';
+    readonly isEmptying: boolean;
+  }[];
 }
 
 /** What is known of one replica. */
@@ -61,17 +72,20 @@ export class Placer {
   constructor(
     private readonly host: Host,
     private readonly fleet: Fleet,
+    /** Undefined while the circle has no lease. */
+    private readonly placement: () => Placement | undefined,
     private readonly changeMembers: (change: CircleChange) => void,
   ) {}
 
   /** Whether the circle has yet to get its first replicas. */
-  isAwaited(circle: Circle): boolean {
-    return !this.hasLooked && isInFleet(circle);
+  get isAwaited(): boolean {
+    return !this.hasLooked && this.placement() !== undefined;
   }
 
-  tick(circle: Circle | undefined, copies = DEFAULT_COPIES): void {
+  tick(copies = DEFAULT_COPIES): void {
+    const circle = this.placement();
     const nowMs = this.host.clock.nowMs();
-    if (!circle || circle.leasedEpoch() === 0 || !isInFleet(circle)) {
+    if (!circle) {
       // Without a lease, a replica's silence says nothing about the replica.
       for (const standing of this.standings.values()) standing.answeredMs = standing.inSyncMs = nowMs;
       this.problem = undefined;
@@ -91,22 +105,21 @@ export class Placer {
     );
   }
 
-  private observe(circle: Circle, nowMs: number): void {
-    const { replicas } = memberFigures(circle.members, circle, undefined);
+  private observe(circle: Placement, nowMs: number): void {
+    const { replicas } = circle;
     for (const address of this.standings.keys())
       if (!replicas.some((replica) => replica.address === address)) this.standings.delete(address);
-    for (const { address, state } of replicas) {
+    for (const { address, state, isEmptying } of replicas) {
       const standing = this.standings.get(address) ?? this.admit(address);
-      const seat = circle.seating.seatAt(address);
       standing.isInSync = state === 'in-sync';
       if (state !== 'offline') standing.answeredMs = nowMs;
       if (standing.isInSync) standing.inSyncMs = nowMs;
       standing.isRefused = state === 'refused';
       standing.isLost =
         standing.isRefused ||
-        nowMs - standing.answeredMs > circle.tenure.record.heartbeatTimeoutMs ||
+        nowMs - standing.answeredMs > circle.heartbeatTimeoutMs ||
         nowMs - standing.inSyncMs > MAX_FILL_MS;
-      standing.isEmptying = seat !== undefined && circle.tenure.contact(seat).isEmptying;
+      standing.isEmptying = isEmptying;
     }
     // A move is called off if its target, or any other replica, is lost.
     const standings = [...this.standings.values()];
@@ -129,7 +142,7 @@ export class Placer {
   }
 
   /** Once enough replicas are in sync, every other member goes. */
-  private trim(circle: Circle, copies: number): void {
+  private trim(circle: Placement, copies: number): void {
     const kept = this.staying()
       .filter(({ isInSync }) => isInSync)
       .slice(0, copies);
@@ -144,14 +157,14 @@ export class Placer {
   }
 
   /** A circle has too few seats for all its copies and all their successors at once. */
-  private makeRoom({ members }: Circle, copies: number): void {
+  private makeRoom({ members }: Placement, copies: number): void {
     const standings = [...this.standings.values()];
     const leaver = standings.find(({ isEmptying }) => isEmptying);
     const othersInSync = standings.filter((other) => other !== leaver && other.isInSync).length;
     if (leaver && members.length >= MAX_VOTERS && othersInSync >= copies) this.change([], [leaver.address]);
   }
 
-  private async look(circle: Circle, copies: number): Promise<void> {
+  private async look(circle: Placement, copies: number): Promise<void> {
     const { clock, random } = this.host;
     const isReview = clock.nowMs() >= this.nextReviewMs;
     this.isLooking = true;
@@ -162,8 +175,9 @@ export class Placer {
         this.need(circle),
         Math.max(0, copies - this.staying().length),
       );
-      if (circle.leasedEpoch() !== 0 && isInFleet(circle)) {
-        this.decide(circle, neighbours, copies);
+      const now = this.placement();
+      if (now) {
+        this.decide(now, neighbours, copies);
         this.hasLooked = true;
         if (isReview) this.nextReviewMs = clock.nowMs() + REVIEW_MS * (0.5 + random.fraction());
       }
@@ -176,9 +190,9 @@ export class Placer {
     this.isLooking = false;
   }
 
-  private async refresh(circle: Circle, isReview: boolean): Promise<void> {
+  private async refresh(circle: Placement, isReview: boolean): Promise<void> {
     const refreshOne = async (standing: Standing): Promise<void> => {
-      const id = circle.seating.seatAt(standing.address)?.id;
+      const id = circle.replicas.find(({ address }) => address === standing.address)?.id;
       if (id === undefined || (!isReview && standing.peer?.id === id)) return;
       const peer = await findPeer(this.fleet.etcd, id);
       standing.peer = peer ?? standing.peer;
@@ -190,12 +204,12 @@ export class Placer {
     await Promise.all([...this.standings.values()].map(refreshOne));
   }
 
-  private need(circle: Circle): Need {
+  private need(circle: Placement): Need {
     const { host, fleet, shunnedUntilMs } = this;
     for (const [address, untilMs] of shunnedUntilMs)
       if (untilMs < host.clock.nowMs()) shunnedUntilMs.delete(address);
     return {
-      name: circle.tenure.record.name,
+      name: circle.name,
       owner: { host: host.name, zone: fleet.zone },
       kept: this.staying().flatMap(({ peer }) => peer ?? []),
       barred: new Set([...circle.members.map(({ address }) => address), ...shunnedUntilMs.keys()]),
@@ -203,7 +217,7 @@ export class Placer {
     };
   }
 
-  private decide(circle: Circle, neighbours: Neighbours, copies: number): void {
+  private decide(circle: Placement, neighbours: Neighbours, copies: number): void {
     const { host } = this;
     // A volume that has moved to the host of one of its replicas. That copy would be lost with the cache.
     const beside = [...this.standings.values()].filter(({ peer }) => peer?.host === host.name);
@@ -212,6 +226,7 @@ export class Placer {
         [],
         beside.map(({ address }) => address),
       );
+    circle = this.placement() ?? circle;
     const need = this.need(circle);
     const standings = [...this.standings.values()];
     const lost = standings.filter(({ isLost }) => isLost);
@@ -267,10 +282,6 @@ export class Placer {
     if (problem !== this.problem) this.host.logger.warn(problem);
     this.problem = problem;
   }
-}
-
-function isInFleet({ members, tenure }: Circle): boolean {
-  return members.some(isEtcd) && tenure.record.voters.some(isEtcd);
 }
 
 function shortage(lacking: number, copies: number): string {

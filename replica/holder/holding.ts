@@ -8,6 +8,8 @@ import { Turns } from '../../src/turns.js';
 import type { CopyState } from '../mirror/protocol.js';
 
 const RELOAD_MS = 5000;
+/** The rest of a volume's share goes to partly used segments, and to marks that are on their way. */
+const QUOTA_SHARE = 0.85;
 
 /** Whoever is attached to a holding. */
 export interface Attachment {
@@ -20,7 +22,7 @@ export interface Attachment {
 /** One volume's log on a replica. */
 export class Holding {
   log: Log | undefined;
-  attachment: Attachment | undefined;
+  private attachment: Attachment | undefined;
   quotaBlocks = 0;
   /** Why a log that is there cannot be read. It is tried again until it is replaced or void. */
   unreadable: { readonly error: Error; retryMs: number } | undefined;
@@ -39,6 +41,27 @@ export class Holding {
   /** Steps that replace the log, move its tail or report on it run one at a time. */
   inTurn<T>(step: () => Promise<T> | T): Promise<T> {
     return this.turns.take(step);
+  }
+
+  /** The newer connection takes the log from any other. */
+  attach(attachment: Attachment): void {
+    this.attachment?.close(new BelayError('FENCED', 'a newer connection has the volume'));
+    this.attachment = attachment;
+  }
+
+  detach(attachment: Attachment): void {
+    if (this.attachment === attachment) this.attachment = undefined;
+  }
+
+  /** The quota is the share, cut to what the file system has left. The replicator writes back to stay within it. */
+  setShare(shareBytes: number, freeBytes: number): void {
+    const { pool } = this.log!;
+    pool.capacityBytes = shareBytes;
+    const roomBytes = Math.min(shareBytes, pool.all().length * pool.segmentBlocks * BLOCK_BYTES + freeBytes);
+    const quotaBlocks = Math.floor((roomBytes / BLOCK_BYTES) * QUOTA_SHARE);
+    if (quotaBlocks === this.quotaBlocks) return;
+    this.quotaBlocks = quotaBlocks;
+    this.attachment?.changed();
   }
 
   /** One bad sector must not cost the other volumes their replica, and this one its vote. */

@@ -1,16 +1,15 @@
 import type { Bid } from '../../heartbeat/ballot.js';
 import type { Voter } from '../../heartbeat/voter.js';
-import { DONE } from '../../src/block-device.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Log } from '../../src/log/log.js';
-import { packRecords, type Sequence, type WholeRecord } from '../../src/log/record.js';
+import { packRecords, type Sequence } from '../../src/log/record.js';
 import { malformed, type Rpc, WithBody } from '../../src/rpc.js';
 import type { ResolveSource } from '../../src/source/connector.js';
 import { MIB } from '../../src/units.js';
-import { checkedRecords, checkFollows } from '../mirror/intake.js';
 import { answerProbe } from '../mirror/probe.js';
 import * as mirror from '../mirror/protocol.js';
+import { LogReceiver } from '../mirror/receiver.js';
 import type { Attachment, Holding } from './holding.js';
 
 const MAX_HEADER_BYTES = 2 * MIB;
@@ -27,33 +26,21 @@ export interface SessionParts {
 
 /** A replica's end of one mirror connection. */
 export class MirrorSession implements Attachment {
-  private attached: { readonly bid: Bid; readonly holding: Holding; readonly volumeId: Buffer } | undefined;
+  private attached:
+    { readonly bid: Bid; readonly holding: Holding; readonly receiver: LogReceiver } | undefined;
   private isAttaching = false;
-  private isAckDue = false;
-  /** Acknowledgements keep to the disk's pace, but never take back what the sender was told. */
-  private reported: Sequence = Infinity;
-  private isSkipping = false;
 
   constructor(
     private readonly rpc: Rpc,
     private readonly parts: SessionParts,
   ) {
-    rpc.onRaw = (frame) => this.receive(frame);
     rpc.serve(mirror.ATTACH, (bid) => this.attach(bid));
     rpc.serve(mirror.WIPE, ({ mark }) =>
       this.inTurn((holding) => holding.wipe(mark).then(() => parts.reshare())),
     );
-    rpc.serve(mirror.MARK, ({ mark, samples }) =>
-      this.inTurn(async () => {
-        const log = this.log();
-        this.isSkipping = mark > log.tail;
-        await log.advanceMark(mark, samples);
-        this.isSkipping = false;
-      }),
-    );
     rpc.serve(mirror.REFILLED, () => this.inTurn(() => this.log().clearSuspicion()));
     rpc.serve(mirror.REWRITE, (_, body) =>
-      this.inTurn(() => this.log().rewrite(this.checkedRecords(body)[0])),
+      this.inTurn(() => this.log().rewrite(this.current().receiver.unpack(body)[0])),
     );
     rpc.serve(
       mirror.RECORDS,
@@ -71,20 +58,15 @@ export class MirrorSession implements Attachment {
       const { timeoutMs } = this.current().bid;
       return answerProbe(parts.host.clock, parts.resolveSource(request.uri), request, timeoutMs);
     });
-    void rpc.ended.then(() => {
-      if (this.attached?.holding.attachment === this) this.attached.holding.attachment = undefined;
-    });
+    void rpc.ended.then(() => this.attached?.holding.detach(this));
   }
 
   close(reason: Error): void {
     this.rpc.close(reason);
   }
 
-  /** One acknowledgement answers all that arrived together. */
   changed(): void {
-    if (this.isAckDue) return;
-    this.isAckDue = true;
-    void DONE.then(this.acknowledge);
+    this.attached?.receiver.acknowledge();
   }
 
   reportDamage(sequence: Sequence): Promise<unknown> {
@@ -95,26 +77,17 @@ export class MirrorSession implements Attachment {
     );
   }
 
-  private readonly acknowledge = (): void => {
-    this.isAckDue = false;
-    const { log, quotaBlocks } = this.attached!.holding;
-    if (!log || this.rpc.endReason) return;
-    const written = (this.reported = Math.min(log.tail, Math.max(this.reported, log.pacedTail)));
-    this.rpc.channel.send([mirror.encodeAck({ written, durable: log.durable, quotaBlocks })]);
-  };
-
   private async attach(bid: Bid): Promise<{ log?: mirror.CopyState }> {
     if (this.isAttaching) throw malformed('second attach');
     this.isAttaching = true;
     const holding = this.parts.holdingOf(bid.volumeId);
     await this.parts.voter.fence(bid);
     return holding.inTurn(() => {
-      this.attached = { bid, holding, volumeId: Buffer.from(bid.volumeId, 'hex') };
+      this.attached = { bid, holding, receiver: this.receiverFor(bid, holding) };
       this.current();
       // Its owner drops it, and may then fill it again. A takeover waits for it, and says why.
       if (holding.unreadable && this.parts.voter.isInSync(bid.name)) throw holding.unreadable.error;
-      holding.attachment?.close(new BelayError('FENCED', 'a newer connection has the volume'));
-      holding.attachment = this;
+      holding.attach(this);
       return { log: holding.state() };
     });
   }
@@ -141,20 +114,17 @@ export class MirrorSession implements Attachment {
     return true;
   }
 
-  private receive(frame: Buffer): void {
-    const log = this.log();
-    if (frame[0] === mirror.SYNC_FRAME) return log.requestSync();
-    if (frame[0] !== mirror.APPEND_FRAME || this.isSkipping || log.gaps.length > 0) throw malformed('frame');
-    for (const record of this.checkedRecords(frame.subarray(1))) {
-      checkFollows(log, record);
-      // The replicator keeps to the quota. Refusing what is on its way already would only cost a copy.
-      if (!log.append(record, true)) throw new BelayError('NO_SPACE', "the replica's file system is full");
-    }
-    this.changed();
-  }
-
-  private checkedRecords(bytes: Buffer): WholeRecord[] {
-    const { volumeId, bid } = this.current();
-    return checkedRecords(bytes, volumeId, bid.epoch);
+  private receiverFor(bid: Bid, holding: Holding): LogReceiver {
+    return new LogReceiver(this.rpc, bid, {
+      log: () => this.log(),
+      append(record) {
+        // The replicator keeps to the quota. Refusing what is on its way already would only cost a copy.
+        if (!holding.log!.append(record, true))
+          throw new BelayError('NO_SPACE', "the replica's file system is full");
+      },
+      advanceMark: (mark, samples) => this.log().advanceMark(mark, samples),
+      inTurn: (step) => holding.inTurn(step),
+      holds: () => holding,
+    });
   }
 }

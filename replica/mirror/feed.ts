@@ -97,10 +97,10 @@ export class Feed {
 
   /** Overwrites the replica's copy of a record with ours. False if ours is no good either. */
   async repair(sequence: Sequence): Promise<boolean> {
-    const { dirty } = this.owner.cache;
+    const { cache } = this.owner;
     const { rpc } = this;
-    await dirty.mend(sequence);
-    const records = await dirty.log.readRecords(sequence, 0);
+    await cache.mend(sequence);
+    const records = await cache.log.readRecords(sequence, 0);
     if (!rpc || records.length === 0 || badBlocks(records[0]).length > 0) return false;
     await rpc.call(REWRITE, {}, this.callTimeoutMs, packRecords(records));
     this.owner.host.logger.warn(`Record ${sequence} was damaged on ${this.seat.address}, and was repaired.`);
@@ -185,7 +185,7 @@ export class Feed {
   /** Resolves, with the reason, when the connection ends. */
   private async attach(rpc: Rpc): Promise<Error> {
     const { owner, seat } = this;
-    const { dirty } = owner.cache;
+    const { cache } = owner;
     rpc.serve(DAMAGE, ({ sequence }) => this.repair(sequence).then(() => true as const));
     // Acknowledgements mean nothing until the logs are matched.
     rpc.onRaw = () => {};
@@ -201,13 +201,13 @@ export class Feed {
       this.written = this.durable = 0;
       this.mustLeave = false;
       await this.probe(rpc);
-      if (!theirs || !this.isPrefix(theirs) || theirs.tail <= dirty.log.mark) {
-        tail = dirty.log.mark;
+      if (!theirs || !this.isPrefix(theirs) || theirs.tail <= cache.log.mark) {
+        tail = cache.log.mark;
         await rpc.call(WIPE, { mark: tail }, this.callTimeoutMs);
       }
       this.hasMatched = true;
     }
-    this.tailAtAttach = dirty.log.tail;
+    this.tailAtAttach = cache.log.tail;
     this.written = tail;
     this.stream = new RecordStream(rpc, this.streamOwner(rpc), tail);
     // Its first message, the mark, draws the first acknowledgement.
@@ -237,7 +237,7 @@ export class Feed {
 
   /** No stamp is used twice, so one shared stamp means a shared history up to it. */
   private isPrefix({ mark, tail, tailEpoch, broken }: CopyState): boolean {
-    const { log } = this.owner.cache.dirty;
+    const { log } = this.owner.cache;
     return !broken && mark <= log.mark && (tail <= log.mark || log.layout.epochOf(tail) === tailEpoch);
   }
 
@@ -245,11 +245,10 @@ export class Feed {
     const { host, cache } = this.owner;
     return {
       clock: host.clock,
-      dirty: cache.dirty,
+      cache,
       callTimeoutMs: this.callTimeoutMs,
       isAwaited: () => this.owner.isAwaited(),
       mayOverfill: () => this.owner.isCounted(),
-      wantClean: (sequence) => cache.writeBack.want(sequence),
       acknowledged: (ack) => this.acknowledged(rpc, ack),
     };
   }

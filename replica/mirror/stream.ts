@@ -1,6 +1,6 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Clock } from '../../src/clock.js';
-import type { DirtyLog } from '../../src/dirty/dirty-log.js';
+import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError, rethrowBug, toError } from '../../src/errors.js';
 import { badBlocks, type LogRecord, packRecords, type Sequence } from '../../src/log/record.js';
 import { malformed, type Rpc } from '../../src/rpc.js';
@@ -19,13 +19,12 @@ const GATHER_BLOCKS = 16;
 
 export interface StreamOwner {
   readonly clock: Clock;
-  readonly dirty: DirtyLog;
+  readonly cache: Cache;
   readonly callTimeoutMs: number;
   /** Whether clients wait for each record to arrive. */
   isAwaited(): boolean;
   /** A joiner is sent nothing until the log fits its quota. */
   mayOverfill(): boolean;
-  wantClean(sequence: Sequence): void;
   acknowledged(ack: Ack): void;
 }
 
@@ -55,7 +54,7 @@ export class RecordStream {
     this.written = sent;
     this.gathering = new Gathering(owner.clock, (records) => this.send([APPEND_PREFIX, records]));
     void rpc.ended.then(() => this.gathering.flush());
-    this.checkUpTo = owner.dirty.log.tail;
+    this.checkUpTo = owner.cache.log.tail;
     rpc.onRaw = (frame) => this.receive(decodeAck(frame));
   }
 
@@ -83,14 +82,14 @@ export class RecordStream {
     this.gathering.flush();
     if (this.isPumping || this.rpc.endReason) return;
     this.askForSync();
-    const { mark } = this.owner.dirty.log;
+    const { mark } = this.owner.cache.log;
     if (mark > this.markSent && mark <= this.sent && !this.isMarking)
       this.guard(this.sendMark().then(() => this.pump()));
     if (this.mayPump()) this.guard(this.pumpFromLog());
   }
 
   private mayPump(): boolean {
-    const { mark, tail } = this.owner.dirty.log;
+    const { mark, tail } = this.owner.cache.log;
     return (
       !this.rpc.endReason &&
       (this.sent < mark ? !this.isMarking : this.sent < tail && !this.isBlocked && this.hasRoom())
@@ -98,14 +97,14 @@ export class RecordStream {
   }
 
   private hasRoom(): boolean {
-    const { log } = this.owner.dirty;
+    const { log } = this.owner.cache;
     const inFlight = log.layout.endOf(this.sent) - log.layout.endOf(this.written);
     if (inFlight > MAX_BLOCKS_IN_FLIGHT || this.rpc.channel.queuedBytes > MAX_QUEUED_BYTES) return false;
     return log.usedBlocks <= this.quotaBlocks || this.owner.mayOverfill();
   }
 
   private async pumpFromLog(): Promise<void> {
-    const { log } = this.owner.dirty;
+    const { log } = this.owner.cache;
     this.isPumping = true;
     const slab = Slab.take((1 + BLOCKS_PER_MESSAGE) * BLOCK_BYTES);
     try {
@@ -121,10 +120,10 @@ export class RecordStream {
   }
 
   private async sendFromLog(buffer: Buffer): Promise<void> {
-    const { dirty } = this.owner;
+    const { cache } = this.owner;
     const first = this.sent + 1;
-    const records = await dirty.log.readRecords(first, BLOCKS_PER_MESSAGE, buffer);
-    if (first <= dirty.log.mark) return;
+    const records = await cache.log.readRecords(first, BLOCKS_PER_MESSAGE, buffer);
+    if (first <= cache.log.mark) return;
     const firstBad =
       first > this.checkUpTo ? -1 : records.findIndex((record) => badBlocks(record).length > 0);
     const good = firstBad < 0 ? records : records.slice(0, firstBad);
@@ -132,9 +131,9 @@ export class RecordStream {
       this.sent += good.length;
       this.send([APPEND_PREFIX, ...packRecords(good)]);
       this.askForSync();
-    } else if ((await dirty.mend(first)) !== 'mended') {
+    } else if ((await cache.mend(first)) !== 'mended') {
       this.blockedAt = first;
-      this.owner.wantClean(first);
+      cache.wantClean(first);
       if (this.owner.mayOverfill())
         throw new BelayError('DAMAGED', `record ${first} is damaged in the cache`);
     }
@@ -142,7 +141,7 @@ export class RecordStream {
 
   /** A mark beyond what was sent moves the replica's tail too, so no record may follow until it is saved. */
   private async sendMark(): Promise<void> {
-    const { mark, samples } = this.owner.dirty.log;
+    const { mark, samples } = this.owner.cache.log;
     this.isMarking = true;
     this.sent = Math.max(this.sent, mark);
     await this.rpc.call(MARK, { mark, samples: [...samples] }, this.owner.callTimeoutMs);
@@ -171,7 +170,7 @@ export class RecordStream {
     this.durable = ack.durable;
     this.quotaBlocks = ack.quotaBlocks;
     this.owner.acknowledged(ack);
-    if (this.sent < this.owner.dirty.log.tail) this.pump();
+    if (this.sent < this.owner.cache.log.tail) this.pump();
   }
 
   private guard(work: Promise<void>): void {

@@ -1,52 +1,16 @@
-import { isSettled, type VolumeRecord } from '../../heartbeat/volume-record.js';
-import type { DeviceInfo } from '../../src/block-device.js';
+import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { Cache } from '../../src/dirty/cache.js';
-import type { Protection } from '../../src/dirty/protection.js';
-import { BelayError } from '../../src/errors.js';
-import type { Host } from '../../src/host.js';
 import type { OpenCleanReader } from '../../src/read-cache/open.js';
-import type { Claim, SourceConnector, SourceFacts, SourceSession } from '../../src/source/connector.js';
+import type { Claim, SourceSession } from '../../src/source/connector.js';
 import { SourceLink } from '../../src/source/link.js';
 import { checkSamples, firstSampleBlocks, readSamples } from '../../src/source/samples.js';
-import type { VolumeSettings } from '../settings.js';
-import type { CacheFolder } from './cache-folder.js';
-
-export interface SourceLook {
-  readonly facts: SourceFacts;
-  readonly info: DeviceInfo;
-}
-
-/** Looks at the source, and changes nothing there. */
-export async function lookAtSource(
-  source: SourceConnector,
-  { readOnly }: VolumeSettings,
-  { record }: CacheFolder,
-): Promise<SourceLook> {
-  const session = await source.open({ isFirstLook: true });
-  const { facts, info } = session;
-  await session.close();
-  // A volume that has been written to may have dirty data, which must be served until the source takes it.
-  if (info.readOnly && !readOnly && (!record || isSettled(record))) throw readOnlySource(source);
-  return { facts, info };
-}
-
-function readOnlySource({ uri }: SourceConnector): BelayError {
-  return new BelayError(
-    'BAD_SETTING',
-    `${uri} is read-only. Serve it with --read-only, or make it writable.`,
-  );
-}
+import type { VolumeContext } from './context.js';
 
 export interface CacheAssembly {
-  readonly host: Host;
-  readonly folder: CacheFolder;
-  readonly source: SourceConnector;
-  readonly look: SourceLook;
-  readonly protection: Protection;
   /** The record as it was found. */
   readonly record: VolumeRecord;
+  readonly mayDiscard: boolean;
   readonly openCleanReader: OpenCleanReader;
-  settings(): VolumeSettings;
   changed(): void;
 }
 
@@ -56,25 +20,26 @@ export function warmSeal({ volumeId, replicator }: VolumeRecord): string {
 }
 
 /** Joins the folder's log, a read cache and the source into a block device. */
-export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cache; link: SourceLink }> {
-  const { host, folder, source, look, protection, record } = parts;
-  const { readOnly, discardDirty, keepWarm, cacheBytes, sequentialCutoffBytes } = parts.settings();
+export async function assembleCache(context: VolumeContext, parts: CacheAssembly): Promise<Cache> {
+  const { host, folder, source, look } = context;
+  const { record, mayDiscard } = parts;
+  const { readOnly, keepWarm, cacheBytes, sequentialCutoffBytes } = context.settings;
   const log = folder.log!;
   let hasClaimed = false;
 
   const claimOf = (epoch: number): Claim => ({
     volumeId: log.volumeId,
     epoch,
-    seize: discardDirty && !hasClaimed,
+    seize: mayDiscard && !hasClaimed,
     fresh: !hasClaimed && !folder.isDirty,
   });
   const vet = async (session: SourceSession): Promise<void> => {
     hasClaimed = true;
-    await cache.writeBack.idle();
+    await cache.writeBackIdle();
     await checkSamples(
       session,
       source.uri,
-      log.samples.filter(({ block }) => cache.dirty.index.find(block) < 0),
+      log.samples.filter(({ block }) => !cache.isDirty(block)),
     );
     if (log.samples.length > 0) return;
     // What an earlier user left unflushed could vanish, and make the disk look like another.
@@ -86,9 +51,9 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
     source,
     {
       vet,
-      leasedEpoch: () => protection.leasedEpoch(),
+      leasedEpoch: () => cache.leasedEpoch(),
       claim: (epoch) => (readOnly ? undefined : claimOf(epoch)),
-      ioTimeoutMs: () => parts.settings().ioTimeoutMs,
+      ioTimeoutMs: () => context.settings.ioTimeoutMs,
       changed: () => parts.changed(),
     },
     look.facts,
@@ -98,14 +63,13 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
   // A handover leaves no write on its way to the source.
   if (folder.isDirty && !received) link.pause();
   const wasLastHere = record.state === 'released' && record.replicator?.id === folder.data.id;
-  const cache = await Cache.open({
+  const cache: Cache = await Cache.open({
     host,
     log,
     received,
     link,
-    protection,
     readOnly,
-    tunables: () => parts.settings(),
+    tunables: () => context.settings,
     openCleanReader: (origin) =>
       parts.openCleanReader({
         host,
@@ -118,5 +82,5 @@ export async function assembleCache(parts: CacheAssembly): Promise<{ cache: Cach
         seal: keepWarm && wasLastHere ? warmSeal(record) : undefined,
       }),
   });
-  return { cache, link };
+  return cache;
 }

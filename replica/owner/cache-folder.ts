@@ -32,7 +32,7 @@ function logBytesFor({ readOnly, logBytes, cacheBytes }: VolumeSettings, sourceB
 export class CacheFolder {
   log: Log | undefined;
   /** The log with its index, if that was built while a handover brought it. */
-  received: DirtyLog | undefined;
+  private received: DirtyLog | undefined;
   logBytes: number;
   /** Lends the read cache what the log does not use, unless the log's size is fixed. */
   readonly room: CacheRoom | undefined;
@@ -159,6 +159,10 @@ export class CacheFolder {
     this.local = { record, servedEpoch: record.epoch };
     await this.data.catalog.put(VOLUME_KEY, this.local);
     return this.log!;
+  }
+
+  keepReceived(copy: DirtyLog): void {
+    this.received = copy;
   }
 
   /** Gives the index out once, and only if the log is as the handover left it. */

@@ -1,6 +1,6 @@
-import { elect, mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
+import { mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import type { Tenure, TenureOptions } from '../../heartbeat/tenure.js';
+import type { Tenure } from '../../heartbeat/tenure.js';
 import {
   allVoters,
   arrangeSeats,
@@ -15,21 +15,16 @@ import {
 import { BelayError, hasCode } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import { askMovedHolders, checkIsNew, newestAmongHolders } from '../fleet/hearsay.js';
+import { type ElectionOptions, winEpoch } from '../rescue/subleases.js';
 import { DROP_ADVICE } from '../status.js';
 import type { VolumeSettings } from '../settings.js';
 import type { CacheFolder } from './cache-folder.js';
+import { NotYet } from './promote.js';
 
 /** An owner that holds its lease for this many heartbeat timeouts is alive. */
 const ALIVE_TIMEOUTS = 1.5;
 
-/** Not now: the message says what is waited for. */
-export class NotYet extends BelayError {
-  constructor(message: string) {
-    super('UNREACHABLE', message);
-  }
-}
-
-export interface CandidacyParts extends TenureOptions {
+export interface CandidacyParts extends ElectionOptions {
   readonly folder: CacheFolder;
   readonly settings: VolumeSettings;
   readonly source: VolumeRecord['source'];
@@ -43,14 +38,27 @@ export interface CandidacyParts extends TenureOptions {
 /** A replicator's tries to win an epoch. It decides whether it may before it disturbs anyone. */
 export class Candidacy {
   /** Peers that the operator has stopped and dropped. */
-  readonly dropped = new Set<string>();
+  private readonly dropped = new Set<string>();
   /** The next epoch must be above this. */
-  floor: Epoch = 0;
+  private floor: Epoch = 0;
   /** The newest record that the last try found. */
   found: VolumeRecord | undefined;
   private rival: { readonly epoch: Epoch; readonly sinceMs: number } | undefined;
 
   constructor(private readonly parts: CandidacyParts) {}
+
+  /** True until an epoch has been won without the dropped peers. */
+  get isDropping(): boolean {
+    return this.dropped.size > 0;
+  }
+
+  drop(addresses: readonly string[]): void {
+    for (const address of addresses) this.dropped.add(address);
+  }
+
+  stayAbove(epoch: Epoch): void {
+    this.floor = Math.max(this.floor, epoch);
+  }
 
   /** Rejects with `NotYet`, or with a reason that is final. `hasServed` is for this process. */
   async win(members: readonly Member[], hasServed: boolean): Promise<Tenure> {
@@ -73,7 +81,7 @@ export class Candidacy {
     if (obstacle === 'lease') throw this.leaseIsHeld(survey, record);
     this.rival = undefined;
     if (!isMine && !isSettled(record)) this.checkMayInherit(survey, record);
-    const tenure = await elect(this.parts, survey, record, Math.max(this.floor, folder.recoveryEpoch));
+    const tenure = await winEpoch(this.parts, survey, record, Math.max(this.floor, folder.recoveryEpoch));
     if (!tenure) throw new NotYet('waiting for the voters to grant an epoch');
     for (const address of dropped) this.dropped.delete(address);
     return tenure;
@@ -184,7 +192,7 @@ export class Candidacy {
         state === 'taking-over' ? 'waiting for a takeover to finish' : 'waiting for a lease to run out',
       );
     }
-    if (this.parts.awaitsSharers && record.sharing)
+    if (this.parts.servesSharers && record.sharing)
       return new NotYet(`joining the owner on ${replicator.host}, at ${record.sharing.address}`);
     if (this.rival?.epoch !== epoch) this.rival = { epoch, sinceMs: nowMs };
     if (nowMs - this.rival.sinceMs < ALIVE_TIMEOUTS * heartbeatTimeoutMs)

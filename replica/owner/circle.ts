@@ -6,23 +6,31 @@ import {
   MAX_VOTERS,
   type Member,
   type Seat,
+  seatsOf,
   type Sharing,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/dirty/cache.js';
-import type { Copies, Gate, Protection } from '../../src/dirty/protection.js';
+import {
+  type CacheListener,
+  type Copies,
+  type Gate,
+  NO_EPOCH,
+  type ReplicationTerms,
+} from '../../src/dirty/protection.js';
 import { rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Log } from '../../src/log/log.js';
 import type { Epoch, LogRecord, Sequence } from '../../src/log/record.js';
 import type { Rpc } from '../../src/rpc.js';
-import type { SourceLink } from '../../src/source/link.js';
 import { Feed, type FeedOwner } from '../mirror/feed.js';
 import { DISK_CALL_TIMEOUTS } from '../mirror/protocol.js';
 import type { Tunables } from '../settings.js';
+import type { ReplicaStatus, WitnessStatus } from '../status.js';
+import { isSame, nextChange, nextInSync } from './next-change.js';
 import { Quorum } from './quorum.js';
-import { Seating, seatsOf } from './seating.js';
+import { Seating } from './seating.js';
 import { probeSource } from './source-probe.js';
 
 /** A replica whose connection broke keeps its place for this share of the heartbeat timeout. */
@@ -35,10 +43,9 @@ export interface CircleParts {
   readonly polls: Polls;
   readonly tenure: Tenure;
   readonly cache: Cache;
-  readonly link: SourceLink;
   /** Goes into the record with the first change. Until that is confirmed, there is no I/O. */
-  readonly opening: Partial<VolumeRecord> & Pick<VolumeRecord, 'members' | 'source'>;
-  /** The same object for as long as it is unchanged. */
+  readonly opening: Partial<VolumeRecord> & Pick<VolumeRecord, 'source'>;
+  members(): readonly Member[];
   sharing(): Sharing | undefined;
   tunables(): Tunables;
   changed(): void;
@@ -56,9 +63,8 @@ interface Intent {
  * A replicator's circle for one epoch. It steers the record toward what is wanted and possible, a change at a
  * time. No record is logged before the first change, so every in-sync log is a beginning of the local one.
  */
-export class Circle implements Protection {
+export class Circle implements CacheListener {
   readonly seating: Seating;
-  members: readonly Member[];
   feeds: Feed[] = [];
   quorum: Quorum;
   isOpen = false;
@@ -69,17 +75,16 @@ export class Circle implements Protection {
   private proposedMs = 0;
   private isReleasing = false;
   private hasFormed = false;
-  private heldEver: Sequence = 0;
+  private isClosed = false;
   /** Records up to here may have been acknowledged without being clean. */
   private exposedUpTo: Sequence;
   private presentGate: Gate = 'paused';
 
   constructor(private readonly parts: CircleParts) {
     const { tenure, host, polls, cache } = parts;
-    this.log = cache.dirty.log;
+    this.log = cache.log;
     this.startMs = host.clock.nowMs();
     this.exposedUpTo = this.log.tail;
-    this.members = parts.opening.members;
     this.seating = new Seating(tenure, polls, host.clock, () => this.step());
     const { inSync, acks, unprotected } = tenure.record;
     this.quorum = new Quorum(
@@ -87,10 +92,15 @@ export class Circle implements Protection {
       acks,
       unprotected,
     );
+    cache.listen(this);
   }
 
   get tenure(): Tenure {
     return this.parts.tenure;
+  }
+
+  get members(): readonly Member[] {
+    return this.parts.members();
   }
 
   get isDegraded(): boolean {
@@ -100,7 +110,7 @@ export class Circle implements Protection {
 
   /** A write that is answered now is on a replica. */
   get isMirroring(): boolean {
-    return this.parts.tunables().replication === 'sync' && this.hasInSyncReplica();
+    return this.parts.tunables().replication === 'sync' && this.hasInSyncReplica;
   }
 
   /** The voters that a change of the record has been waiting for, once it has waited long. */
@@ -122,7 +132,7 @@ export class Circle implements Protection {
       this.isChanging ||
       this.intent ||
       record.formerVoters ||
-      record.members !== this.members
+      !isSame(record.members, this.members)
     )
       return false;
     const isAway = (feed: Feed): boolean => feed.hasFailed && !feed.stream && !feed.mustLeave;
@@ -144,39 +154,34 @@ export class Circle implements Protection {
     return this.isOpen && this.tenure.hasLease() ? this.tenure.epoch : 0;
   }
 
+  stateOf({ address, role }: Member): ReplicaStatus['state'] | WitnessStatus['state'] {
+    const seat = this.seating.seatAt(address);
+    if (role === 'witness')
+      return seat && this.tenure.contact(seat).reachableSinceMs !== undefined ? 'voting' : 'offline';
+    const feed = this.feedAt(address);
+    if (feed?.isLive && this.quorum.feeds.includes(feed)) return 'in-sync';
+    return feed?.stream ? 'syncing' : feed?.isRefused ? 'refused' : 'offline';
+  }
+
+  problemOf({ address }: Member): string | undefined {
+    const feed = this.feedAt(address);
+    return feed ? feed.problem : this.seating.problems.get(address);
+  }
+
+  feedAt(address: string): Feed | undefined {
+    return this.feeds.find(({ seat }) => seat.address === address);
+  }
+
   gate(): Gate {
     return this.presentGate;
-  }
-
-  held(): Sequence {
-    return (this.heldEver = Math.max(this.heldEver, this.heldBy(0)));
-  }
-
-  heldHot(): Sequence {
-    return this.heldBy(this.parts.tunables().hotAcks ?? 0);
-  }
-
-  durable(): Sequence {
-    return Math.min(this.log.durable, this.quorum.durable(), this.intent?.quorum.durable() ?? Infinity);
-  }
-
-  hasInSyncReplica(): boolean {
-    return this.quorum.feeds.length > 0 && this.intent?.quorum.feeds.length !== 0;
-  }
-
-  quotaBlocks(): number {
-    let least = Infinity;
-    for (const feed of this.feeds) least = Math.min(least, feed.quotaBlocks);
-    return least;
   }
 
   appended(record: LogRecord): void {
     for (const feed of this.feeds) feed.stream?.appended(record);
   }
 
-  requestSync(sequence: Sequence): void {
+  syncWanted(sequence: Sequence): void {
     for (const feed of this.feeds) if (this.isWaitedFor(feed)) feed.requestSync(sequence);
-    this.log.requestSync(sequence);
   }
 
   markAdvanced(): void {
@@ -194,8 +199,8 @@ export class Circle implements Protection {
   }
 
   probeSource(rpc: Rpc): ReturnType<typeof probeSource> {
-    const { opening, link, cache } = this.parts;
-    return probeSource(rpc, opening.source.uri, link, cache, DISK_CALL_TIMEOUTS * this.timeoutMs);
+    const { opening, cache } = this.parts;
+    return probeSource(rpc, opening.source.uri, cache, DISK_CALL_TIMEOUTS * this.timeoutMs);
   }
 
   tick(tickMs: number): void {
@@ -206,10 +211,11 @@ export class Circle implements Protection {
 
   /** Takes the next step toward the wanted record, and tells the cache. */
   step(): void {
-    if (this.tenure.endReason) return;
+    if (this.tenure.endReason) return this.close();
     if (!this.isChanging && !this.isReleasing) this.steer();
     this.hasFormed ||= this.isSettled || this.parts.host.clock.nowMs() - this.startMs > this.timeoutMs;
     this.updateGate();
+    this.parts.cache.update(this.terms());
     this.parts.changed();
   }
 
@@ -220,7 +226,15 @@ export class Circle implements Protection {
   }
 
   close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
     for (const feed of this.feeds) feed.close();
+    this.parts.cache.listen(undefined);
+    this.parts.cache.update(NO_EPOCH);
+  }
+
+  private get hasInSyncReplica(): boolean {
+    return this.quorum.feeds.length > 0 && this.intent?.quorum.feeds.length !== 0;
   }
 
   private get timeoutMs(): number {
@@ -232,11 +246,23 @@ export class Circle implements Protection {
     return this.members.some((member) => member.role === 'replica' || isEtcd(member));
   }
 
-  private heldBy(acks: number): Sequence {
-    const { replication, maxLagBytes } = this.parts.tunables();
-    const lagBlocks = replication === 'async' ? Math.floor(maxLagBytes / BLOCK_BYTES) : 0;
-    const held = this.quorum.held(this.log, acks, lagBlocks);
-    return this.intent ? Math.min(held, this.intent.quorum.held(this.log, acks, lagBlocks)) : held;
+  private terms(): ReplicationTerms {
+    const { quorum, tenure } = this;
+    // While the in-sync set changes, writes wait for the old one and for the new.
+    const next = this.intent?.quorum ?? quorum;
+    const { replication, maxLagBytes, hotAcks } = this.parts.tunables();
+    const mayLag = replication === 'async' && !quorum.needsSource && !next.needsSource;
+    return {
+      epoch: this.isOpen ? tenure.epoch : 0,
+      leaseUntilMs: tenure.leaseUntilMs,
+      gate: this.presentGate,
+      replicated: Math.min(quorum.replicated(), next.replicated()),
+      hotReplicated: Math.min(quorum.replicated(hotAcks), next.replicated(hotAcks)),
+      lagBlocks: mayLag ? Math.floor(maxLagBytes / BLOCK_BYTES) : 0,
+      synced: Math.min(quorum.durable(), next.durable()),
+      hasInSyncReplica: this.hasInSyncReplica,
+      quotaBlocks: this.feeds.reduce((least, feed) => Math.min(least, feed.quotaBlocks), Infinity),
+    };
   }
 
   private updateGate(): void {
@@ -253,7 +279,7 @@ export class Circle implements Protection {
           : 'open';
     if (before === 'open') this.exposedUpTo = this.log.tail;
     if (this.presentGate !== 'open' && this.hasFormed && this.isOpen)
-      this.parts.cache.writeBack.want(this.exposedUpTo);
+      this.parts.cache.wantClean(this.exposedUpTo);
   }
 
   private steer(): void {
@@ -268,49 +294,51 @@ export class Circle implements Protection {
     }
     if (!this.intent?.quorum.equals(wanted)) {
       this.intent = { quorum: wanted, upTo: this.log.tail, sinceMs: this.parts.host.clock.nowMs() };
-      this.requestSync(this.log.tail);
-      if (wanted.needsSource) this.parts.cache.writeBack.want(this.log.tail);
+      this.syncWanted(this.log.tail);
+      this.log.requestSync();
+      if (wanted.needsSource) this.parts.cache.wantClean(this.log.tail);
       this.tenure.pulse();
     }
     if (this.isReady(this.intent))
-      void this.propose({ ...(this.isOpen ? {} : this.parts.opening), ...wanted.toFields() }, wanted);
+      void this.propose({ ...(this.isOpen ? {} : this.opening()), ...wanted.toFields() }, wanted);
+  }
+
+  private opening(): Partial<VolumeRecord> {
+    return { ...this.parts.opening, members: [...this.members], sharing: this.parts.sharing() };
   }
 
   private nextRoutineChange(): Partial<VolumeRecord> | undefined {
-    const { members, source, sharing } = this.tenure.record;
-    const { sizeBytes } = this.parts.link.info;
-    const { copies } = this.parts.tunables();
-    if (members !== this.members) return { members: this.members as Member[] };
-    if (copies !== this.tenure.record.copies) return { copies };
-    const fenceCommands = this.tenure
-      .seatsWithFenceCommand()
-      .map(({ id }) => id)
-      .slice(0, MAX_VOTERS);
-    if (fenceCommands.join() !== (this.tenure.record.fenceCommands ?? []).join()) return { fenceCommands };
-    if (sharing !== this.parts.sharing()) return { sharing: this.parts.sharing() };
-    return sizeBytes > source.sizeBytes
-      ? { source: { ...source, sizeBytes } }
-      : this.seating.nextChange(this.members);
+    const { tenure, seating, members, parts } = this;
+    const changes = nextChange(tenure.record, {
+      members,
+      copies: parts.tunables().copies,
+      fenceCommands: tenure
+        .seatsWithFenceCommand()
+        .map(({ id }) => id)
+        .slice(0, MAX_VOTERS),
+      sharing: parts.sharing(),
+      sizeBytes: parts.cache.info.sizeBytes,
+      staying: seatsOf(tenure.record).filter((seat) => seating.mayStay(seat, members)),
+      candidates: seating.candidatesAmong(members),
+    });
+    if (changes?.voters) seating.seated([...changes.voters, ...(changes.holders ?? [])]);
+    return changes;
   }
 
   private wantedQuorum(): Quorum {
-    const { acks, mode, onDegraded } = this.parts.tunables();
-    const feeds = this.feeds.filter(
+    const fit = this.feeds.filter(
       (feed) =>
         this.mayServe(feed.seat) &&
         (this.quorum.feeds.includes(feed) ? this.mayStay(feed) : this.mayJoin(feed)),
     );
-    if (feeds.length > 0) return new Quorum(feeds, Math.min(acks ?? Infinity, feeds.length), false);
-    const wantsReplica = acks !== undefined || this.wantsReplica;
-    const writesBack = mode !== 'write-through' && (!wantsReplica || onDegraded === 'continue');
-    return new Quorum([], 0, writesBack || !this.mayRestOnSource());
+    return nextInSync(fit, this.parts.tunables(), this.wantsReplica, this.mayRestOnSource());
   }
 
   /** Whether the source holds, or is about to hold, all that was acknowledged. */
   private mayRestOnSource(): boolean {
     const { mark, tail } = this.log;
-    if (this.parts.cache.writeBack.refused.count > 0) return false;
-    // The first change cannot wait for write-back, which waits for it; nor can one that a lost replica holds up.
+    if (this.parts.cache.hasRefusedBlocks) return false;
+    // Write-back stands still before the first change, and while a lost replica is counted. So it is not waited for.
     if (!this.isOpen || this.quorum.feeds.length > 0) return mark === tail;
     return this.quorum.needsSource || (this.presentGate !== 'open' && mark >= this.exposedUpTo);
   }
@@ -335,7 +363,8 @@ export class Circle implements Protection {
 
   private mayJoin(feed: Feed): boolean {
     const { layout, usedBlocks } = this.log;
-    // One that stands at a damaged record needs the mark to move, and write-back would wait for it.
+    // A replica that is stuck at a damaged record waits for write-back to pass it. If it joined, write-back would
+    // wait for the replica in turn.
     if (!this.isOpen || !feed.isLive || feed.stream!.isBlocked) return false;
     const isClose =
       feed.written >= layout.mark && layout.head - layout.endOf(feed.written) <= CAUGHT_UP_BLOCKS;
@@ -400,7 +429,7 @@ export class Circle implements Protection {
       isCounted: () => this.quorum.feeds.includes(feed) || (this.isChanging && this.isWaitedFor(feed)),
       isAwaited: () => this.parts.tunables().replication === 'sync',
       probeSource: (rpc) => this.probeSource(rpc),
-      acknowledged: () => (this.intent ? this.step() : cache.changed()),
+      acknowledged: () => (this.intent || this.tenure.endReason ? this.step() : cache.update(this.terms())),
       changed: () => this.step(),
     };
     const feed = new Feed(seat, owner);

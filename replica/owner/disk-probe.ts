@@ -35,6 +35,11 @@ export class DiskProbe {
     if (!this.isRunning && this.clock.nowMs() - this.startedMs >= this.periodMs) void this.run();
   }
 
+  /** The next probe comes a whole period from now. */
+  postpone(): void {
+    if (!this.isRunning) this.startedMs = this.clock.nowMs();
+  }
+
   close(): void {
     this.file?.close();
   }

@@ -1,5 +1,4 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
-import type { Log } from '../../src/log/log.js';
 import type { Sequence } from '../../src/log/record.js';
 import type { Feed } from '../mirror/feed.js';
 
@@ -16,13 +15,10 @@ export class Quorum {
     return this.feeds.length === 0 && !this.unprotected;
   }
 
-  /** `lagBlocks` is how far the replicas may trail. */
-  held(log: Log, acks: number, lagBlocks: number): Sequence {
-    if (this.feeds.length === 0) return this.unprotected ? log.tail : log.mark;
-    const written = this.reached('written', Math.min(Math.max(acks, this.acks), this.feeds.length));
-    if (lagBlocks === 0) return written;
-    const limit = log.layout.endOf(written) + lagBlocks;
-    return limit >= log.layout.head ? log.tail : Math.max(written, log.layout.sequenceAt(limit) - 1);
+  /** Records up to here are in the logs of `acks` replicas, or of as many as the quorum asks for if that is more. */
+  replicated(acks = 0): Sequence {
+    if (this.feeds.length === 0) return this.unprotected ? Infinity : 0;
+    return this.reached('written', Math.min(Math.max(acks, this.acks), this.feeds.length));
   }
 
   durable(): Sequence {

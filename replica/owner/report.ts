@@ -1,10 +1,9 @@
-import type { Member } from '../../heartbeat/volume-record.js';
+import { isEtcd, type Member } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/dirty/cache.js';
 import type { Log } from '../../src/log/log.js';
-import type { SourceLink } from '../../src/source/link.js';
 import type { Feed } from '../mirror/feed.js';
-import type { VolumeSettings } from '../settings.js';
+import type { Placement } from '../fleet/placer.js';
 import {
   DROP_ADVICE,
   type ReplicaStatus,
@@ -12,9 +11,8 @@ import {
   type VolumeStatus,
   type WitnessStatus,
 } from '../status.js';
-import type { SourceLook } from './assembly.js';
-import type { CacheFolder } from './cache-folder.js';
 import type { Circle } from './circle.js';
+import type { VolumeContext } from './context.js';
 
 /** Why a volume serves no more. */
 export interface Ending {
@@ -22,24 +20,16 @@ export interface Ending {
   readonly reason: Error;
 }
 
-export function problemAfter({ state, reason }: Ending): string | undefined {
-  return state === 'stopped' ? undefined : reason.message;
-}
-
-interface VolumeParts {
-  readonly settings: VolumeSettings;
-  readonly folder: CacheFolder;
-  readonly look: SourceLook;
-  readonly circle: Circle | undefined;
-  readonly cache?: Cache;
-  readonly link?: SourceLink;
-}
-
 type VolumeFigures = Omit<VolumeStatus, 'name' | 'state' | 'source' | 'replicas' | 'witnesses'>;
 
-export function volumeFigures({ settings, folder, look, circle, cache, link }: VolumeParts): VolumeFigures {
+export function volumeFigures(
+  { settings, folder, look }: VolumeContext,
+  circle: Circle | undefined,
+  cache: Cache | undefined,
+): VolumeFigures {
   const { mode, replication, readOnly } = settings;
   const { log, record, logBytes, isDirty } = folder;
+  const link = cache?.link;
   const fence = link?.fence ?? 'lease';
   const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
   return {
@@ -83,25 +73,16 @@ type CacheFigures = Pick<
 
 export function cacheFigures(log: Log | undefined, cache: Cache | undefined): CacheFigures {
   const logUsedBytes = (log?.usedBlocks ?? 0) * BLOCK_BYTES;
+  if (cache) return { logUsedBytes, readCache: cache.clean.stats(), ...cache.figures() };
+  const traffic = { reads: 0, writes: 0, flushes: 0, readBytes: 0, writtenBytes: 0 };
   return {
     logUsedBytes,
-    dirtyBytes: cache ? cache.dirty.index.countDirtyBlocks() * BLOCK_BYTES : logUsedBytes,
-    dirtyAgeMs: Math.round(cache?.dirty.oldestAgeMs() ?? 0),
-    damagedBytes: (cache?.dirty.index.lostBlocks().length ?? 0) * BLOCK_BYTES,
-    refusedBytes: (cache?.writeBack.refused.count ?? 0) * BLOCK_BYTES,
-    readCache: cache?.clean.stats() ?? {
-      capacityBytes: 0,
-      cachedBytes: 0,
-      hitBytes: 0,
-      missBytes: 0,
-      partialHits: 0,
-    },
-    counters: {
-      ...(cache?.counts ?? { reads: 0, writes: 0, flushes: 0, readBytes: 0, writtenBytes: 0 }),
-      dirtyHitBytes: cache?.reads.dirtyHitBytes ?? 0,
-      writtenBackBytes: cache?.writeBack.writtenBytes ?? 0,
-      repairedBlocks: cache?.dirty.repairedBlocks ?? 0,
-    },
+    dirtyBytes: logUsedBytes,
+    dirtyAgeMs: 0,
+    damagedBytes: 0,
+    refusedBytes: 0,
+    readCache: { capacityBytes: 0, cachedBytes: 0, hitBytes: 0, missBytes: 0, partialHits: 0 },
+    counters: { ...traffic, dirtyHitBytes: 0, writtenBackBytes: 0, repairedBlocks: 0 },
   };
 }
 
@@ -110,28 +91,40 @@ export function memberFigures(
   circle: Circle | undefined,
   log: Log | undefined,
 ): Pick<VolumeStatus, 'replicas' | 'witnesses'> {
-  const replica = ({ address }: Member): ReplicaStatus => {
-    const feed = circle?.feeds.find(({ seat }) => seat.address === address);
-    const isInSync = feed?.isLive && circle?.quorum.feeds.includes(feed);
+  const replica = (member: Member): ReplicaStatus => {
+    const feed = circle?.feedAt(member.address);
     return {
-      address,
-      state: isInSync ? 'in-sync' : feed?.stream ? 'syncing' : feed?.isRefused ? 'refused' : 'offline',
+      address: member.address,
+      state: (circle?.stateOf(member) ?? 'offline') as ReplicaStatus['state'],
       lagBytes: log ? (log.layout.head - log.layout.endOf(feed?.written ?? 0)) * BLOCK_BYTES : 0,
       source: feed?.isVerified ? 'verified' : 'unverified',
-      problem: feed ? feed.problem : circle?.seating.problems.get(address),
+      problem: circle?.problemOf(member),
     };
   };
-  const witness = ({ address }: Member): WitnessStatus => {
-    const seat = circle?.seating.seatAt(address);
-    return {
-      address,
-      state: seat && circle?.tenure.contact(seat).reachableSinceMs !== undefined ? 'voting' : 'offline',
-    };
-  };
+  const witness = (member: Member): WitnessStatus => ({
+    address: member.address,
+    state: circle?.stateOf(member) === 'voting' ? 'voting' : 'offline',
+  });
   return {
     replicas: members.filter(({ role }) => role === 'replica').map(replica),
     witnesses: members.filter(({ role }) => role === 'witness').map(witness),
   };
+}
+
+/** What a fleet's placer goes by. Undefined without a lease, and outside a fleet. */
+export function placementOf(circle: Circle | undefined): Placement | undefined {
+  if (!circle?.leasedEpoch()) return undefined;
+  const { members, tenure, seating } = circle;
+  const { name, heartbeatTimeoutMs, voters } = tenure.record;
+  if (!members.some(isEtcd) || !voters.some(isEtcd)) return undefined;
+  const replicas = members
+    .filter(({ role }) => role === 'replica')
+    .map((member) => {
+      const seat = seating.seatAt(member.address);
+      const isEmptying = seat !== undefined && tenure.contact(seat).isEmptying;
+      return { address: member.address, id: seat?.id, state: circle.stateOf(member), isEmptying };
+    });
+  return { name, heartbeatTimeoutMs, members, replicas };
 }
 
 /** A newcomer that is lost while it takes its seat holds every later change up, though the lease goes on. */

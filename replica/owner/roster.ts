@@ -1,8 +1,7 @@
 import { isEtcd, MAX_VOTERS, type Member, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { BelayError } from '../../src/errors.js';
 import type { CircleChange, VolumeSettings } from '../settings.js';
-import type { PresentCircle } from './present-circle.js';
-import { memberFigures } from './report.js';
+import type { Circle } from './circle.js';
 import { changedMembers } from './seating.js';
 
 /** The circle that is wanted: by the flags, the record, the operator and a fleet's placer. It outlasts epochs. */
@@ -14,7 +13,7 @@ export class Roster {
   constructor(
     { replicas, witnesses, readOnly }: VolumeSettings,
     voter: string | undefined,
-    private readonly present: PresentCircle,
+    private readonly circle: () => Circle | undefined,
   ) {
     const addWitnesses = [...witnesses, ...(voter === undefined ? [] : [voter])];
     this.members = readOnly ? [] : changedMembers([], { addReplicas: replicas, addWitnesses });
@@ -75,22 +74,16 @@ export class Roster {
   }
 
   change(change: CircleChange): void {
-    const { circle } = this.present;
-    this.changeForNextEpoch(change);
-    if (!circle) return;
-    circle.members = this.members;
-    circle.step();
-  }
-
-  changeForNextEpoch(change: CircleChange): void {
     this.members = changedMembers(this.members, change);
+    this.circle()?.step();
   }
 
   /** Refuses to leave the volume with only replicas that are not in sync. */
   private checkKeepsCopy(change: CircleChange): void {
-    const { replicas } = memberFigures(this.members, this.present.circle, undefined);
+    const replicas = this.members.filter(({ role }) => role === 'replica');
     const staying = replicas.filter(({ address }) => !change.remove?.includes(address));
-    const hasCopy = (some: typeof replicas): boolean => some.some(({ state }) => state === 'in-sync');
+    const hasCopy = (some: Member[]): boolean =>
+      some.some((member) => this.circle()?.stateOf(member) === 'in-sync');
     if (staying.length === 0 || hasCopy(staying) || !hasCopy(replicas)) return;
     const absent = this.describeAbsent(staying.map(({ address }) => address));
     throw new BelayError(
@@ -100,15 +93,13 @@ export class Roster {
   }
 
   private describeAbsent(addresses: readonly string[]): string {
-    const { circle } = this.present;
-    const { replicas, witnesses } = memberFigures(this.members, circle, undefined);
-    return [...replicas, ...witnesses]
-      .filter(
-        ({ address, state }) => addresses.includes(address) && state !== 'in-sync' && state !== 'voting',
-      )
-      .map((member) => {
-        const problem = 'problem' in member ? member.problem : circle?.seating.problems.get(member.address);
-        return `${member.address} is ${member.state}${problem ? ` (${problem.replace(/\.$/, '')})` : ''}`;
+    const circle = this.circle();
+    return this.members
+      .flatMap((member) => {
+        const state = circle?.stateOf(member) ?? 'offline';
+        if (!addresses.includes(member.address) || state === 'in-sync' || state === 'voting') return [];
+        const problem = circle?.problemOf(member);
+        return `${member.address} is ${state}${problem ? ` (${problem.replace(/\.$/, '')})` : ''}`;
       })
       .join(', and ');
   }

@@ -1,12 +1,6 @@
 import type { Polls, Vote } from '../../heartbeat/ballot.js';
 import type { Tenure } from '../../heartbeat/tenure.js';
-import {
-  arrangeSeats,
-  MAX_VOTERS,
-  type Member,
-  type Seat,
-  type VolumeRecord,
-} from '../../heartbeat/volume-record.js';
+import { MAX_VOTERS, type Member, type Seat, seatsOf } from '../../heartbeat/volume-record.js';
 import type { Clock } from '../../src/clock.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { CircleChange } from '../settings.js';
@@ -24,10 +18,6 @@ export function changedMembers(members: readonly Member[], change: CircleChange)
     'BAD_SETTING',
     `a circle has at most ${MAX_VOTERS} replicas and witnesses. Remove one first.`,
   );
-}
-
-export function seatsOf({ voters, holders = [] }: VolumeRecord): Seat[] {
-  return [...voters, ...holders];
 }
 
 /** Works out who has a seat: each member that has answered, for as long as it is a member and not stopping. */
@@ -48,7 +38,7 @@ export class Seating {
   /** Whether the member is neither seated nor known to be away. */
   isUndecided(address: string): boolean {
     const seat = this.seatAt(address);
-    // A look that ends while its peer is being seated leaves a candidate behind.
+    // A peer can be a candidate and have a seat at once, if a query ended while its seat was being confirmed.
     const isWaiting = (this.candidates.get(address) ?? seat)?.id !== seat?.id;
     return isWaiting || !(this.looked.has(address) || seat);
   }
@@ -66,23 +56,17 @@ export class Seating {
     );
   }
 
-  /** The next change of seats, if one is due. Nobody leaves a seat while in the in-sync set. */
-  nextChange(members: readonly Member[]): Partial<VolumeRecord> | undefined {
-    const { formerVoters, inSync } = this.tenure.record;
-    const seats = seatsOf(this.tenure.record);
-    if (formerVoters) return { formerVoters: undefined };
-    const staying = seats.filter(
-      (seat) => this.mayStay(seat, members) || inSync.some(({ id }) => id === seat.id),
-    );
-    // Those who leave go first: a newcomer may take the address, or the place, of one.
-    if (staying.length < seats.length && staying.length > 0) return this.changeTo(staying);
-    const isVacant = (seat: Seat): boolean =>
-      !staying.some(({ id, address }) => id === seat.id || address === seat.address);
-    const newcomer = members
-      .map(({ address }) => this.candidates.get(address))
-      .find((seat) => seat && isVacant(seat));
-    if (newcomer) this.seat(newcomer);
-    return this.changeTo(newcomer ? [...staying, newcomer] : staying);
+  candidatesAmong(members: readonly Member[]): Seat[] {
+    return members.flatMap(({ address }) => this.candidates.get(address) ?? []);
+  }
+
+  /** These seats are being proposed. */
+  seated(seats: readonly Seat[]): void {
+    for (const seat of seats.filter((one) => this.candidates.get(one.address) === one)) {
+      this.candidates.delete(seat.address);
+      this.looked.delete(seat.address);
+      this.tenure.welcome(seat);
+    }
   }
 
   /** It answers, or has been asked and is not known to be away. */
@@ -107,22 +91,6 @@ export class Seating {
       const isVoting = seat && this.tenure.contact(seat).reachableSinceMs !== undefined;
       if (!isVoting && this.clock.nowMs() >= (this.nextLookMs.get(address) ?? 0)) void this.look(address);
     }
-  }
-
-  private changeTo(seats: Seat[]): Partial<VolumeRecord> | undefined {
-    const { record } = this.tenure;
-    const next = arrangeSeats(seats);
-    const isSame = (one: Seat[] = [], other: Seat[] = []): boolean =>
-      one.length === other.length && one.every((seat) => other.includes(seat));
-    if (!isSame(next.voters, record.voters)) return { ...next, formerVoters: record.voters };
-    return isSame(next.holders, record.holders) ? undefined : next;
-  }
-
-  private seat(newcomer: Seat): void {
-    this.candidates.delete(newcomer.address);
-    this.looked.delete(newcomer.address);
-    const contact = this.tenure.contact(newcomer);
-    contact.isLeaving = contact.isEmptying = false;
   }
 
   private async look(address: string): Promise<void> {

@@ -1,7 +1,6 @@
 import type { Cache } from '../../src/dirty/cache.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Rpc } from '../../src/rpc.js';
-import type { SourceLink } from '../../src/source/link.js';
 import { contradicts, isBlank } from '../../src/source/samples.js';
 import { PROBE } from '../mirror/protocol.js';
 
@@ -13,14 +12,14 @@ import { PROBE } from '../mirror/protocol.js';
 export async function probeSource(
   rpc: Rpc,
   uri: string,
-  link: SourceLink,
-  { dirty }: Cache,
+  cache: Cache,
   timeoutMs: number,
 ): Promise<boolean | undefined> {
+  const { link, log } = cache;
   await link.tried();
-  const asked = dirty.log.samples;
+  const asked = log.samples;
   const { sizeBytes } = link.info;
-  const wasClean = new Set(asked.filter(({ block }) => dirty.index.find(block) < 0));
+  const wasClean = new Set(asked.filter(({ block }) => !cache.isDirty(block)));
   let found;
   try {
     found = await rpc.call(
@@ -49,7 +48,7 @@ export async function probeSource(
   if (!isNamed && found.sizeBytes !== sizeBytes && found.sizeBytes !== link.info.sizeBytes)
     throw anotherDisk(`${found.sizeBytes} bytes, not ${sizeBytes}`);
   const isUnchanged = (sample: (typeof asked)[number]): boolean =>
-    wasClean.has(sample) && dirty.log.samples.includes(sample) && dirty.index.find(sample.block) < 0;
+    wasClean.has(sample) && log.samples.includes(sample) && !cache.isDirty(sample.block);
   const differing = asked.find((sample) => isUnchanged(sample) && contradicts(found.samples, sample));
   if (differing) throw anotherDisk(`block ${differing.block} differs`);
   const wasRead = ({ block }: (typeof asked)[number]): boolean =>

@@ -17,12 +17,11 @@ export async function verify(
   feeds: readonly Feed[],
   onProgress: (progress: Progress) => void,
 ): Promise<VerifyReport> {
-  const { dirty, clean } = cache;
-  const { log } = dirty;
+  const { log, clean } = cache;
   const problems: string[] = [];
   const note = (problem: string): unknown => problems.length < MAX_PROBLEMS && problems.push(problem);
   const reachable = new Set(feeds);
-  const repairedBefore = dirty.repairedBlocks;
+  const repairedBefore = cache.figures().counters.repairedBlocks;
   let repairedElsewhere = 0;
   let doneBytes = 0;
   const totalBytes = log.usedBlocks * BLOCK_BYTES + clean.stats().cachedBytes;
@@ -57,7 +56,7 @@ export async function verify(
     for (const sequence of damaged) {
       if (sequence <= log.mark) continue;
       note(
-        `Record ${sequence} was damaged in the cache, and ${(await dirty.mend(sequence)) === 'mended' ? 'was' : 'could not be'} repaired.`,
+        `Record ${sequence} was damaged in the cache, and ${(await cache.mend(sequence)) === 'mended' ? 'was' : 'could not be'} repaired.`,
       );
     }
     for (const feed of reachable) {
@@ -78,11 +77,11 @@ export async function verify(
     note(
       `${staleBlocks} cached blocks differed from the source, and were dropped. Something else may be writing to it.`,
     );
-  const lost = dirty.index.lostBlocks();
+  const lost = cache.lostBlocks();
   if (lost.length > 0) note(`${describeLost(lost)}.`);
   return {
     checkedBytes: doneBytes + checkedBytes,
-    repairedBlocks: dirty.repairedBlocks - repairedBefore + repairedElsewhere,
+    repairedBlocks: cache.figures().counters.repairedBlocks - repairedBefore + repairedElsewhere,
     problems,
   };
 }

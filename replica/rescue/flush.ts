@@ -260,7 +260,12 @@ export class HistoryFlush {
       const position = index.find(block);
       const kind = index.foundKind;
       const window = windows[partitionPoint(windows.length, (at) => windows[at].end <= position)];
-      const plan = plans.get(window) ?? { ranges: [], blocks: [], positions: [], restsOn: window.end - 1 };
+      const plan: WindowPlan & { ranges: LoggedRange[] } = plans.get(window) ?? {
+        ranges: [],
+        blocks: [],
+        positions: [],
+        restsOn: window.end - 1,
+      };
       plans.set(window, plan);
       if (kind !== 'data') plan.ranges.push({ block, count: 1, kind, position });
       else plan.positions[plan.blocks.push(block) - 1] = position;

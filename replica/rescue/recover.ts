@@ -1,13 +1,7 @@
 import type { Polls } from '../../heartbeat/ballot.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
 import { openPolls } from '../../heartbeat/polls.js';
-import {
-  allSeats,
-  hasSharers,
-  longestLoanMs,
-  settledAs,
-  type VolumeRecord,
-} from '../../heartbeat/volume-record.js';
+import { allSeats, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, type StoredPromise } from '../../heartbeat/voter.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { sleep } from '../../src/clock.js';
@@ -23,6 +17,7 @@ import { describeLoss, FlushProgress, HistoryFlush } from './flush.js';
 import { Hold } from './hold.js';
 import { describeLog, type LogReport } from './inspect.js';
 import { Judgement } from './judgement.js';
+import { hasSharers, longestLoanMs } from './subleases.js';
 import { StoredFolder, type StoredLog } from './stored-folder.js';
 
 /** With the silence limit doubled each time, the last try waits a quarter of an hour. */

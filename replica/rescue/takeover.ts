@@ -1,24 +1,22 @@
 import type { Tenure } from '../../heartbeat/tenure.js';
-import { copiesToConsult, settledAs } from '../../heartbeat/volume-record.js';
+import { settledAs } from '../../heartbeat/volume-record.js';
 import { every } from '../../src/clock.js';
 import { describeRefused, withAdvice } from '../../src/dirty/bad-block-filter.js';
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host.js';
 import type { Epoch } from '../../src/log/record.js';
-import type { Dialer } from '../../src/open-rpc.js';
 import type { SourceConnector, SourceSession } from '../../src/source/connector.js';
 import { SourcePace } from '../../src/source/pace.js';
 import { checkFacts, checkSamples } from '../../src/source/samples.js';
 import { formatBytes } from '../../src/units.js';
-import { consult, type Consultation, type History } from '../mirror/copies.js';
-import { DROP_ADVICE, type Progress } from '../status.js';
-import { type FenceCommand, fenceFormerOwner } from './fence.js';
+import type { Consultation, History } from '../mirror/copies.js';
+import type { Progress } from '../status.js';
 import { describeLoss, FlushProgress, HistoryFlush } from './flush.js';
 
 /** A takeover gives its lease up after this many heartbeat timeouts, and this long, without progress. */
 const STALL_TIMEOUTS = 4;
 const MIN_STALL_MS = 10_000;
-/** More while it waits for the source, or for a fence command, which may take a minute. */
+/** More while it waits for the source. */
 const SLOW_STEP_MS = 120_000;
 const LEASE_CHECK_MS = 50;
 
@@ -46,19 +44,14 @@ export class TakeoverMemory {
 
 export interface TakeoverParts {
   readonly host: Host;
-  readonly dialer: Dialer;
   readonly tenure: Tenure;
   readonly source: SourceConnector;
-  readonly fenceCommand: FenceCommand | undefined;
   readonly memory: TakeoverMemory;
-  readonly own?: Parameters<typeof consult>[3];
-  /** Starting a new replicator says that the old one's log is gone, so rebooted replicas are the best there is. */
-  readonly trustsRebooted: boolean;
   onProgress?(progress: Progress): void;
 }
 
-/** Flushes the in-sync replicas to the source, and records that. After a rejection, resign, and try again. */
-export async function takeOver(parts: TakeoverParts): Promise<void> {
+/** The last step of a promotion: flushes the in-sync replicas to the source, and records that. */
+export async function takeOver(parts: TakeoverParts, consultation: Consultation): Promise<void> {
   const { host, tenure, source, memory } = parts;
   const { record, epoch } = tenure;
   const { pace } = memory;
@@ -74,21 +67,16 @@ export async function takeOver(parts: TakeoverParts): Promise<void> {
     });
   };
   let session: SourceSession | undefined;
-  let consultation: Consultation | undefined;
   const watch = every(host.clock, LEASE_CHECK_MS, () => {
     const allowedMs = stallMs + (waitsForSource ? Math.max(SLOW_STEP_MS, 2 * pace.maxSilenceMs()) : 0);
     if (host.clock.nowMs() - progressMs > allowedMs)
       tenure.end(new BelayError('TIMEOUT', 'the takeover made no progress'));
     if (!tenure.hasLease())
       session?.destroy(tenure.endReason ?? new BelayError('NO_LEASE', 'the lease ended'));
-    if (tenure.endReason) consultation?.close();
+    if (tenure.endReason) consultation.close();
   });
-  memory.enter(tenure);
   try {
-    consultation = await consult(parts.dialer, host.clock, tenure, parts.own);
-    checkEnough(consultation, parts);
     const flush = await HistoryFlush.plan(consultation.history, host.clock, progressed);
-    await onSource(fenceFormerOwner(tenure, parts.fenceCommand));
     session = await onSource(
       source.open({
         claim: { volumeId: record.volumeId, epoch },
@@ -127,7 +115,6 @@ export async function takeOver(parts: TakeoverParts): Promise<void> {
     throw withAdvice(error);
   } finally {
     watch.cancel();
-    consultation?.close();
   }
 }
 
@@ -142,22 +129,5 @@ function checkWhole({ missingRecords }: HistoryFlush, { lost, refused, refusal }
   throw new BelayError(
     'UNREACHABLE',
     `${describeRefused(refused, refusal)} The rest is flushed, and the takeover finishes once the source takes these too.`,
-  );
-}
-
-function checkEnough(
-  { history, wholeCount, absent }: Consultation,
-  { tenure, trustsRebooted }: TakeoverParts,
-): void {
-  const needed = copiesToConsult(tenure.record);
-  if (wholeCount >= needed || (trustsRebooted && absent === '')) return;
-  if (absent) {
-    const have = `${wholeCount} of the ${needed} whole copies that it needs`;
-    throw new BelayError('UNREACHABLE', `the takeover has ${have}. Bring back ${absent}. ${DROP_ADVICE}`);
-  }
-  throw new BelayError(
-    'UNREACHABLE',
-    `${history.copies.length - wholeCount} in-sync replicas were rebooted, and may lack writes that were not flushed. ` +
-      'Restart the replicator or, if its cache is gone, start a new one or run `belay recover`.',
   );
 }

@@ -12,18 +12,18 @@ import type { CleanReader, Origin } from '../clean-reader.js';
 import { BelayError, rethrowBug } from '../errors.js';
 import type { Host } from '../host.js';
 import type { Log } from '../log/log.js';
-import type { RangeKind } from '../log/record.js';
+import type { Epoch, RangeKind, Sequence } from '../log/record.js';
 import { Scrubber } from '../log/scrub.js';
 import type { SourceLink } from '../source/link.js';
 import { allFinished } from '../in-parallel.js';
 import { Waiters } from '../waiters.js';
 import type { CacheContext } from './context.js';
-import { DirtyLog } from './dirty-log.js';
+import { DirtyLog, type Mending } from './dirty-log.js';
 import { describeLost } from './lost-blocks.js';
 import { Patience } from './patience.js';
-import type { CacheTunables, Protection } from './protection.js';
+import type { CacheListener, CacheTunables, ReplicationTerms } from './protection.js';
 import { ReadPath } from './read-path.js';
-import { WriteBack } from './write-back.js';
+import { type Restraint, WriteBack } from './write-back.js';
 import { WriteQueue } from './write-queue.js';
 
 const ZEROS = Buffer.alloc(BLOCK_BYTES);
@@ -36,32 +36,50 @@ export interface CacheParts {
   /** The log, indexed already. */
   readonly received?: DirtyLog;
   readonly link: SourceLink;
-  readonly protection: Protection;
   readonly readOnly: boolean;
   readonly tunables: () => CacheTunables;
   readonly openCleanReader: (origin: Origin) => Promise<CleanReader>;
 }
 
-/** The write-back cache: a block device over a log, a read cache and a source. */
+/** What a cache shows of itself. */
+export interface CacheFigures {
+  readonly dirtyBytes: number;
+  readonly dirtyAgeMs: number;
+  readonly damagedBytes: number;
+  readonly refusedBytes: number;
+  readonly counters: Record<
+    keyof Cache['counts'] | 'dirtyHitBytes' | 'writtenBackBytes' | 'repairedBlocks',
+    number
+  >;
+}
+
+/**
+ * The write-back cache: a block device over a log, a read cache and a source. Nothing outside this folder sees its
+ * parts. A circle pushes its terms down with `update`, and hears of the log through `listen`.
+ */
 export class Cache implements BlockDevice {
-  readonly writeBack: WriteBack;
-  readonly counts = { reads: 0, writes: 0, flushes: 0, readBytes: 0, writtenBytes: 0 };
-  readonly reads: ReadPath;
-  isClosed = false;
+  /** Others only read it. */
+  readonly log: Log;
+  readonly link: SourceLink;
+  private readonly counts = { reads: 0, writes: 0, flushes: 0, readBytes: 0, writtenBytes: 0 };
+  private readonly writeBack: WriteBack;
+  private readonly reads: ReadPath;
   private readonly queue: WriteQueue;
   private readonly scrubber: Scrubber;
   private readonly context: CacheContext;
   private shownInfo: DeviceInfo;
   private shownFrom: DeviceInfo | undefined;
+  private ending: Promise<void> | undefined;
 
   private constructor(
     private readonly parts: CacheParts,
-    readonly dirty: DirtyLog,
+    private readonly dirty: DirtyLog,
     readonly clean: CleanReader,
   ) {
-    const { host, link, protection, tunables } = parts;
+    const { host, link, tunables } = parts;
+    const { log, protection } = dirty;
     const patience = new Patience(host.clock, () => tunables().ioTimeoutMs);
-    const changed = (): void => this.changed();
+    const events = { changed: () => this.changed(), mend: (sequence: Sequence) => this.mend(sequence) };
     this.context = {
       host,
       dirty,
@@ -70,22 +88,21 @@ export class Cache implements BlockDevice {
       protection,
       tunables,
       patience,
-      changed,
       waiters: new Waiters(),
+      ...events,
     };
+    this.log = log;
+    this.link = link;
     this.writeBack = new WriteBack(this.context);
-    // Write-back finds which of the blocks still count, and from then on the status shows them.
-    dirty.onLost = (sequence) => this.writeBack.want(sequence);
     this.queue = new WriteQueue(this.context, this.writeBack);
     this.reads = new ReadPath(this.context);
-    this.scrubber = new Scrubber(dirty.log, host.clock, (sequence) => dirty.mend(sequence));
+    this.scrubber = new Scrubber(log, host.clock, events.mend);
     this.shownInfo = link.info;
   }
 
   static async open(parts: CacheParts): Promise<Cache> {
     const { link } = parts;
     const dirty = parts.received ?? (await DirtyLog.load(parts.host, parts.log));
-    dirty.protection = parts.protection;
     const clean = await parts.openCleanReader({
       get sizeBytes() {
         return link.info.sizeBytes;
@@ -186,10 +203,86 @@ export class Cache implements BlockDevice {
     );
   }
 
-  sourceProblem(): string | undefined {
-    return this.parts.link.problem ?? this.writeBack.problem;
+  listen(listener: CacheListener | undefined): void {
+    this.dirty.listen(listener);
   }
 
+  update(terms: ReplicationTerms): void {
+    this.context.protection.update(terms);
+    this.link.tick();
+    this.changed();
+  }
+
+  leasedEpoch(): Epoch {
+    return this.context.protection.leasedEpoch();
+  }
+
+  isDirty(block: number): boolean {
+    return this.dirty.index.find(block) >= 0;
+  }
+
+  lostBlocks(): number[] {
+    return this.dirty.index.lostBlocks();
+  }
+
+  /** While there are any, the mark does not say that all before it is on the source. */
+  get hasRefusedBlocks(): boolean {
+    return this.writeBack.refused.count > 0;
+  }
+
+  get problem(): string | undefined {
+    return this.sourceProblem() ?? this.writeBack.refused.error?.message;
+  }
+
+  figures(): CacheFigures {
+    const { dirty, reads, writeBack } = this;
+    const { repairedBlocks } = dirty;
+    return {
+      dirtyBytes: dirty.index.countDirtyBlocks() * BLOCK_BYTES,
+      dirtyAgeMs: Math.round(dirty.oldestAgeMs()),
+      damagedBytes: this.lostBlocks().length * BLOCK_BYTES,
+      refusedBytes: writeBack.refused.count * BLOCK_BYTES,
+      counters: {
+        ...this.counts,
+        dirtyHitBytes: reads.dirtyHitBytes,
+        writtenBackBytes: writeBack.writtenBytes,
+        repairedBlocks,
+      },
+    };
+  }
+
+  async mend(sequence: Sequence): Promise<Mending> {
+    const outcome = await this.dirty.mend(sequence);
+    // Write-back finds which of the blocks still count, and from then on the status shows them.
+    if (outcome === 'lost') this.wantClean(sequence);
+    return outcome;
+  }
+
+  /** Writes back up to the record without delay. */
+  wantClean(sequence: Sequence): void {
+    this.writeBack.want(sequence);
+  }
+
+  /** A takeover has put the records up to here on the source. */
+  markClean(sequence: Sequence): Promise<void> {
+    return this.dirty.advanceMark(Math.max(this.log.mark, sequence), []);
+  }
+
+  restrainWriteBack(restraint: Restraint): void {
+    this.writeBack.restrain(restraint);
+  }
+
+  /** Undefined if no write-back is under way. It ends soon after its lease does. */
+  writeBackIdle(): Promise<void> | undefined {
+    return this.writeBack.idle();
+  }
+
+  /** Gives writers less and less room, so that a series of drains ends. True while much is still dirty. */
+  squeezeWriters(): boolean {
+    return this.writeBack.squeeze();
+  }
+
+  /** Makes every part look again at what it waits for. */
   changed(): void {
     this.queue.pump();
     this.queue.replies.check();
@@ -199,6 +292,7 @@ export class Cache implements BlockDevice {
 
   /** A few times a second. `stall` says why the circle holds I/O, if it does. */
   tick(stall: string | undefined): void {
+    this.link.tick();
     this.context.patience.observe(stall, this.sourceProblem());
     this.changed();
     this.queue.expire();
@@ -207,19 +301,24 @@ export class Cache implements BlockDevice {
     this.scrubber.tick();
   }
 
-  /** Fails every request that waits, now or later. */
+  /** Fails every request that waits, now or later, and leaves the source. */
   fail(error: Error): void {
     this.writeBack.stop();
     this.queue.fail(error);
     this.context.waiters.fail(error);
+    this.link.close(error);
   }
 
-  /** Fails all requests, and closes the read cache. The log and the source are the owner's to close. */
-  async end(reason: Error, seal?: string): Promise<void> {
-    this.isClosed = true;
+  /** Also closes the read cache. The log is the owner's to close. */
+  end(reason: Error, seal?: string): Promise<void> {
     this.fail(reason);
-    await this.writeBack.idle();
-    await this.clean.close(seal).catch(rethrowBug);
+    return (this.ending ??= (this.writeBack.idle() ?? DONE).then(() =>
+      this.clean.close(seal).catch(rethrowBug),
+    ));
+  }
+
+  private sourceProblem(): string | undefined {
+    return this.link.problem ?? this.writeBack.problem;
   }
 
   private async readUnaligned(offset: number, target: Buffer): Promise<void> {

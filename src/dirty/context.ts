@@ -1,8 +1,9 @@
 import type { CleanReader } from '../clean-reader.js';
 import type { Host } from '../host.js';
+import type { Sequence } from '../log/record.js';
 import type { SourceLink } from '../source/link.js';
 import type { Waiters } from '../waiters.js';
-import type { DirtyLog } from './dirty-log.js';
+import type { DirtyLog, Mending } from './dirty-log.js';
 import type { Patience } from './patience.js';
 import type { CacheTunables, Protection } from './protection.js';
 
@@ -16,6 +17,8 @@ export interface CacheContext {
   readonly waiters: Waiters;
   readonly patience: Patience;
   tunables(): CacheTunables;
+  /** Repairs a damaged record from the replicas, as far as they can. */
+  mend(sequence: Sequence): Promise<Mending>;
   /** Makes every part look again at what it waits for. */
   changed(): void;
 }

@@ -1,5 +1,6 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { type Clock, sleep } from '../clock.js';
+import { assert } from '../errors.js';
 import type { Host } from '../host.js';
 import type { Position } from '../log/layout.js';
 import type { Log } from '../log/log.js';
@@ -19,7 +20,7 @@ import {
 import type { Sample } from '../log/state.js';
 import { NumberQueue } from '../number-queue.js';
 import { DirtyIndex } from './dirty-index.js';
-import type { Protection } from './protection.js';
+import { type CacheListener, Protection } from './protection.js';
 
 /** Ages are kept to this, or to a hundredth of the oldest if that is more. */
 const AGE_STEP_MS = 50;
@@ -32,10 +33,9 @@ export type Mending = 'mended' | 'lost' | 'unknown';
 export class DirtyLog {
   readonly index: DirtyIndex;
   repairedBlocks = 0;
-  /** Set by the cache. Until then, the log only receives. */
-  protection: Protection | undefined;
-  /** The record has blocks of which no good copy is left. */
-  onLost: (sequence: Sequence) => void = () => {};
+  readonly protection: Protection;
+  /** The circle of the present epoch. Without one, the log only receives. */
+  private listener: CacheListener | undefined;
   /** Records that start a FLUSH/FUA interval. */
   private readonly barriers = new NumberQueue();
   private readonly agedSequences = new NumberQueue();
@@ -51,6 +51,7 @@ export class DirtyLog {
     readonly log: Log,
   ) {
     this.clock = host.clock;
+    this.protection = new Protection(host.clock, log);
     this.volumeId = Buffer.from(log.volumeId, 'hex');
     // A log may be found larger than its capacity, and must still have room for `lost` records.
     const slots = Math.max(log.pool.capacityBytes / BLOCK_BYTES, log.usedBlocks * 1.1) + SPARE_SLOTS;
@@ -74,6 +75,10 @@ export class DirtyLog {
     return this.index.start === layout.endOf(layout.mark) && this.index.head === layout.head;
   }
 
+  listen(listener: CacheListener | undefined): void {
+    this.listener = listener;
+  }
+
   /** False if the log has no room for now. */
   append(
     epoch: Epoch,
@@ -83,6 +88,7 @@ export class DirtyLog {
     isCarried = false,
   ): LogRecord | false {
     const { volumeId, barrierIsDue: barrier } = this;
+    assert(epoch !== 0 && epoch === this.protection.terms.epoch, 'rule 6: no append without a lease');
     const sequence = this.log.tail + 1;
     const record = buildRecord(
       { volumeId, epoch, sequence, wallMs: this.clock.wallMs(), kind, barrier, extents },
@@ -90,7 +96,7 @@ export class DirtyLog {
     );
     if (!this.hasSlotsFor(record.header, isCarried) || !this.log.append(record, isCarried)) return false;
     // Sent before it is indexed, so that the replicas work meanwhile.
-    this.protection?.appended(record);
+    this.listener?.appended(record);
     this.barrierIsDue = false;
     this.note(record.header);
     this.noteAge(sequence);
@@ -108,7 +114,13 @@ export class DirtyLog {
   /** Ends the FLUSH/FUA interval, and starts to make it durable. */
   endInterval(): void {
     this.barrierIsDue = true;
-    this.protection?.requestSync(this.log.tail);
+    this.requestSync(this.log.tail);
+  }
+
+  /** The replicas are asked first, since their answer takes longer. */
+  requestSync(sequence: Sequence): void {
+    this.listener?.syncWanted(sequence);
+    this.log.requestSync(sequence);
   }
 
   /** The last record of the oldest FLUSH/FUA interval. */
@@ -136,7 +148,7 @@ export class DirtyLog {
       this.agedSequences.drop(Math.max(0, passed));
       this.agedSinceMs.drop(Math.max(0, passed));
     });
-    this.protection?.markAdvanced();
+    this.listener?.markAdvanced();
   }
 
   /** Reads data blocks of one record. False if one is damaged, or the mark has passed them meanwhile. */
@@ -168,7 +180,7 @@ export class DirtyLog {
   private async fetchAndRewrite(sequence: Sequence): Promise<Mending> {
     const own: WholeRecord | undefined = (await this.log.readRecords(sequence, 0)).at(0);
     if (sequence <= this.log.mark || (own && badBlocks(own).length === 0)) return 'mended';
-    const { records, complete } = await this.protection!.fetch(sequence);
+    const { records, complete } = (await this.listener?.fetch(sequence)) ?? { records: [], complete: false };
     const best = own ?? records.at(0);
     const before = own ? badBlocks(own).length : (best?.header.blockCount ?? 0) + 1;
     if (best) for (const copy of records) mendFrom(best, copy);
@@ -179,9 +191,7 @@ export class DirtyLog {
       this.host.logger.warn(`Record ${sequence} was damaged in the cache, and was repaired from a replica.`);
     }
     if (after === 0 || sequence <= this.log.mark) return 'mended';
-    if (!complete) return 'unknown';
-    this.onLost(sequence);
-    return 'lost';
+    return complete ? 'lost' : 'unknown';
   }
 
   /** Records from a larger log overfill their segments, so the log's own bound is not enough. */

@@ -33,11 +33,11 @@ export class ReadPath {
     const end = index.isEmpty
       ? offset + lengthBytes
       : Math.min(offset + lengthBytes, (first + MAX_STATUS_BLOCKS) * BLOCK_BYTES);
-    const heldEnd = dirty.log.layout.endOf(protection.held());
+    const committedEnd = dirty.log.layout.endOf(protection.commitPoint());
     const runs: { end: number; kind: RecordKind | 'clean' }[] = index.isEmpty ? [{ end, kind: 'clean' }] : [];
     for (let block = first; runs.at(-1)?.end !== end; block++) {
       const position = index.find(block);
-      const kind = position < 0 ? 'clean' : position < heldEnd ? index.foundKind : 'data';
+      const kind = position < 0 ? 'clean' : position < committedEnd ? index.foundKind : 'data';
       if (runs.at(-1)?.kind === kind) runs.pop();
       runs.push({ end: Math.min(end, (block + 1) * BLOCK_BYTES), kind });
     }
@@ -98,7 +98,7 @@ export class ReadPath {
     const { dirty, clean, protection } = this.context;
     if (position < 0) return clean.read(block, target);
     // A write that the circle does not hold yet could vanish with this host, after a client had seen it.
-    const isHeld = position < dirty.log.layout.endOf(protection.held());
+    const isCommitted = position < dirty.log.layout.endOf(protection.commitPoint());
     if (kind === 'lost') return Promise.reject(damagedAt(block));
     this.dirtyHitBytes += target.length;
     if (kind !== 'data') target.fill(0);
@@ -108,8 +108,8 @@ export class ReadPath {
     } catch (error) {
       return Promise.reject(error as Error);
     }
-    if (intact === true && isHeld) return undefined;
-    if (typeof intact === 'boolean' || !isHeld) return this.finishRun(block, position, target, intact);
+    if (intact === true && isCommitted) return undefined;
+    if (typeof intact === 'boolean' || !isCommitted) return this.finishRun(block, position, target, intact);
     // The usual read from the disk. The caller checks the lease again.
     return intact.then((isGood) => (isGood ? undefined : this.finishRun(block, position, target, false)));
   }
@@ -123,9 +123,9 @@ export class ReadPath {
     const { dirty, protection } = this.context;
     const sequence = dirty.log.layout.sequenceAt(position);
     let intact = await firstTry;
-    if (!intact && sequence > dirty.log.mark) await dirty.mend(sequence);
+    if (!intact && sequence > dirty.log.mark) await this.context.mend(sequence);
     if (!intact && sequence > dirty.log.mark) intact = await dirty.read(position, target);
-    if (intact) return this.until(() => Math.max(protection.held(), dirty.log.mark) >= sequence);
+    if (intact) return this.until(() => Math.max(protection.commitPoint(), dirty.log.mark) >= sequence);
     if (sequence <= dirty.log.mark) return this.readRuns(block, target);
     throw damagedAt(block);
   }
@@ -136,7 +136,7 @@ export class ReadPath {
     const startMs = host.clock.nowMs();
     return waiters.until(
       () => protection.leasedEpoch() !== 0 && isMet(),
-      () => patience.overdue(startMs, protection.gate() === 'through'),
+      () => patience.overdue(startMs, protection.terms.gate === 'through'),
     );
   }
 }

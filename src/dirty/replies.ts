@@ -5,8 +5,8 @@ import type { CacheContext } from './context.js';
 import type { WriteBack } from './write-back.js';
 
 /** What a reply waits for while the gate is open. */
-export type Level = 'held' | 'heldHot' | 'durable';
-const LEVELS: readonly Level[] = ['held', 'heldHot', 'durable'];
+export type Level = 'commitPoint' | 'hotCommitPoint' | 'durable';
+const LEVELS: readonly Level[] = ['commitPoint', 'hotCommitPoint', 'durable'];
 
 export interface Reply {
   readonly sequence: Sequence;
@@ -18,7 +18,7 @@ export interface Reply {
 
 /** The logged writes and the flushes that wait for their answers, in the order of the log. The caller bounds them. */
 export class Replies {
-  private readonly queues: Record<Level, Reply[]> = { held: [], heldHot: [], durable: [] };
+  private readonly queues: Record<Level, Reply[]> = { commitPoint: [], hotCommitPoint: [], durable: [] };
   /** The mark has passed these, but the source has refused a block that they need there. */
   private refused: Reply[] = [];
   /** Writes up to here were answered before they were durable, and a flush must still cover them. */
@@ -42,7 +42,7 @@ export class Replies {
   check(): void {
     const { dirty, protection } = this.context;
     if (this.isEmpty || protection.leasedEpoch() === 0) return;
-    const isOpen = protection.gate() === 'open';
+    const isOpen = protection.terms.gate === 'open';
     const isOnSource = this.writeBack.refused.count === 0 && dirty.log.mark >= this.unflushedUpTo;
     if (isOnSource || (isOpen && protection.durable() >= this.unflushedUpTo)) this.unflushedUpTo = 0;
     for (const level of LEVELS) {
@@ -62,7 +62,7 @@ export class Replies {
       return !error;
     };
     const overdue = ({ startMs }: Reply): Error | undefined =>
-      patience.overdue(startMs, protection.gate() === 'through');
+      patience.overdue(startMs, protection.terms.gate === 'through');
     for (const level of LEVELS)
       this.queues[level] = this.queues[level].filter((reply) => stays(reply, overdue(reply)));
     const lateMs = host.clock.nowMs() - this.context.tunables().ioTimeoutMs;
@@ -77,9 +77,10 @@ export class Replies {
   }
 
   private answerUpTo(queue: Reply[], level: Level, point: Sequence): void {
-    assert(point <= this.context.dirty.log.tail, 'no reply passes the commit point, nor that the tail');
+    const committed = this.context.protection.commitPoint();
     while (queue.length > 0 && queue[0].sequence <= point) {
       const { sequence, outcome } = queue.shift()!;
+      assert(sequence <= committed, 'rule 7: no reply passes the commit point');
       if (level !== 'durable') this.unflushedUpTo = Math.max(this.unflushedUpTo, sequence);
       outcome.resolve();
     }
@@ -94,7 +95,7 @@ export class Replies {
 
   private answerUnlessRefused({ outcome, writes }: Reply): boolean {
     const { refused } = this.writeBack;
-    const needsSource = refused.count > 0 && this.context.protection.gate() !== 'open';
+    const needsSource = refused.count > 0 && this.context.protection.terms.gate !== 'open';
     if (needsSource && (writes.length > 0 ? refused.overlaps(writes) : this.unflushedUpTo > 0)) return false;
     outcome.resolve();
     return true;

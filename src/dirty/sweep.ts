@@ -1,6 +1,6 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { blocksOf } from '../chunks.js';
-import { BelayError, toError } from '../errors.js';
+import { assert, BelayError, toError } from '../errors.js';
 import type { Position } from '../log/layout.js';
 import type { Epoch, Sequence } from '../log/record.js';
 import type { Sample } from '../log/state.js';
@@ -76,6 +76,8 @@ export class Sweep {
   private sent: Sent;
   private clean: Sent;
   private earnedBlocks = 0;
+  /** The circle has made the log durable up to here. */
+  private durableEnd: Position = 0;
   private cleaning: Promise<void> | undefined;
   private failure: { readonly error: unknown } | undefined;
   private sourceFailure: Error | undefined;
@@ -139,7 +141,8 @@ export class Sweep {
   /** With no replica to finish the job, the source must be a disk that a crash could have left. */
   private limit(): Sequence {
     const { dirty, protection } = this.context;
-    const isOrdered = !protection.hasInSyncReplica() && this.context.tunables().writebackOrder === 'flush';
+    const isOrdered =
+      !protection.terms.hasInSyncReplica && this.context.tunables().writebackOrder === 'flush';
     return isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
   }
 
@@ -153,7 +156,7 @@ export class Sweep {
     const planUpTo = (last: Sequence): { last: Sequence; plan: WindowPlan } => {
       // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
       const wanted =
-        owner.refused.count > 0 || protection.gate() !== 'open' ? last : (owner.firstWanted() ?? limit);
+        owner.refused.count > 0 || protection.terms.gate !== 'open' ? last : (owner.firstWanted() ?? limit);
       const horizon = Math.min(limit, Math.max(last, wanted));
       return {
         last,
@@ -172,7 +175,7 @@ export class Sweep {
 
   private async sendWindow(): Promise<void> {
     const { owner, sent: before } = this;
-    const { dirty, protection, host } = this.context;
+    const { dirty, host } = this.context;
     const { index } = dirty;
     const { layout } = dirty.log;
     const { last, plan } = this.planWindow();
@@ -184,7 +187,7 @@ export class Sweep {
       owner.memory.supersededBy = Math.max(owner.memory.supersededBy, layout.sequenceAt(plan.restsOn));
     await this.untilDurable(layout.sequenceAt(plan.restsOn));
     // So that the next window need not wait.
-    if (owner.isShortOfRoom()) protection.requestSync(layout.sequenceAt(end + 2 * owner.windowBlocks()));
+    if (owner.isShortOfRoom()) dirty.requestSync(layout.sequenceAt(end + 2 * owner.windowBlocks()));
     const rest = await this.zeroInRounds(plan, last);
     const startMs = host.clock.nowMs();
     const unread = await this.send(rest, end - start);
@@ -302,14 +305,19 @@ export class Sweep {
   }
 
   private async untilDurable(sequence: Sequence): Promise<void> {
-    const { protection, waiters } = this.context;
-    protection.requestSync(sequence);
+    const { dirty, protection, waiters } = this.context;
+    dirty.requestSync(sequence);
     await waiters.until(() => protection.leasedEpoch() !== this.epoch || protection.durable() >= sequence);
     if (protection.leasedEpoch() !== this.epoch) throw new BelayError('NO_LEASE', 'the lease ended');
+    this.durableEnd = Math.max(this.durableEnd, dirty.log.layout.endOf(sequence));
   }
 
   private async send(plan: WindowPlan, windowBlocks: number): Promise<number[]> {
     const { context, owner } = this;
+    assert(
+      plan.restsOn < this.durableEnd,
+      'rule 2: nothing is written back before it is durable in the circle',
+    );
     const creditEach = (windowBlocks * CREDIT_SHARE) / (plan.blocks.length + plan.ranges.length);
     const credit = (items: number): void => {
       this.earnedBlocks += creditEach * items;

@@ -24,13 +24,15 @@ const MAX_WINDOW_BLOCKS = 2 ** 14;
 const POLITE_WRITES_IN_FLIGHT = 4;
 const [FIRST_RETRY_MS, LAST_RETRY_MS] = [100, 800];
 
+export type Restraint = 'none' | 'unless-pressed' | 'all';
+
 /** Decides when the log is cleaned and how fast, and whether writers have room. */
 export class WriteBack {
   writtenBytes = 0;
   problem: string | undefined;
   readonly refused: RefusedBlocks;
   /** Keeps windows from being sent: those that only age calls for, or all. */
-  restraint: 'none' | 'unless-pressed' | 'all' = 'none';
+  private restraint: Restraint = 'none';
   /** Records that someone waits to see on the source, in rising order. */
   private readonly wanted = new NumberQueue();
   private running: Promise<void> | undefined;
@@ -88,7 +90,7 @@ export class WriteBack {
   reach(sequence: Sequence): boolean {
     const needed = Math.max(sequence, this.memory.supersededBy);
     if (this.context.dirty.log.mark >= needed) return true;
-    if (this.context.protection.gate() === 'through') this.want(needed);
+    if (this.context.protection.terms.gate === 'through') this.want(needed);
     return false;
   }
 
@@ -98,10 +100,10 @@ export class WriteBack {
   }
 
   tick(): void {
-    const { dirty, protection } = this.context;
+    const { dirty } = this.context;
     const { log } = dirty;
     if (log.usedBlocks > this.roomBlocks * SYNC_FOR_SPACE && log.unsyncedBlocks > this.windowBlocks)
-      protection.requestSync(log.tail);
+      dirty.requestSync(log.tail);
     if (!this.running && this.target() > log.mark) this.start();
   }
 
@@ -110,13 +112,17 @@ export class WriteBack {
     return this.running;
   }
 
+  restrain(restraint: Restraint): void {
+    this.restraint = restraint;
+  }
+
   stop(): void {
     this.isStopped = true;
   }
 
   private get roomBlocks(): number {
     const { dirty, protection } = this.context;
-    return Math.min(dirty.log.pool.capacityBytes / BLOCK_BYTES, protection.quotaBlocks());
+    return Math.min(dirty.log.pool.capacityBytes / BLOCK_BYTES, protection.terms.quotaBlocks);
   }
 
   private get windowBlocks(): number {

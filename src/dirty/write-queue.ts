@@ -97,7 +97,7 @@ export class WriteQueue {
         while (batch.next < batch.writes.length) {
           if (dirty.log.isDiskBehind) return;
           const epoch = protection.leasedEpoch();
-          if (epoch === 0 || protection.gate() === 'paused' || !this.logRecord(batch, epoch)) return;
+          if (epoch === 0 || protection.terms.gate === 'paused' || !this.logRecord(batch, epoch)) return;
         }
         if (batch.fua) dirty.endInterval();
         else this.anticipateFlush();
@@ -105,7 +105,12 @@ export class WriteQueue {
         const { startMs, writes, plain, fua } = batch;
         const sequence = dirty.log.tail;
         if (plain)
-          this.replies.add(batch.isHot ? 'heldHot' : 'held', { sequence, startMs, writes, outcome: plain });
+          this.replies.add(batch.isHot ? 'hotCommitPoint' : 'commitPoint', {
+            sequence,
+            startMs,
+            writes,
+            outcome: plain,
+          });
         if (fua) this.replies.add('durable', { sequence, startMs, writes, outcome: fua });
       }
     } catch (error) {
@@ -131,9 +136,9 @@ export class WriteQueue {
 
   /** A database's flush follows its write. The sync can run while the write is mirrored and answered. */
   private anticipateFlush(): void {
-    const { dirty, protection } = this.context;
+    const { dirty } = this.context;
     if (++this.batchesSinceFlush > 1) this.flushedInARow = 0;
-    if (this.flushedInARow >= HABIT_BATCHES) protection.requestSync(dirty.log.tail);
+    if (this.flushedInARow >= HABIT_BATCHES) dirty.requestSync(dirty.log.tail);
   }
 
   private readonly closeBatch = (): void => {

@@ -1,9 +1,9 @@
 import { NumberQueue, partitionPoint } from '../number-queue.js';
-import type { Epoch, Sequence } from './record.js';
+import type { Branded, Epoch, Sequence } from './record.js';
 import type { Segment } from './segment.js';
 
 /** Counts the blocks of a log, headers included, since it was opened. A later write has a higher position. */
-export type Position = number;
+export type Position = Branded<'position'>;
 
 /** Records that lie back to back in one segment. */
 export interface Span {

@@ -5,9 +5,11 @@ import { blockChecksum, blocksMatch, crc32c, forEachChecksum } from '../checksum
 import { blocksOf } from '../chunks.js';
 import { assert } from '../errors.js';
 
-export type Epoch = number;
+/** A plain number fits each brand, but one brand does not fit another. */
+export type Branded<Name extends string> = number & { readonly brand?: Name };
+export type Epoch = Branded<'epoch'>;
 /** Counts a volume's records, on through its epochs, with no gaps. */
-export type Sequence = number;
+export type Sequence = Branded<'sequence'>;
 
 export const RECORD_VERSION = 1;
 export const MAX_RECORD_BLOCKS = 256;

@@ -192,7 +192,7 @@ test.each([
 test('writes are synced unasked only while their client flushes after each', async () => {
   const story = new Story();
   const served = await story.serve('a');
-  const { log } = served.replicator.ownership.cache.dirty;
+  const { log } = served.replicator.role.cache;
   const isSyncedUnasked = async () => {
     await served.write(1, 1);
     await story.wait(50);

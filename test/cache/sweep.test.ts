@@ -45,7 +45,7 @@ test('write-back gives way to reads from the source, the less the fuller the log
     let most = 0;
     story.source.onRequest = ({ session }) => (most = Math.max(most, session.countInFlight('write')));
     const served = await story.serve('a', { cacheBytes: 16 * 2 ** 20 });
-    served.replicator.serving.link.readsInFlight++;
+    served.replicator.role.cache.link.readsInFlight++;
     for (let block = 0; block < blocks; block++) await served.write(2 * block, 1);
     served.replicator.set({ writebackDelayMs: 0 });
     await story.until(() => served.status().dirtyBytes === 0);

@@ -1,14 +1,13 @@
 // The circles that the fixtures were made in, and are opened in.
 import { join } from 'node:path';
 import { ShareService } from '../../coop/share/service.js';
-import { SharedVolume } from '../../coop/share/shared-volume.js';
 import { nbdConnector } from '../../nbd/connector.js';
 import { peerTransport } from '../../peer/transport.js';
 import { registerPeer, registerServer } from '../../replica/fleet/membership.js';
-import { Replicator } from '../../replica/replicator.js';
+import { Volume } from '../../volume/volume.js';
 import { VOLUME_DEFAULTS } from '../../replica/settings.js';
 import { Store } from '../../replica/store/store.js';
-import { ReplicaTarget } from '../../replica/target.js';
+import { openReplicaTarget } from '../../volume/replica-successor.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemDisk } from '../../src/system/disk.js';
 import { systemRandom } from '../../src/system/random.js';
@@ -81,7 +80,7 @@ export async function openCircle(folder, { etcd = undefined, share = false } = {
   const store = await openStore(folder);
   const resolveSource = () => nbdConnector(store.uri);
   const targetSettings = { path: join(folder, 'replica'), capacityBytes: (fleet ? 1280 : 512) * KIB };
-  const replica = await ReplicaTarget.open(peer, await listen('replica:1'), targetSettings, {
+  const replica = await openReplicaTarget(peer, await listen('replica:1'), targetSettings, {
     resolveSource,
     etcd,
   });
@@ -98,8 +97,12 @@ export async function openCircle(folder, { etcd = undefined, share = false } = {
       ...(fleet ? { copies: 1 } : { replicas: ['replica:1'] }),
     };
     const service = share && new ShareService(host, await listen(`${name}:1`), `${name}:1`);
-    const opener = share ? SharedVolume : Replicator;
-    volumes.push(await opener.open({ ...host, transport }, resolveSource(), settings, { fleet, service }));
+    volumes.push(
+      await Volume.open({ ...host, transport }, resolveSource(), settings, {
+        fleet,
+        share: share ? { service } : undefined,
+      }),
+    );
     await volumes.at(-1).ready;
   }
   const [replicator, sharer] = volumes;

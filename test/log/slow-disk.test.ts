@@ -14,7 +14,7 @@ function fallBehind(log, kind, blocks) {
 test('while the cache disk is behind, writes wait and reads go on', async () => {
   const { story, served } = await circle();
   await served.write(1, 1);
-  const backlog = fallBehind(served.replicator.folder.log, 'log', 1);
+  const backlog = fallBehind(served.replicator.context.folder.log, 'log', 1);
   const write = served.beginWrite(2, 2);
   await story.wait(5000);
   expect([write.outcome, await served.read(1)]).toEqual(['waiting', [1]]);
@@ -45,7 +45,7 @@ test('a replica whose disk is behind acknowledges as much as that disk takes', a
 test('write-back waits for the fills that it causes', async () => {
   const { story, served } = await circle();
   await served.write(1, 1, { fua: true });
-  const backlog = fallBehind(served.replicator.folder.log, 'fills', 1);
+  const backlog = fallBehind(served.replicator.context.folder.log, 'fills', 1);
   const drain = served.begin(() => served.replicator.drain());
   await story.wait(500);
   expect(story.onSource(1)).toEqual([0]);

@@ -50,7 +50,7 @@ test('a sharer whose read cache cannot be opened does not hold the others up', a
 test('a drain that is asked of a stopping owner ends', async () => {
   const { story, a, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1);
-  const { root } = a.replicator.reign;
+  const { root } = a.replicator.sharing;
   const stop = a.begin(() => a.replicator.stop());
   await story.until(() => root.isClosed && root.waiters.failure);
   const drain = a.begin(() => a.replicator.drain());
@@ -111,15 +111,15 @@ test('a host that was paused while it won the volume does not take itself for th
   const { story, flags, a } = await hosts('a');
   await a.stop();
   const restarted = await story.open('a', flags);
-  const { replicator } = restarted.replicator.reign;
-  await story.until(() => replicator.tenure?.proposal.state === 'owned');
+  const { role } = restarted.replicator;
+  await story.until(() => role.lease?.proposal.state === 'owned');
   restarted.process.pause();
   await story.serve('b', flags);
   restarted.process.resume();
   let hasOwned = false;
   await story.until(() => {
     hasOwned ||= roleOf(restarted) === 'owner';
-    return replicator.endReason;
+    return role.ending;
   });
   expect(hasOwned).toBe(false);
 });
@@ -152,7 +152,7 @@ test('a sharer stops being lazy before it gives up on a slow disk', async () => 
   const { story, a, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1);
   story.machine('b').disk.fault = 'hang';
-  await story.until(() => b.replicator.context.probe.isSlow);
+  await story.until(() => b.replicator.sharing.context.probe.isSlow);
   const heal = cutOff(story, 'b');
   const write = b.beginWrite(1, 2);
   await story.wait(100);
@@ -167,7 +167,8 @@ test('a sharer whose read cache cannot be opened still hands its lazy writes ove
   await b.write(1, 1);
   a.kill();
   await b.write(2, 2);
-  b.replicator.context.hooks.openCleanReader = () => Promise.reject(new BelayError('IO', 'the disk failed'));
+  b.replicator.sharing.context.hooks.openCleanReader = () =>
+    Promise.reject(new BelayError('IO', 'the disk failed'));
   expect(await (await story.serve('a', flags)).read(2)).toEqual([2]);
 });
 

@@ -1,7 +1,7 @@
 import { Cooperation } from '../../coop/cooperation.js';
 import { ShareService } from '../../coop/share/service.js';
-import { SharedVolume } from '../../coop/share/shared-volume.js';
 import { MIB } from '../../src/units.js';
+import { Volume } from '../../volume/volume.js';
 import { BLOCK, Story } from '../support/story.js';
 
 /** A lock covers 8 blocks at least, and up to 512 where nobody else is. */
@@ -12,11 +12,13 @@ export const sharing = (peers?) => async (host, source, settings, hooks) => {
   const server = await host.transport.listen(`${host.name}:1`);
   const cooperation = peers && new Cooperation(host, server, MIB);
   cooperation?.mesh.setPeers(peers.map((name) => `${name}:1`));
-  return SharedVolume.open(host, source, settings, {
+  return Volume.open(host, source, settings, {
     ...hooks,
-    service: new ShareService(host, server),
-    regionBytes: REGION_BLOCKS * BLOCK,
-    openCleanReader: cooperation && ((options, coherence) => cooperation.openCoherent(options, coherence)),
+    share: {
+      service: new ShareService(host, server),
+      regionBytes: REGION_BLOCKS * BLOCK,
+      openCleanReader: cooperation && ((options, coherence) => cooperation.openCoherent(options, coherence)),
+    },
   });
 };
 

@@ -1,7 +1,8 @@
-import { Replicator } from '../../replica/replicator.js';
+import { Volume } from '../../volume/volume.js';
 import { VOLUME_DEFAULTS, type VolumeSettings } from '../../replica/settings.js';
 import type { HeldVolumeStatus, VolumeStatus } from '../../replica/status.js';
-import { ReplicaTarget } from '../../replica/target.js';
+import type { ReplicaTarget } from '../../replica/target.js';
+import { openReplicaTarget } from '../../volume/replica-successor.js';
 import { messageOf, rethrowBug } from '../../src/errors.js';
 import type { SourceConnector } from '../../src/source/connector.js';
 import type { PeerServer } from '../../src/transport.js';
@@ -68,7 +69,7 @@ abstract class Daemon {
 
 /** `belay serve`. */
 export class ServeDaemon extends Daemon {
-  replicator: Replicator | undefined;
+  replicator: Volume | undefined;
 
   constructor(
     machine: Machine,
@@ -92,8 +93,8 @@ export class ServeDaemon extends Daemon {
     return this.replicator?.status();
   }
 
-  protected open(source: SimSource): Promise<Replicator> {
-    return Replicator.open(this.process.host, source.connector(this.process), this.settings);
+  protected open(source: SimSource): Promise<Volume> {
+    return Volume.open(this.process.host, source.connector(this.process), this.settings);
   }
 
   protected async close(): Promise<void> {
@@ -113,7 +114,7 @@ export class TargetDaemon extends Daemon {
     this.launch(async () => {
       this.server = await host.transport.listen(addressOf(machine));
       const settings = { path: TARGET_PATH, capacityBytes };
-      this.target = await ReplicaTarget.open(host, this.server, settings, { resolveSource });
+      this.target = await openReplicaTarget(host, this.server, settings, { resolveSource });
     });
   }
 

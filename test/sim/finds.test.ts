@@ -115,7 +115,7 @@ test('a log that is closed while it preallocates or syncs touches no closed file
     const served = await story.serve('a');
     served.begin((device) => device.write(0, filled(1, 40), { fua: true }));
     await story.wait(seed * 15);
-    served.replicator.ownership.cache.dirty.log.abandon();
+    served.replicator.role.cache.log.abandon();
     await expect(story.wait(500)).resolves.toBeUndefined();
   }
 });
@@ -138,7 +138,7 @@ test('a replicator that was paused as it started is not ready once another has t
   story.machine('a').disk.canPreallocate = true;
   story.machine('a').disk.latencyMs = 20;
   const first = await story.open('a', { replicas: ['r1:1'] });
-  await story.until(() => first.inSync().length === 1 && first.replicator.ownership.circle.isSettled);
+  await story.until(() => first.inSync().length === 1 && first.replicator.role.circle.isSettled);
   await story.wait(1);
   first.process.pause();
   await story.serve('b', { replicas: ['r1:1'] });
@@ -173,7 +173,7 @@ test('a log that fails while a start completes it ends the start', async () => {
   await served.write(1, 5);
   story.machine('a').powerCut(0);
   const restarted = await story.open('a', flags);
-  restarted.replicator.folder.log.fail(new BelayError('IO', 'EIO'));
+  restarted.replicator.context.folder.log.fail(new BelayError('IO', 'EIO'));
   await expect(restarted.ready()).rejects.toThrow('the disk under /data failed');
 });
 
@@ -182,10 +182,10 @@ test('a change to async on a full disk waits for room, and fails nothing', async
   story.machine('a').disk.fault = 'full';
   served.replicator.set({ replication: 'async' });
   await story.wait(2000);
-  expect([served.status().state, served.replicator.folder.allowsLag]).toEqual(['serving', false]);
+  expect([served.status().state, served.replicator.context.folder.allowsLag]).toEqual(['serving', false]);
   story.machine('a').disk.fault = 'none';
   await story.wait(2000);
-  expect(served.replicator.folder.allowsLag).toBe(true);
+  expect(served.replicator.context.folder.allowsLag).toBe(true);
 });
 
 test('a start whose only voter is lost just after the election says how to drop it', async () => {
@@ -193,7 +193,7 @@ test('a start whose only voter is lost just after the election says how to drop 
   await served.write(1, 1);
   served.kill();
   const restarted = await story.open('a', flags);
-  await story.until(() => restarted.replicator.present.circle);
+  await story.until(() => restarted.replicator.role.circle);
   r1.kill();
   await story.wait(10_000);
   expect(restarted.status().problem).toMatch(/r1:1.*--force/);

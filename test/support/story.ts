@@ -1,9 +1,9 @@
 // Tells scenarios on the simulator's world: real replicators and replicas, virtual everything else.
 import { expect, onTestFailed } from 'vitest';
 import { inspectFolder, recoverFolder } from '../../replica/offline.js';
-import { Replicator } from '../../replica/replicator.js';
+import { Volume } from '../../volume/volume.js';
 import { VOLUME_DEFAULTS } from '../../replica/settings.js';
-import { ReplicaTarget } from '../../replica/target.js';
+import { openReplicaTarget } from '../../volume/replica-successor.js';
 import { KIB, MIB } from '../../src/units.js';
 import { World } from '../sim/world.js';
 
@@ -47,7 +47,7 @@ export class Story {
     const resolveSource = (uri) => (source ?? this.sourceAt(uri)).connector(process);
     const server = await process.run(() => process.host.transport.listen(address));
     const target = await process.run(() =>
-      ReplicaTarget.open(
+      openReplicaTarget(
         process.host,
         server,
         { path: FOLDER, capacityBytes },
@@ -63,7 +63,7 @@ export class Story {
   }
 
   /** Does not wait for `ready`. Data stays dirty unless the settings say otherwise. */
-  async open(name, { source = this.source, hostName = name, opener = Replicator.open, ...settings } = {}) {
+  async open(name, { source = this.source, hostName = name, opener = Volume.open, ...settings } = {}) {
     const process = this.start(name);
     process.host.name = hostName;
     const defaults = {

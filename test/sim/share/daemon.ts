@@ -1,6 +1,6 @@
 import { Cooperation } from '../../../coop/cooperation.js';
 import { ShareService } from '../../../coop/share/service.js';
-import { SharedVolume } from '../../../coop/share/shared-volume.js';
+import { Volume } from '../../../volume/volume.js';
 import { ServeDaemon } from '../circle.js';
 import type { SimSource } from '../source.js';
 
@@ -21,10 +21,10 @@ export class ShareDaemon extends ServeDaemon {
   retainsFrom = 0;
 
   get session(): string | undefined {
-    return this.replicator?.context.outbox.session;
+    return this.replicator?.sharing.context.outbox.session;
   }
 
-  protected override async open(source: SimSource): Promise<SharedVolume> {
+  protected override async open(source: SimSource): Promise<Volume> {
     const { logger } = this.process.host;
     const heard = (level: string) => (message: string) => {
       logger[level](message);
@@ -35,10 +35,13 @@ export class ShareDaemon extends ServeDaemon {
     const server = await host.transport.listen(hostAddressOf(this.machine));
     const cooperation = peers && new Cooperation(host, server, this.settings.cacheBytes);
     cooperation?.mesh.setPeers(peers);
-    return SharedVolume.open(host, source.connector(this.process), this.settings, {
-      service: new ShareService(host, server),
-      regionBytes,
-      openCleanReader: cooperation && ((options, coherence) => cooperation.openCoherent(options, coherence)),
+    return Volume.open(host, source.connector(this.process), this.settings, {
+      share: {
+        service: new ShareService(host, server),
+        regionBytes,
+        openCleanReader:
+          cooperation && ((options, coherence) => cooperation.openCoherent(options, coherence)),
+      },
     });
   }
 }

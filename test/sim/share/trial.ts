@@ -63,7 +63,7 @@ export class ShareTrial extends Trial {
     daemon.onLog = (message) => this.hear(daemon, message);
     daemon.process.onExit(() => {
       this.history.forget(daemon);
-      const status = daemon.replicator?.reign?.replicator.status();
+      const status = daemon.replicator?.replicator?.status();
       if (status && machine === this.home && (daemon === this.owner || status.acks === 0))
         this.promises.ownerEnded(status);
     });
@@ -80,8 +80,8 @@ export class ShareTrial extends Trial {
     const wasOwner =
       daemon.isReady &&
       daemon.status()!.state === 'serving' &&
-      daemon.replicator!.owning?.route &&
-      !daemon.replicator!.handingOver;
+      daemon.replicator!.sharing.route &&
+      !daemon.replicator!.sharing.handingOver;
     await daemon.stop();
     if (!wasOwner) return;
     this.world.reach('the volume was released');

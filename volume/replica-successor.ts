@@ -1,0 +1,156 @@
+import type { Polls } from '../heartbeat/ballot.js';
+import { mayHaveBeenDropped, obstacleTo, Survey } from '../heartbeat/election.js';
+import type { Etcd } from '../heartbeat/etcd/etcd.js';
+import { openPolls } from '../heartbeat/polls.js';
+import {
+  allSeats,
+  allVoters,
+  isEtcd,
+  isKeptByOwner,
+  isSettled,
+  type VolumeRecord,
+} from '../heartbeat/volume-record.js';
+import type { ReplicaParts, Successor } from '../replica/holder/watch.js';
+import { promote } from '../replica/owner/promote.js';
+import type { FenceCommand } from '../replica/rescue/fence.js';
+import { winEpoch } from '../replica/rescue/subleases.js';
+import { TakeoverMemory } from '../replica/rescue/takeover.js';
+import type { TargetSettings } from '../replica/settings.js';
+import type { Progress } from '../replica/status.js';
+import { ReplicaTarget } from '../replica/target.js';
+import { BelayError } from '../src/errors.js';
+import type { Host } from '../src/host.js';
+import type { Dialer } from '../src/open-rpc.js';
+import type { ResolveSource } from '../src/source/connector.js';
+import type { PeerServer } from '../src/transport.js';
+import { Role } from './role.js';
+
+export interface TakeoverHooks {
+  readonly resolveSource: ResolveSource;
+  readonly fenceCommand?: FenceCommand;
+  /** The fleet's. */
+  readonly etcd?: Etcd;
+}
+
+/** A replica target or witness whose replicas flush when their owner is lost. */
+export function openReplicaTarget(
+  host: Host,
+  server: PeerServer,
+  settings: TargetSettings,
+  hooks: TakeoverHooks,
+): Promise<ReplicaTarget> {
+  return ReplicaTarget.open(host, server, settings, {
+    resolveSource: hooks.resolveSource,
+    hasFenceCommand: hooks.fenceCommand !== undefined,
+    successorOf: (parts) => new ReplicaSuccessor(parts, hooks),
+  });
+}
+
+/** Takes a replica's role through candidate, promoting and flushing, and back. */
+class ReplicaSuccessor implements Successor {
+  progress: Progress | undefined;
+  private readonly role = new Role({ is: 'replica' });
+  private readonly memory = new TakeoverMemory();
+
+  constructor(
+    private readonly parts: ReplicaParts,
+    private readonly hooks: TakeoverHooks,
+  ) {}
+
+  async campaign(record: VolumeRecord): Promise<void> {
+    const { host, id } = this.parts;
+    const dialer = this.parts.dialer(record);
+    const polls = openPolls(host, dialer, id, this.hooks.etcd);
+    this.role.apply({ is: 'campaign' });
+    try {
+      await this.rescue(record, dialer, polls);
+    } finally {
+      polls.close();
+      this.progress = undefined;
+      this.role.apply({ is: 'stand-by' });
+    }
+  }
+
+  stop(): void {
+    const reason = new BelayError('CLOSED', 'the replica is being stopped');
+    this.role.apply({ is: 'end', why: { state: 'stopped', reason } });
+  }
+
+  private isSeated(record: VolumeRecord): boolean {
+    return allSeats(record).some(({ id }) => id === this.parts.id);
+  }
+
+  /** An owner that seats this peer again sends it a record before any data, and that calls this off. */
+  private leave(known: VolumeRecord): Promise<void> {
+    const { voter, host, holding } = this.parts;
+    return holding.inTurn(async () => {
+      if (this.role.ending || !voter.stillHolds(known)) return;
+      await holding.drop();
+      await voter.forget(known);
+      host.logger.info(`Dropped what it had of ${known.name}, which has other replicas now.`);
+    });
+  }
+
+  private async rescue(known: VolumeRecord, dialer: Dialer, polls: Polls): Promise<void> {
+    const { host, id, holding } = this.parts;
+    const { role } = this;
+    const timeoutMs = known.heartbeatTimeoutMs;
+    const survey = new Survey(host, polls, timeoutMs);
+    const newest = await survey.newest(known);
+    const kept = keptByEtcd(survey, newest);
+    if (kept && !this.isSeated(kept) && !this.isSeated(newest)) return this.leave(known);
+    // A change that reached this replica and not etcd never took effect. It may be the one that put it out of sync.
+    const record = kept?.epoch === newest.epoch && kept.revision + 1 === newest.revision ? kept : newest;
+    if (!holding.log) return;
+    const obstacle = obstacleTo(survey, record, id);
+    if (obstacle === 'lease' || isKeptByOwner(record)) return;
+    if (obstacle === 'quorum') {
+      throw new BelayError(
+        'UNREACHABLE',
+        `a takeover needs more voters. Bring back ${survey.describeAbsent(allVoters(record))}.`,
+      );
+    }
+    // A settled record is confirmed once more, which voids the log that this replica still has.
+    if (isSettled(record) ? !this.isSeated(record) : !record.inSync.some((seat) => seat.id === id)) {
+      throw new BelayError('FENCED', 'this replica is not in sync, and so flushes nothing.');
+    }
+    if (!isSettled(record) && mayHaveBeenDropped(survey, record)) {
+      throw new BelayError(
+        'UNREACHABLE',
+        'this replica is its only voter and has restarted, so it cannot tell whether it was dropped meanwhile. ' +
+          'Restart the replicator or, if it is gone, stop this replica and run `belay recover`.',
+      );
+    }
+    const source = this.hooks.resolveSource(record.source.uri);
+    const lease = await winEpoch(
+      { host, polls, party: id, timeoutMs, mayPulse: () => !role.ending },
+      survey,
+      record,
+    );
+    if (!lease) return;
+    try {
+      role.apply({ is: 'won', lease });
+      if (role.ending) return;
+      await promote({
+        host,
+        dialer,
+        tenure: lease,
+        source,
+        own: { id, log: () => holding.log },
+        fenceCommand: this.hooks.fenceCommand,
+        memory: this.memory,
+        onStep: (step) => role.apply({ is: 'step', step }),
+        onProgress: (progress) => (this.progress = progress),
+      });
+    } finally {
+      await lease.resign();
+    }
+  }
+}
+
+/** What etcd holds is confirmed, which no single peer's copy of a record is known to be. */
+function keptByEtcd(survey: Survey, { voters, volumeId }: VolumeRecord): VolumeRecord | undefined {
+  const etcd = voters.find(isEtcd);
+  const kept = etcd && survey.voteOf(etcd)?.record;
+  return kept?.volumeId === volumeId && !kept.formerVoters ? kept : undefined;
+}

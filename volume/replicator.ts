@@ -1,0 +1,407 @@
+import type { Polls } from '../heartbeat/ballot.js';
+import { openPolls } from '../heartbeat/polls.js';
+import type { Tenure } from '../heartbeat/tenure.js';
+import { ETCD_ADDRESS, isSettled, type Sharing, type VolumeRecord } from '../heartbeat/volume-record.js';
+import { type Fleet, Placer } from '../replica/fleet/placer.js';
+import { assembleCache, warmSeal } from '../replica/owner/assembly.js';
+import { Candidacy } from '../replica/owner/candidacy.js';
+import { Circle } from '../replica/owner/circle.js';
+import type { VolumeContext } from '../replica/owner/context.js';
+import { type DiskProbe, HUNG_DISK } from '../replica/owner/disk-probe.js';
+import { NotYet, promote } from '../replica/owner/promote.js';
+import { release } from '../replica/owner/release.js';
+import {
+  blockedChangeOf,
+  memberFigures,
+  placementOf,
+  stallOf,
+  volumeFigures,
+} from '../replica/owner/report.js';
+import { Roster } from '../replica/owner/roster.js';
+import { verify } from '../replica/owner/verify.js';
+import type { FenceCommand } from '../replica/rescue/fence.js';
+import { TakeoverMemory } from '../replica/rescue/takeover.js';
+import type { CircleChange, Tunables } from '../replica/settings.js';
+import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../replica/status.js';
+import { DONE } from '../src/block-device.js';
+import { sleep } from '../src/clock.js';
+import type { Cache } from '../src/dirty/cache.js';
+import { BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug, toError } from '../src/errors.js';
+import { openCleanReader, type OpenCleanReader } from '../src/read-cache/open.js';
+import { Waiters } from '../src/waiters.js';
+import type { Role } from './role.js';
+
+const RETRY_MS = 100;
+const SPACE_RETRY_MS = 1000;
+const MAX_PREALLOCATION_WAIT_MS = 10_000;
+/** No later try would end otherwise. */
+const FINAL_CODES = ['OWNED', 'FOREIGN', 'BAD_SETTING', 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND', 'DAMAGED'];
+
+export interface ReplicatorHooks {
+  readonly openCleanReader?: OpenCleanReader;
+  readonly fleet?: Fleet;
+  readonly fenceCommand?: FenceCommand;
+  /** For a replicator that other hosts join. */
+  readonly sharers?: {
+    /** No other volume will do, and no new one. */
+    readonly volumeId: string | undefined;
+    /** What the record should say, given what it said. */
+    sharing(found: VolumeRecord): Sharing;
+    changed(): void;
+  };
+}
+
+/** Takes the role from candidate to owner, epoch after epoch, for as long as it is contending. */
+export class Replicator {
+  /** Resolves once the volume is owned and its reachable replicas are in sync. */
+  readonly ready: Promise<void>;
+  /** Resolves once it contends no more: with the reason, if it was refused for good. */
+  readonly finished: Promise<Error | undefined>;
+  private readonly roster: Roster;
+  private readonly polls: Polls;
+  private readonly placer: Placer | undefined;
+  private readonly candidacy: Candidacy;
+  private readonly takeoverMemory = new TakeoverMemory();
+  private readonly waiters = new Waiters();
+  /** Only the start that the operator watched may discard. */
+  private readonly mayDiscard: boolean;
+  /** The role has it too, once it has served. */
+  private cache: Cache | undefined;
+  private lastWarning = '';
+  private isReady = false;
+
+  constructor(
+    private readonly context: VolumeContext,
+    private readonly role: Role,
+    private readonly probe: DiskProbe,
+    private readonly hooks: ReplicatorHooks,
+  ) {
+    const { host, folder, look, settings } = context;
+    const { fleet, sharers } = hooks;
+    this.mayDiscard = settings.discardDirty && !context.isReady;
+    const wanted = { ...settings, readOnly: settings.readOnly && !sharers };
+    this.roster = new Roster(wanted, fleet ? ETCD_ADDRESS : look.facts.witness, () => role.circle);
+    this.polls = openPolls(host, host.transport, folder.data.id, fleet?.etcd);
+    this.placer =
+      fleet &&
+      new Placer(
+        host,
+        fleet,
+        () => placementOf(role.circle),
+        (change) => this.roster.change(change),
+      );
+    this.candidacy = new Candidacy({
+      host,
+      folder,
+      settings: { ...settings, discardDirty: this.mayDiscard },
+      timeoutMs: settings.heartbeatTimeoutMs,
+      polls: this.polls,
+      party: folder.data.id,
+      source: this.sourceFields(),
+      etcd: fleet?.etcd,
+      mayPulse: () => !role.ending && !probe.isHung,
+      // A handover that only this folder knew of would leave the volume to nobody.
+      remember: (record) => (this.isHandover(record) ? DONE : folder.remember(record)),
+      servesSharers: sharers !== undefined,
+      neverOwns: sharers && settings.readOnly,
+      volumeId: sharers?.volumeId,
+      changed: () => role.circle?.step(),
+    });
+    this.settingsChanged();
+    this.finished = this.run();
+    this.ready = this.becomeReady();
+  }
+
+  get foundRecord(): VolumeRecord | undefined {
+    return this.candidacy.found;
+  }
+
+  get state(): VolumeState {
+    const { circle } = this.role;
+    if (!this.isReady) return 'starting';
+    return !circle?.leasedEpoch() ? 'holding' : circle.isDegraded ? 'degraded' : 'serving';
+  }
+
+  get problem(): string | undefined {
+    return blockedChangeOf(this.role.circle) ?? this.stall() ?? this.cache?.problem ?? this.placer?.problem;
+  }
+
+  status(): VolumeStatus {
+    const { context, cache, state } = this;
+    const { circle } = this.role;
+    return {
+      name: context.settings.name,
+      state,
+      problem: this.problem,
+      source: context.source.uri,
+      ...volumeFigures(context, circle, cache),
+      ...memberFigures(this.roster.members, circle, context.folder.log),
+    };
+  }
+
+  async drain(): Promise<void> {
+    await this.until(() => this.role.cache !== undefined);
+    await this.cache!.drain();
+  }
+
+  /** A change to async takes effect once the folder has noted it. */
+  settingsChanged(): void {
+    const { host, folder } = this.context;
+    this.role.circle?.step();
+    if (!this.awaitsLag || !this.role.isContending) return;
+    folder.allowLag().then(
+      () => this.role.circle?.step(),
+      (error: unknown) => {
+        if (isOutOfSpace(error)) host.clock.after(SPACE_RETRY_MS, () => this.settingsChanged());
+        else this.diskFailed(error);
+      },
+    );
+  }
+
+  /** Resolves once the record has the change, and the new members that answer are in their places. */
+  async changeCircle(change: CircleChange): Promise<void> {
+    const { role, roster, candidacy } = this;
+    const settled = (): Promise<void> =>
+      this.until(() => !candidacy.isDropping && role.circle?.isSettled === true);
+    roster.check(change, this.context.folder.record);
+    if (!change.force) await this.until(() => this.hasLease);
+    if (!change.force || !change.remove?.length) return roster.changeSafely(change, settled);
+    candidacy.drop(change.remove);
+    this.context.host.logger.warn(
+      `Dropping ${change.remove.join(', ')} without a vote. Empty its folder before it is started again.`,
+    );
+    role.lease?.end(new BelayError('CLOSED', 'a peer was dropped'));
+    roster.change(change);
+    await settled();
+  }
+
+  async verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
+    await this.until(() => this.hasLease);
+    return verify(this.context.host.clock, this.cache!, this.role.circle!.quorum.feeds, onProgress);
+  }
+
+  /** Drains, releases the volume and ends the role. `stoppedSharersIn` is a lease whose sharers have all let go. */
+  async release(stoppedSharersIn?: Tenure): Promise<void> {
+    const { context, role, waiters } = this;
+    const closed = new BelayError('CLOSED', 'the volume is being released');
+    const until = (isMet: () => boolean): Promise<void> => this.until(isMet);
+    const tenure = await release(
+      { context, cache: this.cache!, circle: () => role.circle, waiters, until },
+      closed,
+    );
+    const resigning = tenure.resign(tenure === stoppedSharersIn ? false : undefined);
+    const ending = this.cache!.end(closed, context.settings.keepWarm ? warmSeal(tenure.record) : undefined);
+    role.apply({ is: 'end', why: { state: 'stopped', reason: closed } });
+    await Promise.all([resigning, ending]);
+  }
+
+  /** Call it once the role has stopped contending, or `finished` has resolved. */
+  async close(): Promise<void> {
+    const closed = new BelayError('CLOSED', 'the volume is closed');
+    this.role.lease?.end(closed);
+    this.waiters.fail(closed);
+    this.polls.close();
+    await this.finished;
+    await this.cache?.end(closed);
+  }
+
+  roleChanged(): void {
+    const { ending, state } = this.role;
+    if (ending) {
+      this.cache?.fail(ending.reason);
+      this.waiters.fail(ending.reason);
+    }
+    // Its voters may be slow to answer, and the new role waits for the folder.
+    if (state.is === 'sharing') this.polls.close();
+    this.waiters.check();
+  }
+
+  diskFailed(error: unknown): void {
+    if (this.role.ending) return;
+    const reason = this.context.folder.log?.fail(error) ?? toError(error);
+    this.role.apply({ is: 'end', why: { state: 'failed', reason } });
+  }
+
+  tick(tickMs: number): void {
+    const { role, context, cache } = this;
+    role.circle?.tick(tickMs);
+    this.placer?.tick(context.settings.copies);
+    if (role.cache && !context.settings.readOnly) context.folder.log?.tick();
+    cache?.tick(this.stall());
+    this.waiters.check();
+    this.waiters.expire();
+  }
+
+  private get hasLease(): boolean {
+    return Boolean(this.role.circle?.leasedEpoch());
+  }
+
+  private get awaitsLag(): boolean {
+    return this.context.settings.replication === 'async' && !this.context.folder.allowsLag;
+  }
+
+  private async run(): Promise<Error | undefined> {
+    const { role, candidacy } = this;
+    const { host, folder } = this.context;
+    while (role.isContending) {
+      let tenure: Tenure | undefined;
+      try {
+        if (this.probe.isHung) throw new NotYet(HUNG_DISK);
+        tenure = await candidacy.win(this.roster.members, role.cache !== undefined);
+        if (role.isContending && !candidacy.isDropping) await this.serve(tenure);
+        else tenure.end(new BelayError('CLOSED', 'the epoch is over'));
+      } catch (error) {
+        rethrowBug(error);
+        if (folder.log?.failure) this.diskFailed(folder.log.failure);
+        const isFinal = hasCode(error, 'FENCED') ? !tenure : hasCode(error, ...FINAL_CODES);
+        if (!isFinal) this.retry(messageOf(error), `Not serving yet: ${messageOf(error)}`);
+        await tenure?.resign();
+        if (isFinal && role.isContending) return toError(error);
+        if (role.isContending) await sleep(host.clock, RETRY_MS * (1 + host.random.fraction()));
+      }
+      candidacy.stayAbove(tenure?.outbidBy ?? 0);
+    }
+    return undefined;
+  }
+
+  private retry(waitingFor: string, warning: string): void {
+    if (!this.role.isContending) return;
+    if (warning !== this.lastWarning) this.context.host.logger.warn((this.lastWarning = warning));
+    this.role.apply({ is: 'retry', waitingFor });
+  }
+
+  /** One epoch. It returns when the lease has ended. */
+  private async serve(tenure: Tenure): Promise<void> {
+    const { role, context, polls, roster } = this;
+    const { host, folder, source } = context;
+    const found = tenure.record;
+    role.apply({ is: 'won', lease: tenure });
+    const { cache, continuesLog } = await this.promote(tenure);
+    if (!tenure.endReason) {
+      const added = role.cache ? [] : roster.addStored(tenure.record);
+      if (added.length > 0)
+        host.logger.info(`Adding ${added.join(', ')} to the stored circle, as the settings ask.`);
+      const since = continuesLog ? found.replicator!.since : tenure.epoch;
+      const circle = new Circle({
+        host,
+        polls,
+        tenure,
+        cache,
+        opening: {
+          state: 'owned',
+          final: undefined,
+          replicator: { id: folder.data.id, host: host.name.slice(0, 256), since, epoch: tenure.epoch },
+          source: { ...this.sourceFields(), sizeBytes: cache.info.sizeBytes },
+          heartbeatTimeoutMs: context.settings.heartbeatTimeoutMs,
+        },
+        members: () => roster.members,
+        sharing: () => this.hooks.sharers?.sharing(tenure.record),
+        tunables: (): Tunables =>
+          this.awaitsLag ? { ...context.settings, replication: 'sync' } : context.settings,
+        changed: () => this.changed(),
+      });
+      role.apply({ is: 'confirm', circle });
+      circle.step();
+      await tenure.ended();
+    }
+    const waitingFor = `winning a new epoch, because ${tenure.endReason!.message}`;
+    this.retry(waitingFor, `Holding I/O to ${source.uri}: ${waitingFor}.`);
+  }
+
+  private async promote(tenure: Tenure): Promise<{ cache: Cache; continuesLog: boolean }> {
+    const { role, context, hooks, mayDiscard } = this;
+    const { host, folder, source } = context;
+    const { record } = tenure;
+    const served = role.cache;
+    if (!served) await this.cache?.end(new BelayError('CLOSED', 'the start is tried again'));
+    if (record.source.uri === source.uri && !isSettled(record)) context.grow(record.source.sizeBytes);
+    const continuesLog = await promote({
+      host,
+      dialer: host.transport,
+      tenure,
+      source,
+      fenceCommand: hooks.fenceCommand,
+      memory: this.takeoverMemory,
+      owner: { folder, served, facts: context.look.facts, mayDiscard },
+      onStep: (step) => role.lease === tenure && role.apply({ is: 'step', step }),
+    });
+    if (served) return { cache: served, continuesLog };
+    if (role.lease === tenure) role.apply({ is: 'step', step: 'opening the cache' });
+    const log = folder.log!;
+    log.onChange = () => (log.failure ? this.diskFailed(log.failure) : this.cache?.changed());
+    const open = hooks.openCleanReader ?? openCleanReader;
+    this.cache = await assembleCache(context, {
+      record,
+      mayDiscard,
+      openCleanReader: open,
+      changed: () => this.changed(),
+    });
+    return { cache: this.cache, continuesLog };
+  }
+
+  private async becomeReady(): Promise<void> {
+    const { role, waiters } = this;
+    const { host, folder, settings } = this.context;
+    const isNewCache = folder.record === undefined;
+    await waiters.until(() => role.cache !== undefined);
+    const { link, log, clean } = role.cache!;
+    await waiters.until(() => link.session !== undefined || hasCode(link.failure, 'FENCED', ...FINAL_CODES));
+    if (!link.session) throw link.failure!;
+    await waiters.until(() => this.hasLease && role.circle!.isSettled && !this.placer?.isAwaited);
+    if (this.roster.isOneReplicaAlone) {
+      host.logger.warn(
+        'With one replica and no witness, I/O is held while that replica is unreachable. A --witness would avoid this.',
+      );
+    }
+    if (isNewCache && !settings.readOnly) {
+      // A new cache has no client that waits, and is slow until its segments exist.
+      const untilMs = host.clock.nowMs() + MAX_PREALLOCATION_WAIT_MS;
+      log.tick();
+      await waiters.until(() => !log.pool.isPreallocating || host.clock.nowMs() >= untilMs);
+    }
+    // The process may have been paused on the way, and lost the volume.
+    await waiters.until(() => this.hasLease);
+    this.isReady = true;
+    clean.warm();
+  }
+
+  private changed(): void {
+    const { role, cache } = this;
+    if (role.state.is === 'promoting' && role.circle?.isOpen) {
+      if (!role.cache) cache!.log.clearSuspicion().catch(rethrowBug);
+      this.lastWarning = '';
+      role.apply({ is: 'open', cache: cache! });
+    }
+    this.waiters.check();
+    this.hooks.sharers?.changed();
+  }
+
+  private isHandover({ replicator, epoch }: VolumeRecord): boolean {
+    return replicator?.epoch === epoch && replicator.id !== this.context.folder.data.id;
+  }
+
+  /** Why I/O is held, if it is. */
+  private stall(): string | undefined {
+    const { state, circle } = this.role;
+    if (state.is === 'candidate') return state.waitingFor;
+    if (state.is === 'flushing') return "flushing the former owner's dirty data";
+    if (state.is === 'promoting' && (!circle || state.lease.hasLease())) return state.step;
+    return this.probe.isHung ? HUNG_DISK : circle && stallOf(circle);
+  }
+
+  /** Gives up once the circle has stalled for the I/O timeout. */
+  private until(isMet: () => boolean): Promise<void> {
+    const { clock } = this.context.host;
+    let workingMs = clock.nowMs();
+    return this.waiters.until(isMet, () => {
+      if (this.hasLease) workingMs = clock.nowMs();
+      const isLate = clock.nowMs() - workingMs >= this.context.settings.ioTimeoutMs;
+      return isLate ? new BelayError('TIMEOUT', this.stall() ?? 'there is no lease') : undefined;
+    });
+  }
+
+  private sourceFields(): VolumeRecord['source'] {
+    const { source, look } = this.context;
+    return { uri: source.uri, sizeBytes: look.facts.sizeBytes, identity: look.facts.identity };
+  }
+}

@@ -1,0 +1,387 @@
+import type { ShareContext } from '../coop/share/context.js';
+import { Handover } from '../coop/share/handover.js';
+import type { Lineage } from '../coop/share/lineage.js';
+import { LocalRoute } from '../coop/share/local-route.js';
+import { Reception } from '../coop/share/reception.js';
+import { Root } from '../coop/share/root.js';
+import type { Route } from '../coop/share/route.js';
+import { type Lead, Search } from '../coop/share/search.js';
+import { SharedDevice } from '../coop/share/shared-device.js';
+import type { Uplink } from '../coop/share/uplink.js';
+import { isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
+import type { VolumeContext } from '../replica/owner/context.js';
+import { HUNG_DISK } from '../replica/owner/disk-probe.js';
+import { longestLoanMs } from '../replica/rescue/subleases.js';
+import type { Progress, VolumeState, VolumeStatus } from '../replica/status.js';
+import { DONE } from '../src/block-device.js';
+import { sleep, within } from '../src/clock.js';
+import type { Cache } from '../src/dirty/cache.js';
+import { BelayError, messageOf, rethrowBug, toError } from '../src/errors.js';
+import type { Replicator, ReplicatorHooks } from './replicator.js';
+import type { Role } from './role.js';
+
+/** A handover is decided within this many heartbeat timeouts of its seal. */
+const HEIR_TIMEOUTS = 4;
+
+export interface HandoverReport {
+  /** The new owner's address. */
+  readonly owner: string;
+  readonly movedBytes: number;
+  /** How long this host's clients waited. */
+  readonly pausedMs: number;
+}
+
+interface SharingParts {
+  /** There while the role is contending. */
+  replicator(): Replicator | undefined;
+  /** Ends the volume on this host. */
+  refuse(error: Error): void;
+}
+
+/** What --share adds to each role. Clients notice only a pause when the role changes. */
+export class Sharing {
+  readonly device: SharedDevice;
+  /** Set once this host's own campaign has let go of the folder. */
+  uplink: Uplink | undefined;
+  isLeaving = false;
+  private readonly volume: VolumeContext;
+  private readonly reception: Reception;
+  private search: Search | undefined;
+  /** Where the next search looks first. */
+  private lead: Lead | undefined;
+  private root: Root | undefined;
+  private route: LocalRoute | undefined;
+  private handingOver: Promise<unknown> | undefined;
+  private handovers = 0;
+  private joinedVolumeId: string | undefined;
+  private servedVolumeId: string | undefined;
+  private failedJoins = 0;
+
+  constructor(
+    private readonly context: ShareContext,
+    private readonly role: Role,
+    private readonly lineage: Lineage,
+    private readonly parts: SharingParts,
+  ) {
+    const { host, look, settings } = (this.volume = context.volume);
+    this.device = new SharedDevice(
+      { ...look.info, readOnly: settings.readOnly },
+      host.clock,
+      context.patience,
+      context.outbox,
+    );
+    this.reception = new Reception(context, () => ({ root: this.root, uplink: this.uplink }));
+    context.hooks.service.add(settings.name, this.reception);
+  }
+
+  get state(): VolumeState {
+    const { route, uplink } = this;
+    const isOpen = route !== undefined || (uplink?.isSettled === true && uplink.hasLease);
+    const below = this.parts.replicator()?.state ?? uplink?.terms.status.state ?? 'holding';
+    return isOpen && below !== 'starting' ? below : 'holding';
+  }
+
+  status(below: VolumeStatus): VolumeStatus {
+    const { root, context } = this;
+    return {
+      ...below,
+      problem: this.stall() ?? below.problem,
+      lineage: this.servedVolumeId && `${this.servedVolumeId}.${this.lineage.id}`,
+      counters: { ...below.counters, ...this.device.counts },
+      sharing: {
+        role: root ? 'owner' : 'sharer',
+        owner: this.ownerAddress,
+        retainedBytes: context.outbox.retainedBytes,
+        sharers: root?.sharers() ?? [],
+      },
+    };
+  }
+
+  restore(): Promise<void> {
+    return this.context.outbox.restore();
+  }
+
+  /** Resolves once this host has joined an owner, or should campaign. The search goes on during the campaign. */
+  discover(): Promise<void> {
+    const { role, parts } = this;
+    const search = (this.search ??= new Search(this.context, this.lead, {
+      campaign: () => parts.replicator(),
+      joined: (uplink) => role.apply({ is: 'join', uplink }),
+      giveUp: (error) => parts.refuse(error),
+    }));
+    this.lead = undefined;
+    return this.volume.waiters.until(() => role.state.is === 'sharing' || search.mayCampaign);
+  }
+
+  /** After a campaign was refused for good. A host that has not owned the volume goes on looking for its owner. */
+  mayTryAgain(refusal: Error): boolean {
+    this.search?.campaignRefused(refusal);
+    return this.root === undefined;
+  }
+
+  /** Serves through the owner, until that connection or its lease ends. */
+  async forward(uplink: Uplink): Promise<void> {
+    const { host, waiters } = this.volume;
+    this.uplink = uplink;
+    this.joinedVolumeId = uplink.volumeId;
+    this.context.outbox.enter(uplink.welcome);
+    try {
+      await uplink.settle();
+      this.failedJoins = 0;
+      host.logger.info(`Sharing the volume with its owner at ${uplink.address}.`);
+      this.serve(uplink, uplink.volumeId);
+      this.volume.becomeReady();
+      await waiters.until(() => uplink.isClosed);
+    } catch (error) {
+      rethrowBug(error);
+      const isOwnFailure = !uplink.isClosed || uplink.hasHung;
+      uplink.giveUp(toError(error));
+      // Each try renews its session, so a host that keeps failing must let that lapse, or the others wait for ever.
+      if (isOwnFailure)
+        await sleep(host.clock, uplink.welcome.timeoutMs * (this.failedJoins++ < 2 ? 1 / 2 : 2));
+    }
+    if (!this.role.ending && !this.isLeaving)
+      host.logger[uplink.nextAddress ? 'info' : 'warn'](`Holding I/O: ${messageOf(uplink.endReason)}.`);
+    this.keepCircle(uplink.terms.status);
+    await Promise.all([uplink.clean?.close(), this.reception.leaveFolder()]);
+    this.uplink = undefined;
+    await waiters.until(() => !this.context.probe.isHung);
+    this.lead = { address: uplink.nextAddress ?? uplink.address, volumeId: uplink.volumeId };
+    this.role.apply({ is: 'step-down' });
+  }
+
+  /** For one replicator. */
+  ownerHooks(): ReplicatorHooks {
+    const { context, volume } = this;
+    const leasedEpoch = (): number => this.root?.leasedEpoch ?? 0;
+    return {
+      openCleanReader: (options) =>
+        context.openReadCache(
+          { ...options, hotList: this.reception.takeHotList() },
+          { volumeId: volume.folder.log!.volumeId, leasedEpoch },
+        ),
+      sharers: {
+        volumeId: this.joinedVolumeId,
+        sharing: (found) => this.root?.sharing ?? this.firstSharing(found),
+        changed: () => this.replicatorChanged(),
+      },
+    };
+  }
+
+  async handOver(to: string, onProgress: (progress: Progress) => void): Promise<HandoverReport> {
+    const { root, route, role } = this;
+    const { host, waiters, isReady } = this.volume;
+    if (role.ending) throw role.ending.reason;
+    if (!root || !route || !isReady) throw this.notTheOwner();
+    if (this.handingOver || this.isLeaving)
+      throw new BelayError('LOCKED', 'the volume is being handed over or stopped already.');
+    const heir = root.sharerNamed(to);
+    const handover = new Handover({ host, root, route, heir, attempt: ++this.handovers, onProgress });
+    const handing = handover.prepare().then(() => this.stepDown(handover, root, route));
+    this.handingOver = Promise.allSettled([handing]).then(() => (this.handingOver = undefined));
+    await handing;
+    const startMs = host.clock.nowMs();
+    await waiters.until(
+      () => this.uplink?.isSettled === true || this.route !== undefined,
+      () => this.context.patience.overdue(startMs, false),
+    );
+    const owner = this.ownerAddress!;
+    if (owner !== handover.heirAddress)
+      throw new BelayError(
+        'UNREACHABLE',
+        `the handover was interrupted, and ${owner} owns the volume. Nothing is lost.`,
+      );
+    host.logger.info(`Handed the volume over to ${owner}.`);
+    return {
+      owner,
+      movedBytes: handover.totalBytes,
+      pausedMs: Math.round(host.clock.nowMs() - handover.heldSinceMs),
+    };
+  }
+
+  notTheOwner(): Error {
+    const owner = this.uplink
+      ? `the host at ${this.uplink.address} does. Run this there`
+      : (this.stall() ?? 'it is starting');
+    return new BelayError('OWNED', `this host does not own the volume: ${owner}.`);
+  }
+
+  /** A sharer makes its writes durable, and leaves. The owner drains and releases, and a sharer follows it. */
+  async leave(): Promise<void> {
+    const { host, settings, folder, waiters } = this.volume;
+    await Promise.all([this.handingOver, this.reception.leaveFolder()]);
+    // An heir that left now would take the dirty data with it.
+    const deadlineMs = host.clock.nowMs() + HEIR_TIMEOUTS * settings.heartbeatTimeoutMs;
+    await waiters.until(() => !this.reception.isAboutToOwn() || host.clock.nowMs() > deadlineMs);
+    await waiters.until(() => this.device.inFlight === 0 && !this.handingOver);
+    // A log that is dirty may be the volume's: the search must end first.
+    while (!this.context.outbox.isDone || (folder.isDirty && !this.root && !this.uplink))
+      await this.device.commit(false);
+    this.isLeaving = true;
+    await (this.root ? this.release(this.root) : this.uplink?.leave());
+    await this.lineage.close();
+  }
+
+  settingsChanged(): void {
+    if (this.volume.settings.replication === 'async') this.lineage.expose();
+  }
+
+  roleChanged(): void {
+    const { ending, state } = this.role;
+    if (ending || state.is === 'sharing') this.endSearch();
+    if (!ending) return this.root?.waiters.check();
+    this.device.fail(ending.reason);
+    this.context.outbox.close(ending.reason);
+    this.route?.close();
+    this.root?.close();
+  }
+
+  tick(): void {
+    const { probe, patience, outbox } = this.context;
+    if (probe.isHung) this.uplink?.giveUpAsHung();
+    this.search?.tick();
+    this.root?.tick();
+    this.followVolume();
+    patience.observe(this.stall(), undefined);
+    this.device.tick();
+    outbox.tick((startMs) => patience.overdue(startMs, false));
+  }
+
+  async close(): Promise<void> {
+    this.context.hooks.service.remove(this.volume.settings.name);
+    await Promise.all([this.reception.leaveFolder(), this.handingOver]);
+  }
+
+  private get ownerAddress(): string | undefined {
+    return this.root ? this.context.hooks.service.address : this.uplink?.address;
+  }
+
+  private endSearch(): void {
+    this.search?.end();
+    this.search = undefined;
+  }
+
+  /** Sessions pass from owner to owner, for they may have leases, locks and writes. */
+  private firstSharing(found: VolumeRecord): NonNullable<VolumeRecord['sharing']> {
+    const { epoch, sharing } = found;
+    const loanMs = longestLoanMs(found);
+    return {
+      address: this.context.hooks.service.address,
+      since: sharing && !isSettled(found) ? sharing.since : epoch,
+      sessions: sharing?.sessions ?? [],
+      formerTimeoutMs: loanMs > this.volume.settings.heartbeatTimeoutMs ? loanMs : undefined,
+    };
+  }
+
+  private replicatorChanged(): void {
+    const { cache, circle } = this.role;
+    if (this.root) this.root.waiters.check();
+    // The process may have been paused on the way, and lost the volume.
+    else if (cache && circle?.leasedEpoch())
+      this.own(cache).catch((error: unknown) => {
+        rethrowBug(error);
+        if (this.role.cache === cache && this.role.isContending && !this.isLeaving)
+          this.parts.refuse(toError(error));
+      });
+  }
+
+  private async own(cache: Cache): Promise<void> {
+    const { role, volume } = this;
+    const replicator = this.parts.replicator()!;
+    const root = (this.root = new Root(this.context, {
+      cache,
+      circle: () => (role.cache === cache ? role.circle : undefined),
+      hasEnded: () => role.cache !== cache || role.ending !== undefined,
+      status: () => replicator.status(),
+    }));
+    this.endSearch();
+    volume.host.logger.info('This host owns the volume.');
+    volume.waiters.check();
+    // The circle is in the middle of a step.
+    await DONE;
+    this.serve((this.route = await LocalRoute.open(this.context, root)), root.volumeId);
+    await replicator.ready;
+    volume.becomeReady();
+  }
+
+  /** From here on the record decides who owns the volume, and this host's cache serves no more. */
+  private async stepDown(handover: Handover, root: Root, route: LocalRoute): Promise<void> {
+    const { host, folder } = this.volume;
+    const replicator = this.parts.replicator()!;
+    const session = host.random.id();
+    this.role.apply({ is: 'hand-over' });
+    this.context.outbox.useSession(session);
+    const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm it');
+    const record = await within(host.clock, 2 * root.timeoutMs, handover.record(session), late).catch(
+      (error) => {
+        rethrowBug(error);
+        host.logger.warn(
+          `The handover is in doubt, so the record will say who owns the volume: ${messageOf(error)}`,
+        );
+      },
+    );
+    const address = record?.sharing!.address;
+    route.close();
+    void root.dismiss(address);
+    await replicator.close();
+    // The heir has it all now. A log that stayed dirty would be set aside at the next start.
+    if (record)
+      await Promise.all([folder.remember(record), folder.log!.advanceMark(folder.log!.tail, [])]).catch(
+        rethrowBug,
+      );
+    this.keepCircle(replicator.status());
+    this.root = this.route = undefined;
+    this.lead = address === undefined ? undefined : { address, volumeId: root.volumeId };
+    this.role.apply({ is: 'step-down' });
+  }
+
+  /** Drains while the sharers still run. One of them then becomes the owner. */
+  private async release(root: Root): Promise<void> {
+    // They wait for the last drain, so they must not fill the log again before it.
+    while (root.members.size > 0 && root.cache.squeezeWriters()) await root.drain();
+    await root.drain();
+    const tenure = root.circle?.tenure;
+    this.route?.close();
+    await this.parts.replicator()!.release((await root.dismiss()) ? tenure : undefined);
+  }
+
+  private serve(route: Route, volumeId: string): void {
+    this.servedVolumeId = volumeId;
+    this.followVolume();
+    this.context.patience.observe(undefined, undefined);
+    this.device.use(route);
+    this.volume.waiters.check();
+  }
+
+  /** The circle may have changed since the flags were written. */
+  private keepCircle({ replicas, witnesses }: Pick<VolumeStatus, 'replicas' | 'witnesses'>): void {
+    if (replicas.length + witnesses.length === 0) return;
+    this.volume.set({
+      replicas: replicas.map(({ address }) => address),
+      witnesses: witnesses.map(({ address }) => address),
+    });
+  }
+
+  /** Follows the volume's size, and notes when writes are acknowledged that no replica has. */
+  private followVolume(): void {
+    const { root, uplink } = this;
+    const info = root?.cache.info ?? (uplink && { ...uplink.terms.status, canPunch: uplink.terms.canPunch });
+    if (info) this.device.follow(info);
+    this.volume.grow(this.device.info.sizeBytes);
+    const { replication, writesUnprotected } = uplink?.terms.status ?? {};
+    const ownsAlone = root?.circle?.gate() === 'open' && !root.isMirroring;
+    if (ownsAlone || replication === 'async' || writesUnprotected) this.lineage.expose();
+  }
+
+  /** Why requests wait, if it is for more than work that is going on. */
+  private stall(): string | undefined {
+    const { search, uplink, root } = this;
+    if (this.context.probe.isHung) return HUNG_DISK;
+    if (search) return search.problem;
+    if (uplink?.isSettled && uplink.hasLease) return uplink.terms.status.problem;
+    if (!root || !this.route) return uplink?.terms.status.problem ?? 'waiting for the owner';
+    return root.leasedEpoch !== 0 && root.circle!.gate() !== 'paused'
+      ? undefined
+      : this.parts.replicator()?.problem;
+  }
+}
