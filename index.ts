@@ -1,8 +1,8 @@
 // The library: what `import ... from 'belay-nbd'` gives. docs/library.md has examples.
 import { iscsiConnector as iscsi } from './iscsi/connector.js';
 import { nbdConnector as nbd } from './nbd/connector.js';
-import { withCheckedArguments } from './src/source/checked.js';
-import { fileConnector as file } from './src/source/file.js';
+import { withCheckedArguments } from './sources/checked.js';
+import { fileConnector as file } from './sources/file/connector.js';
 
 /** Takes an iSCSI URI. Throws BAD_SETTING at once if it cannot be used. */
 export const iscsiConnector: typeof iscsi = withCheckedArguments(iscsi);
@@ -17,7 +17,7 @@ export { type CommandName, NbdServer, type NbdServerOptions } from './nbd/server
 export { parsePskFile, type TlsCredentials } from './nbd/tls.js';
 export type { BlockDevice, DeviceInfo, Extent, WriteOptions, ZeroOptions } from './src/block-device.js';
 export { BelayError, type ErrorCode } from './src/errors.js';
-export type { Logger } from './src/host.js';
+export type { Logger } from './src/host/host.js';
 export type {
   Claim,
   Fence,

@@ -8,7 +8,7 @@ const SLOW = [
   'test/iscsi/circle.test.ts',
   'test/partition/partition.test.ts',
   'test/processes/edges.test.ts',
-  'test/share/live.test.ts',
+  'test/volume/shared/live.test.ts',
 ];
 
 export default defineConfig({

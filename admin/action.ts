@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Progress } from '../replica/status.js';
+import type { Progress } from '../src/control/status.js';
 import { BelayError, type ErrorCode, messageOf, rethrowBug } from '../src/errors.js';
-import { formatBytes, KIB } from '../src/units.js';
+import { formatBytes, KIB } from '../src/util/units.js';
 import { Refusal } from './guard.js';
 
 /** A change, run by `POST /NAME`. It goes on if the caller hangs up. */

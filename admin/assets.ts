@@ -14,7 +14,7 @@ const MODULES = [
   'admin/page/panels',
   'admin/report',
   'admin/wording',
-  'src/units',
+  'src/util/units',
 ];
 
 /** Everything that the page loads. No part of a request ever becomes a path. */

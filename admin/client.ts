@@ -1,8 +1,8 @@
 import { type IncomingMessage, request } from 'node:http';
-import type { Progress } from '../replica/status.js';
-import { parseAddress } from '../src/address.js';
+import type { Progress } from '../src/control/status.js';
 import { BelayError, messageOf } from '../src/errors.js';
-import { MIB } from '../src/units.js';
+import { parseAddress } from '../src/net/address.js';
+import { MIB } from '../src/util/units.js';
 import type { ActionLine } from './action.js';
 import type { Report } from './report.js';
 

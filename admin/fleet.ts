@@ -1,4 +1,4 @@
-import type { FleetStatus, FleetVolumeStatus } from '../replica/status.js';
+import type { FleetStatus, FleetVolumeStatus } from '../src/control/status.js';
 import type { FleetReport, Verdict } from './report.js';
 import { LEVELS, verdict } from './verdict.js';
 import { counted } from './wording.js';

@@ -1,5 +1,5 @@
-import type { VolumeStatus } from '../replica/status.js';
-import type { Clock } from '../src/clock.js';
+import type { VolumeStatus } from '../src/control/status.js';
+import type { Clock } from '../src/host/clock.js';
 import {
   type DaemonStatus,
   KEPT_EVENTS,

@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { HeldVolumeStatus, VolumeStatus } from '../replica/status.js';
+import type { HeldVolumeStatus, VolumeStatus } from '../src/control/status.js';
 import type { Report } from './report.js';
 import { LEVELS } from './verdict.js';
 

@@ -5,8 +5,8 @@ import type {
   HeldVolumeStatus,
   TargetStatus,
   VolumeStatus,
-} from '../replica/status.js';
-import type { IoStatus } from '../src/disk.js';
+} from '../src/control/status.js';
+import type { IoStatus } from '../src/host/disk.js';
 
 export type Level = 'ok' | 'warning' | 'critical';
 

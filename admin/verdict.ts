@@ -1,5 +1,5 @@
-import type { HeldVolumeStatus, VolumeStatus } from '../replica/status.js';
-import { formatBytes } from '../src/units.js';
+import type { HeldVolumeStatus, VolumeStatus } from '../src/control/status.js';
+import { formatBytes } from '../src/util/units.js';
 import { certificateFindings } from './certificates.js';
 import type { DaemonStatus, Level, Report, Verdict } from './report.js';
 import { counted, formatShare } from './wording.js';

@@ -1,6 +1,6 @@
 // Shared by the terminal and the page.
-import type { HeldVolumeStatus, TargetStatus, VolumeStatus } from '../replica/status.js';
-import { formatBytes } from '../src/units.js';
+import type { HeldVolumeStatus, TargetStatus, VolumeStatus } from '../src/control/status.js';
+import { formatBytes } from '../src/util/units.js';
 import type { ExportedDisk, FleetReport, Level, Report } from './report.js';
 
 export function formatDuration(ms: number): string {

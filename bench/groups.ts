@@ -1,6 +1,6 @@
 import type { Group } from './group.js';
-import { iscsi } from './iscsi.js';
 import { index } from './index-scale.js';
+import { iscsi } from './iscsi.js';
 import { peers } from './peers.js';
 import { cold, full, misses } from './pressure.js';
 import { connections, idle, scale } from './scale.js';

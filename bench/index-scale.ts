@@ -1,11 +1,11 @@
 // The two indexes of a 1 TiB cache, without its data.
 import { BLOCK_BYTES } from '../src/block-device.js';
-import { CHUNK_BLOCKS, CHUNK_BYTES } from '../src/chunks.js';
-import { DirtyIndex } from '../src/dirty/dirty-index.js';
+import { DirtyIndex } from '../src/cache/dirty-index.js';
 import { MAX_RECORD_BLOCKS, type RecordHeader } from '../src/log/record.js';
-import { DEFAULT_POLICY, LOCAL_POLICIES } from '../src/policy/local-policies.js';
 import { PackedMap } from '../src/read-cache/packed-map.js';
-import { formatBytes, GIB, TIB } from '../src/units.js';
+import { DEFAULT_POLICY, LOCAL_POLICIES } from '../src/read-cache/policy/local-policies.js';
+import { CHUNK_BLOCKS, CHUNK_BYTES } from '../src/util/chunks.js';
+import { formatBytes, GIB, TIB } from '../src/util/units.js';
 import type { Bench, Group } from './group.js';
 
 const LOOKUPS = 2_000_000;

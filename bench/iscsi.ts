@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
 import { iscsiConnector } from '../iscsi/connector.js';
 import type { BlockDevice } from '../src/block-device.js';
-import { KIB, MIB } from '../src/units.js';
+import { KIB, MIB } from '../src/util/units.js';
 import { Tgt } from '../test/support/tgt.js';
 import type { Group, Sample } from './group.js';
 import { run, secondsOf } from './processes.js';

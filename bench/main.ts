@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { messageOf } from '../src/errors.js';
-import { formatBytes } from '../src/units.js';
+import { formatBytes } from '../src/util/units.js';
 import { chartOf } from './chart.js';
 import { Bench, type Group, type Pace, type Results } from './group.js';
 import { GROUPS } from './groups.js';

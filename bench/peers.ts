@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { MIB } from '../src/units.js';
+import { MIB } from '../src/util/units.js';
 import type { Group } from './group.js';
 import { freePort, HOST, run } from './processes.js';
 

@@ -1,5 +1,5 @@
 // Where a cache cannot help, and must not hurt.
-import { formatBytes, GIB, MIB } from '../src/units.js';
+import { formatBytes, GIB, MIB } from '../src/util/units.js';
 import { fio, fioJobs, LOADS, warm } from './fio.js';
 import type { Group, Side } from './group.js';
 import { evict, type BelayServer, type Rig, type Server } from './rig.js';

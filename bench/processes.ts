@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { connect, createServer, type AddressInfo } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { KIB } from '../src/units.js';
+import { KIB } from '../src/util/units.js';
 
 export const HOST = '127.0.0.1';
 const TICKS_PER_SECOND = 100;

@@ -1,7 +1,7 @@
 import { mkdtempSync, readdirSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { TargetStatus, VolumeStatus } from '../replica/status.js';
+import type { TargetStatus, VolumeStatus } from '../src/control/status.js';
 import { Daemon, freePort, HOST, isListening, run } from './processes.js';
 
 export const BELAY = [

@@ -3,7 +3,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { counted, uint32, uint64 } from '../nbd/fields.js';
 import { Command, HandshakeFlag, Option, OPTION_MAGIC, REQUEST_MAGIC } from '../nbd/protocol.js';
 import { BLOCK_BYTES } from '../src/block-device.js';
-import { formatBytes, GIB, MIB, TIB } from '../src/units.js';
+import { formatBytes, GIB, MIB, TIB } from '../src/util/units.js';
 import { fio, fioJobs, LOADS, warm } from './fio.js';
 import { median, type Bench, type Group, type Side } from './group.js';
 import { secondsOf, waitFor, type Daemon } from './processes.js';

@@ -1,4 +1,4 @@
-import { formatBytes, GIB } from '../src/units.js';
+import { formatBytes, GIB } from '../src/util/units.js';
 import { type FioJob, fioJobs, LOADS } from './fio.js';
 import { type Group, median, type Sample, type Side } from './group.js';
 import { freePort, HOST, run, secondsOf, waitFor } from './processes.js';

@@ -1,5 +1,5 @@
 // A working set that fits in the cache, with the source 2 ms away.
-import { GIB, MIB } from '../src/units.js';
+import { GIB, MIB } from '../src/util/units.js';
 import { fio, warm, type Load } from './fio.js';
 import type { Bench, Group, Side } from './group.js';
 import { HOST } from './processes.js';

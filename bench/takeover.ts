@@ -1,4 +1,4 @@
-import { formatBytes, GIB, MIB } from '../src/units.js';
+import { formatBytes, GIB, MIB } from '../src/util/units.js';
 import { fioJobs, LOADS } from './fio.js';
 import type { Group, Sample } from './group.js';
 import { run, secondsOf, waitFor } from './processes.js';

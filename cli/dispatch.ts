@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { BelayError, explain, hasCode, isOutOfSpace, shortageOf } from '../src/errors.js';
-import type { CommandEntry } from './command.js';
-import { printable, redact } from './redact.js';
-import { didYouMean } from './settings/suggest.js';
+import { printable, redact } from '../src/util/redact.js';
+import { didYouMean } from '../src/util/suggest.js';
+import type { CommandEntry } from './support/command.js';
 
 const EXIT_FAILED = 1;
 const EXIT_BAD_SETTING = 2;
@@ -41,7 +41,7 @@ async function run(commands: readonly CommandEntry[], typed: readonly string[]):
   if (words[0] === '--version') return console.log(version());
   const [name, summary, load] = findCommand(commands, words);
   const [{ default: command }, { flagLayer, helpOf }, { resolveSettings, variableLayer }] = await Promise.all(
-    [load(), import('./settings/flags.js'), import('./settings/layers.js')],
+    [load(), import('./support/flags.js'), import('../settings/layers.js')],
   );
   if (words.length < typed.length) return console.log(helpOf(name, summary, command));
 
@@ -51,7 +51,7 @@ async function run(commands: readonly CommandEntry[], typed: readonly string[]):
       flagLayer(name, command, words.slice(name.split(' ').length)),
       variableLayer(settings, process.env, section !== undefined),
     ];
-    const file = section && (await import('./settings/file.js')).layersFromFile(section, layers);
+    const file = section && (await import('../settings/file.js')).layersFromFile(section, layers);
     layers.push(...(file?.layers ?? []));
     return await command.run(resolveSettings(settings, layers), {
       layers,

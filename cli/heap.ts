@@ -1,6 +1,6 @@
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
-import { MIB } from '../src/units.js';
+import { MIB } from '../src/util/units.js';
 
 /** It doubles as it grows. */
 const GROWS_BELOW_BYTES = 6 * MIB;

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
-import type { CommandEntry } from './command.js';
 import { dispatch } from './dispatch.js';
+import type { CommandEntry } from './support/command.js';
 
 // Each is loaded only when it runs, so that short commands start fast and daemons stay small.
 // prettier-ignore
@@ -31,8 +31,8 @@ const COMMANDS: readonly CommandEntry[] = [
 
 // The guard executes the command again, so it comes before a daemon's modules are loaded. runDaemon reports a failure.
 if (['serve', 'replica', 'store'].includes(process.argv[2])) {
-  const { NbdDevices } = await import('./attach/devices.js');
-  if (new NbdDevices().hasDriver) await (await import('./attach/io-flusher.js')).becomeIoFlusher();
+  const { NbdDevices } = await import('../daemon/attach/devices.js');
+  if (new NbdDevices().hasDriver) await (await import('../daemon/attach/io-flusher.js')).becomeIoFlusher();
   (await import('./heap.js')).keepHeapSmall();
 }
 

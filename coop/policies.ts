@@ -1,5 +1,5 @@
-import { LOCAL_POLICIES } from '../src/policy/local-policies.js';
-import type { MakePolicy } from '../src/policy/policy.js';
+import { LOCAL_POLICIES } from '../src/read-cache/policy/local-policies.js';
+import type { MakePolicy } from '../src/read-cache/policy/policy.js';
 import { PeerLru, TICOLI_RULES } from './ticoli/peer-lru.js';
 
 export type PolicyName = keyof typeof LOCAL_POLICIES | keyof typeof TICOLI_RULES | 'c2p';

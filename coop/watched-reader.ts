@@ -1,4 +1,9 @@
-import type { CacheCheck, CleanReader, ReadCacheExtras, ReadCacheStats } from '../src/clean-reader.js';
+import type {
+  CacheCheck,
+  CleanReader,
+  ReadCacheExtras,
+  ReadCacheStats,
+} from '../src/read-cache/clean-reader.js';
 
 export interface ReaderHooks {
   counts(): ReadCacheExtras;

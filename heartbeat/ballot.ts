@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { idSchema } from '../src/data-folder.js';
-import { method } from '../src/rpc.js';
-import type { Service } from '../src/transport.js';
+import { idSchema } from '../src/folder/data-folder.js';
+import type { Service } from '../src/host/transport.js';
+import { method } from '../src/net/rpc.js';
 import { epochSchema, nameSchema, timeoutSchema, volumeRecordSchema } from './volume-record.js';
 
 /** Pulses have a connection of their own, so that they never queue behind data. */

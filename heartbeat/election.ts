@@ -1,9 +1,9 @@
 import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
-import type { Host } from '../src/host.js';
+import type { Host } from '../src/host/host.js';
 import type { Epoch } from '../src/log/record.js';
-import { deferred } from '../src/waiters.js';
+import { deferred } from '../src/util/waiters.js';
 import type { Ballot, Polls, Vote } from './ballot.js';
-import { Tenure, type TenureOptions } from './tenure.js';
+import { Tenure, type TenureOptions } from './lease.js';
 import {
   allSeats,
   allVoters,

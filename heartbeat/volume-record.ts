@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { idSchema } from '../src/data-folder.js';
+import { idSchema } from '../src/folder/data-folder.js';
 import { sequenceSchema } from '../src/log/state.js';
 
 export const MAX_VOTERS = 8;

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { DONE } from '../src/block-device.js';
-import type { Clock } from '../src/clock.js';
-import { type DataFolder, idSchema } from '../src/data-folder.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
+import { type DataFolder, idSchema } from '../src/folder/data-folder.js';
+import type { Clock } from '../src/host/clock.js';
 import type { Epoch } from '../src/log/record.js';
 import type { Ballot, Bid, Vote } from './ballot.js';
 import {

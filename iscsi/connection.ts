@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { formatAddress } from '../src/address.js';
-import { within, type Clock } from '../src/clock.js';
 import { assert, BelayError, messageOf } from '../src/errors.js';
-import { MIB } from '../src/units.js';
-import { Wire } from '../src/wire.js';
+import { within, type Clock } from '../src/host/clock.js';
+import { formatAddress } from '../src/net/address.js';
+import { Wire } from '../src/net/wire.js';
+import { MIB } from '../src/util/units.js';
 import {
   AT,
   EMPTY,

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { within } from '../src/clock.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
-import type { Logger } from '../src/host.js';
+import { within } from '../src/host/clock.js';
+import type { Logger } from '../src/host/host.js';
 import { logIn, LoginPutOff, sessionIdFrom } from './login.js';
 import type { FormerOwners } from './reservation.js';
 import { RESERVE_OUT, reserveOut, testUnitReady } from './scsi.js';

@@ -1,5 +1,5 @@
 import { BelayError, hasCode } from '../src/errors.js';
-import { GIB, KIB, MIB } from '../src/units.js';
+import { GIB, KIB, MIB } from '../src/util/units.js';
 import { namesOf, type Names } from './identity.js';
 import { MAX_TRANSFER_BYTES } from './negotiation.js';
 import { inquiry, readCapacity, senseCachingMode } from './scsi.js';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { formatAddress } from '../src/address.js';
 import { BelayError, toError } from '../src/errors.js';
+import { formatAddress } from '../src/net/address.js';
 import { CHAP_ALGORITHMS, ChapAnswer, checkCredentials } from './chap.js';
 import { Connection, EXCHANGE_TAG, type Timing } from './connection.js';
 import { answerTo, offerOf, termsOf, type Terms } from './negotiation.js';

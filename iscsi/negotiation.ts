@@ -1,5 +1,5 @@
 import { BelayError } from '../src/errors.js';
-import { KIB, MIB } from '../src/units.js';
+import { KIB, MIB } from '../src/util/units.js';
 import { MAX_SEGMENT_BYTES, violation } from './pdu.js';
 import type { Keys } from './text.js';
 import type { Access, Digest } from './uri.js';

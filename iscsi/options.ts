@@ -1,5 +1,5 @@
-import type { Clock } from '../src/clock.js';
-import type { Logger } from '../src/host.js';
+import type { Clock } from '../src/host/clock.js';
+import type { Logger } from '../src/host/host.js';
 import { systemClock } from '../src/system/clock.js';
 import type { Timing } from './connection.js';
 import type { UriOptions } from './uri.js';

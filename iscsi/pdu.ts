@@ -1,7 +1,7 @@
 // A PDU is a 48-byte header, more header segments, a digest, data padded to four bytes, and its digest.
-import { crc32c } from '../src/checksum.js';
 import { BelayError } from '../src/errors.js';
-import { KIB } from '../src/units.js';
+import { crc32c } from '../src/util/checksum.js';
+import { KIB } from '../src/util/units.js';
 
 export const HEADER_BYTES = 48;
 /** The most data that belay takes in one PDU. */

@@ -4,7 +4,7 @@
  * has to zero anyway, that a whole chunk comes back as zeros. Whatever that proof does not cover is read back.
  */
 import { inPieces } from '../src/source/align.js';
-import { MIB } from '../src/units.js';
+import { MIB } from '../src/util/units.js';
 import type { Disk } from './inquiry.js';
 
 const MIN_CHUNK_BYTES = MIB;

@@ -1,6 +1,6 @@
 import type { DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
-import { every } from '../src/clock.js';
 import { BelayError, rethrowBug, toError } from '../src/errors.js';
+import { every } from '../src/host/clock.js';
 import { AlignedDevice } from '../src/source/align.js';
 import type { Fence, SourceFacts, SourceSession } from '../src/source/connector.js';
 import { InFlight } from '../src/source/in-flight.js';

@@ -1,5 +1,5 @@
-import type { Timer } from '../src/clock.js';
 import { BelayError } from '../src/errors.js';
+import type { Timer } from '../src/host/clock.js';
 import { DATA_HAS_STATUS, type Connection, type PduListener } from './connection.js';
 import type { LoggedIn } from './login.js';
 import type { Terms } from './negotiation.js';

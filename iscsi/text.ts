@@ -1,5 +1,5 @@
 // Logins and discovery talk in `key=value` pairs, each ended by a zero byte.
-import { KIB } from '../src/units.js';
+import { KIB } from '../src/util/units.js';
 import { violation, type Pdu } from './pdu.js';
 
 export type Keys = Record<string, string>;

@@ -1,5 +1,5 @@
-import { sleep } from '../src/clock.js';
 import { BelayError, hasCode } from '../src/errors.js';
+import { sleep } from '../src/host/clock.js';
 import type { Command } from './scsi.js';
 import { isInTransition, isWorthRetrying, KEY, senseError, STATUS, type Sense } from './sense.js';
 import type { Outcome, TaskQueue } from './tasks.js';

@@ -1,5 +1,5 @@
-import { formatAddress } from '../src/address.js';
 import { BelayError } from '../src/errors.js';
+import { formatAddress } from '../src/net/address.js';
 
 export interface Portal {
   readonly host: string;

@@ -1,4 +1,4 @@
-import { KIB, MIB } from '../src/units.js';
+import { KIB, MIB } from '../src/util/units.js';
 
 /** Each request is charged this on top of its payload, so the limits on bytes limit requests too. */
 export const REQUEST_COST_BYTES = KIB;

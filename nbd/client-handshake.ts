@@ -1,5 +1,5 @@
 import { BelayError, type ErrorCode } from '../src/errors.js';
-import { KIB } from '../src/units.js';
+import { KIB } from '../src/util/units.js';
 import { counted, Fields, printable, uint16, uint32 } from './fields.js';
 import type { HandshakeStream } from './handshake-stream.js';
 import {

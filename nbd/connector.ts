@@ -1,8 +1,9 @@
 import { connect } from 'node:net';
-import { formatAddress, isLocalAddress, isWildcard, parseAddress, type Address } from '../src/address.js';
 import { DONE } from '../src/block-device.js';
-import type { Timer } from '../src/clock.js';
 import { BelayError } from '../src/errors.js';
+import type { Timer } from '../src/host/clock.js';
+import { formatAddress, isLocalAddress, isWildcard, parseAddress, type Address } from '../src/net/address.js';
+import { Wire } from '../src/net/wire.js';
 import { AlignedDevice } from '../src/source/align.js';
 import type {
   Claim,
@@ -13,7 +14,6 @@ import type {
   SourceSession,
 } from '../src/source/connector.js';
 import { systemClock } from '../src/system/clock.js';
-import { Wire } from '../src/wire.js';
 import { ClientHandshake, type ExportTerms, type StoreFacts } from './client-handshake.js';
 import { HandshakeStream } from './handshake-stream.js';
 import { Pipeline } from './pipeline.js';

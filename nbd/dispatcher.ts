@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { allData, type BlockDevice, DONE, type Extent, type WriteOptions } from '../src/block-device.js';
 import { toError } from '../src/errors.js';
-import type { Wire } from '../src/wire.js';
+import type { Wire } from '../src/net/wire.js';
 import { REQUEST_COST_BYTES } from './allowance.js';
 import { Command, CommandFlag, DATA_CHUNK_BYTES, SIMPLE_BYTES } from './protocol.js';
 import {

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { BelayError, hasCode } from '../src/errors.js';
-import { MIB } from '../src/units.js';
+import { MIB } from '../src/util/units.js';
 import { Fields } from './fields.js';
 import { protocolError } from './protocol.js';
 

@@ -1,9 +1,9 @@
 // Requests that are too long, or that find memory short, are served a piece at a time. Their connection
 // runs nothing else meanwhile, so its own share of memory is free and no other reply can come between.
 import { BLOCK_BYTES, type BlockDevice } from '../src/block-device.js';
-import { Slab } from '../src/slab.js';
-import { MIB } from '../src/units.js';
-import type { Wire } from '../src/wire.js';
+import type { Wire } from '../src/net/wire.js';
+import { Slab } from '../src/util/slab.js';
+import { MIB } from '../src/util/units.js';
 import type { Allowance } from './allowance.js';
 import { CommandFlag, DATA_CHUNK_BYTES, errorOf } from './protocol.js';
 import { ERROR_CHUNK_BYTES, putDataChunk, putErrorChunk, putSimple } from './replies.js';

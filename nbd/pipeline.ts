@@ -1,9 +1,9 @@
 import type { Extent } from '../src/block-device.js';
-import { every, type Timer } from '../src/clock.js';
 import { BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
+import { every, type Timer } from '../src/host/clock.js';
+import type { Wire, WireListener } from '../src/net/wire.js';
 import { systemClock } from '../src/system/clock.js';
-import { MIB } from '../src/units.js';
-import type { Wire, WireListener } from '../src/wire.js';
+import { MIB } from '../src/util/units.js';
 import { Command, Errno, errorOf, REQUEST_BYTES, REQUEST_MAGIC, writeUint64 } from './protocol.js';
 import { ReplyParser, type Awaited } from './reply-parser.js';
 

@@ -1,7 +1,7 @@
 // The NBD project's wire constants. Integers are big-endian.
-import { getU32BE, putU32BE } from '../src/bytes.js';
 import { BelayError, hasCode, type ErrorCode } from '../src/errors.js';
-import { MIB } from '../src/units.js';
+import { getU32BE, putU32BE } from '../src/util/bytes.js';
+import { MIB } from '../src/util/units.js';
 
 export const DEFAULT_PORT = 10809;
 export const MAX_PAYLOAD_BYTES = 32 * MIB;

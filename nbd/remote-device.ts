@@ -7,7 +7,7 @@ import {
 } from '../src/block-device.js';
 import { BelayError } from '../src/errors.js';
 import { writeZeros, type DeviceLimits } from '../src/source/align.js';
-import { KIB, MIB } from '../src/units.js';
+import { KIB, MIB } from '../src/util/units.js';
 import type { ExportTerms } from './client-handshake.js';
 import type { Pipeline } from './pipeline.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';

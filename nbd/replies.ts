@@ -1,8 +1,8 @@
 import type { Extent } from '../src/block-device.js';
-import { getI32BE, putI32BE, putU32BE } from '../src/bytes.js';
-import { Slab } from '../src/slab.js';
-import { KIB } from '../src/units.js';
-import type { Wire } from '../src/wire.js';
+import type { Wire } from '../src/net/wire.js';
+import { getI32BE, putI32BE, putU32BE } from '../src/util/bytes.js';
+import { Slab } from '../src/util/slab.js';
+import { KIB } from '../src/util/units.js';
 import {
   ALLOCATION_CONTEXT_ID,
   Chunk,

@@ -1,5 +1,5 @@
 import type { Extent } from '../src/block-device.js';
-import { KIB } from '../src/units.js';
+import { KIB } from '../src/util/units.js';
 import {
   Chunk,
   CHUNK_BYTES,

@@ -1,5 +1,5 @@
 import type { DeviceInfo } from '../src/block-device.js';
-import { getI32BE, getU16BE, getU32BE } from '../src/bytes.js';
+import { getI32BE, getU16BE, getU32BE } from '../src/util/bytes.js';
 import { Command, CommandFlag, Errno, MAX_PAYLOAD_BYTES, readUint64 } from './protocol.js';
 import type { Cookie } from './replies.js';
 import type { Agreement } from './server-handshake.js';

@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
-import { every } from '../src/clock.js';
 import { BelayError } from '../src/errors.js';
+import { every } from '../src/host/clock.js';
+import { Wire } from '../src/net/wire.js';
 import { systemClock } from '../src/system/clock.js';
-import { Wire } from '../src/wire.js';
 import { HandshakeStream } from './handshake-stream.js';
 import { ServerHandshake, type Agreement, type Offer } from './server-handshake.js';
 import { Transmission, type TransmissionHost } from './transmission.js';

@@ -1,7 +1,7 @@
 import type { BlockDevice, DeviceInfo } from '../src/block-device.js';
 import { BLOCK_BYTES } from '../src/block-device.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
-import { KIB } from '../src/units.js';
+import { KIB } from '../src/util/units.js';
 import { counted, Fields, printable, uint16, uint32, uint64 } from './fields.js';
 import type { HandshakeStream } from './handshake-stream.js';
 import {

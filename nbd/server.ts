@@ -1,11 +1,11 @@
 import { createServer, type Server, type Socket } from 'node:net';
-import { formatAddress, parseAddress } from '../src/address.js';
 import type { BlockDevice } from '../src/block-device.js';
 import { adviceOn, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
-import type { Logger } from '../src/host.js';
+import type { Logger } from '../src/host/host.js';
+import { formatAddress, parseAddress } from '../src/net/address.js';
+import { listenOn } from '../src/net/listen.js';
+import { takesReservedDescriptor } from '../src/net/port-share.js';
 import { systemClock } from '../src/system/clock.js';
-import { takesReservedDescriptor } from '../src/system/port-share.js';
-import { listenOn } from '../src/system/listen.js';
 import { SharedMemory } from './allowance.js';
 import { printable } from './fields.js';
 import { Command, MAX_NAME_BYTES } from './protocol.js';

@@ -1,9 +1,9 @@
 import { DONE } from '../src/block-device.js';
-import { getU32BE } from '../src/bytes.js';
 import { rethrowBug } from '../src/errors.js';
-import { keepPolling } from '../src/poll.js';
-import { KIB, MIB } from '../src/units.js';
-import type { Wire, WireListener } from '../src/wire.js';
+import { keepPolling } from '../src/net/poll.js';
+import type { Wire, WireListener } from '../src/net/wire.js';
+import { getU32BE } from '../src/util/bytes.js';
+import { KIB, MIB } from '../src/util/units.js';
 import { Allowance, REQUEST_COST_BYTES, type SharedMemory } from './allowance.js';
 import { costOf, Dispatcher } from './dispatcher.js';
 import {

@@ -1,5 +1,5 @@
-import type { Address } from '../src/address.js';
 import { BelayError } from '../src/errors.js';
+import type { Address } from '../src/net/address.js';
 import { printable } from './fields.js';
 import { DEFAULT_PORT, MAX_NAME_BYTES } from './protocol.js';
 

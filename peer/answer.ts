@@ -2,7 +2,7 @@ import { createServer, STATUS_CODES, type IncomingMessage, type ServerResponse }
 import type { Socket } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
 import { WebSocketServer } from 'ws';
-import type { Channel, Service } from '../src/transport.js';
+import type { Channel, Service } from '../src/host/transport.js';
 import { BulkChannel } from './bulk-channel.js';
 import {
   CHANNEL_PATH,

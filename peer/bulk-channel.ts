@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
-import { getU32BE, putU32BE } from '../src/bytes.js';
-import { MAX_MESSAGE_BYTES } from '../src/transport.js';
-import { MIB } from '../src/units.js';
-import { Wire } from '../src/wire.js';
+import { MAX_MESSAGE_BYTES } from '../src/host/transport.js';
+import { Wire } from '../src/net/wire.js';
+import { getU32BE, putU32BE } from '../src/util/bytes.js';
+import { MIB } from '../src/util/units.js';
 import type { PeerSettings } from './options.js';
 import { SocketChannel } from './socket-channel.js';
 

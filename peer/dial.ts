@@ -3,10 +3,10 @@ import { request, type ClientRequest, type IncomingMessage } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
 import { checkServerIdentity, connect as connectTls, TLSSocket } from 'node:tls';
 import { WebSocket } from 'ws';
-import { parseAddress, type Address } from '../src/address.js';
-import { within } from '../src/clock.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
-import type { Channel, Service } from '../src/transport.js';
+import { within } from '../src/host/clock.js';
+import type { Channel, Service } from '../src/host/transport.js';
+import { parseAddress, type Address } from '../src/net/address.js';
 import { BulkChannel } from './bulk-channel.js';
 import {
   CHANNEL_PATH,

@@ -10,7 +10,7 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import { BelayError, type ErrorCode } from '../src/errors.js';
-import type { Service } from '../src/transport.js';
+import type { Service } from '../src/host/transport.js';
 
 export const HANDSHAKE_VERSION = '1';
 export const HELLO_PATH = '/hello';

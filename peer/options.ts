@@ -1,8 +1,8 @@
 import { X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext } from 'node:tls';
-import type { Clock } from '../src/clock.js';
 import { BelayError, messageOf } from '../src/errors.js';
-import type { Logger } from '../src/host.js';
+import type { Clock } from '../src/host/clock.js';
+import type { Logger } from '../src/host/host.js';
 import { systemClock } from '../src/system/clock.js';
 
 /** The contents of PEM files. The fields are read for each connection, so that they can be renewed. */

@@ -1,10 +1,10 @@
 import { createServer, type Socket } from 'node:net';
-import { formatAddress, isLocalAddress, parseAddress } from '../src/address.js';
-import type { Timer } from '../src/clock.js';
 import { adviceOn, assert, BelayError } from '../src/errors.js';
-import { takesReservedDescriptor } from '../src/system/port-share.js';
-import { listenOn } from '../src/system/listen.js';
-import type { Channel, PeerServer, Service } from '../src/transport.js';
+import type { Timer } from '../src/host/clock.js';
+import type { Channel, PeerServer, Service } from '../src/host/transport.js';
+import { formatAddress, isLocalAddress, parseAddress } from '../src/net/address.js';
+import { listenOn } from '../src/net/listen.js';
+import { takesReservedDescriptor } from '../src/net/port-share.js';
 import { Answer } from './answer.js';
 import { REFUSALS, type Refusal } from './handshake.js';
 import type { PeerSettings } from './options.js';

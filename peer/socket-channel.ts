@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
-import { every, type Timer } from '../src/clock.js';
 import { assert, BelayError } from '../src/errors.js';
-import { lengthOf } from '../src/parts.js';
-import { MAX_MESSAGE_BYTES, type Channel, type ChannelListener } from '../src/transport.js';
-import { formatBytes } from '../src/units.js';
+import { every, type Timer } from '../src/host/clock.js';
+import { MAX_MESSAGE_BYTES, type Channel, type ChannelListener } from '../src/host/transport.js';
+import { lengthOf } from '../src/util/parts.js';
+import { formatBytes } from '../src/util/units.js';
 import type { PeerSettings } from './options.js';
 
 /** What both kinds of channel share: one ending, and the keep-alive. */

@@ -1,4 +1,4 @@
-import type { Transport } from '../src/transport.js';
+import type { Transport } from '../src/host/transport.js';
 import { dial } from './dial.js';
 import { checkOptions, type PeerOptions } from './options.js';
 import { PeerPort } from './port.js';

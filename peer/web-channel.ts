@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
 import { BelayError, hasCode } from '../src/errors.js';
-import { MAX_MESSAGE_BYTES } from '../src/transport.js';
+import { MAX_MESSAGE_BYTES } from '../src/host/transport.js';
 import type { PeerSettings } from './options.js';
 import { SocketChannel } from './socket-channel.js';
 

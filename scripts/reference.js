@@ -2,9 +2,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { format, resolveConfig } from 'prettier';
 import { LATENCY_METRIC, METRICS } from '../dist/admin/metrics.js';
-import { helpOf, spellFlag } from '../dist/cli/settings/flags.js';
-import { COMMON_SETTINGS, SECTIONS, VOLUME_SETTINGS } from '../dist/cli/settings/schema.js';
-import { shownDefault } from '../dist/cli/settings/setting.js';
+import { helpOf, spellFlag } from '../dist/cli/support/flags.js';
+import { COMMON_SETTINGS, SECTIONS, VOLUME_SETTINGS } from '../dist/settings/schema.js';
+import { shownDefault } from '../dist/settings/setting.js';
 
 const PAGE = 'docs/reference.md';
 

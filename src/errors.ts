@@ -101,3 +101,8 @@ export function rethrowBug(error: unknown): void {
   if (error instanceof BrokenInvariant || error instanceof TypeError || error instanceof RangeError)
     throw error;
 }
+
+/** For a setting that cannot be used. */
+export function refuse(message: string): never {
+  throw new BelayError('BAD_SETTING', message);
+}

@@ -1,7 +1,7 @@
 import type { Polls } from '../heartbeat/ballot.js';
+import { openPolls } from '../heartbeat/client/voter-client.js';
 import { mayHaveBeenDropped, obstacleTo, Survey } from '../heartbeat/election.js';
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
-import { openPolls } from '../heartbeat/polls.js';
 import {
   allSeats,
   allVoters,
@@ -10,19 +10,19 @@ import {
   isSettled,
   type VolumeRecord,
 } from '../heartbeat/volume-record.js';
-import type { ReplicaParts, Successor } from '../replica/holder/watch.js';
-import { promote } from '../replica/owner/promote.js';
-import type { FenceCommand } from '../replica/rescue/fence.js';
-import { winEpoch } from '../replica/rescue/subleases.js';
-import { TakeoverMemory } from '../replica/rescue/takeover.js';
-import type { TargetSettings } from '../replica/settings.js';
-import type { Progress } from '../replica/status.js';
+import type { ReplicaParts, Successor } from '../replica/failure-detector.js';
 import { ReplicaTarget } from '../replica/target.js';
+import type { FenceCommand } from '../sources/fence-command.js';
+import type { TargetSettings } from '../src/control/settings.js';
+import type { Progress } from '../src/control/status.js';
 import { BelayError } from '../src/errors.js';
-import type { Host } from '../src/host.js';
-import type { Dialer } from '../src/open-rpc.js';
+import type { Host } from '../src/host/host.js';
+import type { PeerServer } from '../src/host/transport.js';
+import type { Dialer } from '../src/net/open-rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
-import type { PeerServer } from '../src/transport.js';
+import { promote } from './promotion/promote.js';
+import { winEpoch } from './promotion/subleases.js';
+import { TakeoverMemory } from './promotion/takeover.js';
 import { Role } from './role.js';
 
 export interface TakeoverHooks {

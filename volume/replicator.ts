@@ -1,34 +1,28 @@
+import { type Fleet, Placer } from '../fleet/placer.js';
 import type { Polls } from '../heartbeat/ballot.js';
-import { openPolls } from '../heartbeat/polls.js';
-import type { Tenure } from '../heartbeat/tenure.js';
+import { openPolls } from '../heartbeat/client/voter-client.js';
+import type { Tenure } from '../heartbeat/lease.js';
 import { ETCD_ADDRESS, isSettled, type Sharing, type VolumeRecord } from '../heartbeat/volume-record.js';
-import { type Fleet, Placer } from '../replica/fleet/placer.js';
-import { assembleCache, warmSeal } from '../replica/owner/assembly.js';
-import { Candidacy } from '../replica/owner/candidacy.js';
-import { Circle } from '../replica/owner/circle.js';
-import type { VolumeContext } from '../replica/owner/context.js';
-import { type DiskProbe, HUNG_DISK } from '../replica/owner/disk-probe.js';
-import { NotYet, promote } from '../replica/owner/promote.js';
-import { release } from '../replica/owner/release.js';
-import {
-  blockedChangeOf,
-  memberFigures,
-  placementOf,
-  stallOf,
-  volumeFigures,
-} from '../replica/owner/report.js';
-import { Roster } from '../replica/owner/roster.js';
-import { verify } from '../replica/owner/verify.js';
-import type { FenceCommand } from '../replica/rescue/fence.js';
-import { TakeoverMemory } from '../replica/rescue/takeover.js';
-import type { CircleChange, Tunables } from '../replica/settings.js';
-import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../replica/status.js';
+import type { FenceCommand } from '../sources/fence-command.js';
 import { DONE } from '../src/block-device.js';
-import { sleep } from '../src/clock.js';
-import type { Cache } from '../src/dirty/cache.js';
+import type { Cache } from '../src/cache/cache.js';
+import type { CircleChange, Tunables } from '../src/control/settings.js';
+import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug, toError } from '../src/errors.js';
+import { sleep } from '../src/host/clock.js';
 import { openCleanReader, type OpenCleanReader } from '../src/read-cache/open.js';
-import { Waiters } from '../src/waiters.js';
+import { Waiters } from '../src/util/waiters.js';
+import { assembleCache, warmSeal } from './owner/assembly.js';
+import { Circle } from './owner/circle.js';
+import type { VolumeContext } from './owner/context.js';
+import { type DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
+import { release } from './owner/release.js';
+import { blockedChangeOf, memberFigures, placementOf, stallOf, volumeFigures } from './owner/report.js';
+import { verify } from './owner/verify.js';
+import { Roster } from './owner/wanted-members.js';
+import { Candidacy } from './promotion/candidacy.js';
+import { NotYet, promote } from './promotion/promote.js';
+import { TakeoverMemory } from './promotion/takeover.js';
 import type { Role } from './role.js';
 
 const RETRY_MS = 100;

@@ -15,13 +15,13 @@
 //   any                                   end          ended          later events are ignored
 //
 // A `belay serve` starts as a candidate, and a `belay replica` as a replica.
-import type { Uplink } from '../coop/share/uplink.js';
-import type { Tenure } from '../heartbeat/tenure.js';
-import type { Circle } from '../replica/owner/circle.js';
-import type { PromotionStep } from '../replica/owner/promote.js';
-import type { Ending } from '../replica/owner/report.js';
-import type { Cache } from '../src/dirty/cache.js';
+import type { Tenure } from '../heartbeat/lease.js';
+import type { Cache } from '../src/cache/cache.js';
 import { assert, BelayError } from '../src/errors.js';
+import type { Circle } from './owner/circle.js';
+import type { Ending } from './owner/report.js';
+import type { PromotionStep } from './promotion/promote.js';
+import type { Uplink } from './shared/uplink.js';
 
 /** `cache` is there once this process has served from it. Only then may its log go on after a takeover (rule 9). */
 export type RoleState = Readonly<

@@ -1,18 +1,18 @@
-import { ShareContext, type ShareHooks } from '../coop/share/context.js';
-import { Lineage } from '../coop/share/lineage.js';
-import { sharerStatus } from '../coop/share/report.js';
-import { CacheFolder } from '../replica/owner/cache-folder.js';
-import { lookAtSource, VolumeContext } from '../replica/owner/context.js';
-import { DiskProbe } from '../replica/owner/disk-probe.js';
-import type { CircleChange, Tunables, VolumeSettings } from '../replica/settings.js';
-import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../replica/status.js';
 import type { BlockDevice } from '../src/block-device.js';
-import { every, type Timer } from '../src/clock.js';
+import type { CircleChange, Tunables, VolumeSettings } from '../src/control/settings.js';
+import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { assert, BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
-import type { Host } from '../src/host.js';
+import { every, type Timer } from '../src/host/clock.js';
+import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
+import { CacheFolder } from './folder/cache-folder.js';
+import { lookAtSource, VolumeContext } from './owner/context.js';
+import { DiskProbe } from './owner/disk-probe.js';
 import { Replicator, type ReplicatorHooks } from './replicator.js';
 import { NEW_CANDIDATE, Role } from './role.js';
+import { ShareContext, type ShareHooks } from './shared/context.js';
+import { Lineage } from './shared/lineage.js';
+import { sharerStatus } from './shared/report.js';
 import { type HandoverReport, Sharing } from './sharing.js';
 
 const TICK_MS = 100;

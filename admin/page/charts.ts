@@ -1,5 +1,5 @@
 import type Plot from 'uplot';
-import { formatBytes } from '../../src/units.js';
+import { formatBytes } from '../../src/util/units.js';
 import type { Point, Sample } from '../report.js';
 import { byId, html } from './dom.js';
 

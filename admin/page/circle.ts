@@ -1,5 +1,5 @@
-import type { HeldVolumeStatus, VolumeStatus } from '../../replica/status.js';
-import { formatBytes } from '../../src/units.js';
+import type { HeldVolumeStatus, VolumeStatus } from '../../src/control/status.js';
+import { formatBytes } from '../../src/util/units.js';
 import type { Judged, Level } from '../report.js';
 import { svg } from './dom.js';
 

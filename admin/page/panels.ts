@@ -1,4 +1,4 @@
-import type { Progress } from '../../replica/status.js';
+import type { Progress } from '../../src/control/status.js';
 import type { LogEvent, Verdict } from '../report.js';
 import type { Fact } from '../wording.js';
 import { byId, html, show } from './dom.js';

@@ -1,15 +1,15 @@
 import { spawn } from 'node:child_process';
+import { NbdDevices } from '../../daemon/attach/devices.js';
+import { becomeIoFlusher } from '../../daemon/attach/io-flusher.js';
+import { Keeper } from '../../daemon/attach/keeper.js';
+import { negotiate } from '../../daemon/attach/kernel-socket.js';
+import { checkLineage } from '../../daemon/attach/lineage.js';
+import { lookAt, withRealName } from '../../daemon/attach/real-name.js';
+import { address, duration, text, toggle } from '../../settings/kinds.js';
+import { nbdDevice, SERVE_SETTINGS, TLS_SETTINGS, tlsPathsOf } from '../../settings/schema.js';
+import { withDefault } from '../../settings/setting.js';
 import { rethrowBug } from '../../src/errors.js';
-import { NbdDevices } from '../attach/devices.js';
-import { becomeIoFlusher } from '../attach/io-flusher.js';
-import { Keeper } from '../attach/keeper.js';
-import { negotiate } from '../attach/kernel-socket.js';
-import { checkLineage } from '../attach/lineage.js';
-import { lookAt, withRealName } from '../attach/real-name.js';
-import { defineCommand } from '../command.js';
-import { address, duration, text, toggle } from '../settings/kinds.js';
-import { nbdDevice, SERVE_SETTINGS, TLS_SETTINGS, tlsPathsOf } from '../settings/schema.js';
-import { withDefault } from '../settings/setting.js';
+import { defineCommand } from '../support/command.js';
 import { plainLogger } from '../terminal/output.js';
 
 export default defineCommand({

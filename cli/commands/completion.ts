@@ -1,7 +1,7 @@
-import { type CommandEntry, defineCommand } from '../command.js';
-import { flagsOf } from '../settings/flags.js';
-import { choice } from '../settings/kinds.js';
-import { required } from '../settings/setting.js';
+import { choice } from '../../settings/kinds.js';
+import { required } from '../../settings/setting.js';
+import { type CommandEntry, defineCommand } from '../support/command.js';
+import { flagsOf } from '../support/flags.js';
 
 interface Completable {
   readonly name: string;

@@ -1,19 +1,19 @@
 import { certificateFindings } from '../../admin/certificates.js';
 import { counted } from '../../admin/wording.js';
-import { hasCode, messageOf } from '../../src/errors.js';
-import { defineCommand } from '../command.js';
-import { type DaemonValues, Trust } from '../daemon/trust.js';
-import { printable } from '../redact.js';
-import { checkCaching, peerAddressOf } from '../settings/caching.js';
-import { type FileLayers, layersOfSection, readConfigFile } from '../settings/file.js';
-import { path, refuse } from '../settings/kinds.js';
-import { resolveSettings } from '../settings/layers.js';
-import { type Section, SECTIONS, VOLUME_SETTINGS } from '../settings/schema.js';
-import { ambient, type Settings, withDefault } from '../settings/setting.js';
-import { misspeltVariables } from '../settings/variables.js';
-import { checkFleetChoice, volumesOf } from '../settings/volumes.js';
-import { connectorOf, volumeConnectorOf } from '../sources/connect.js';
-import { storeFolderOf } from '../settings/store-folder.js';
+import { storeFolderOf } from '../../daemon/store-folder.js';
+import { type DaemonValues, Trust } from '../../daemon/trust.js';
+import { checkCaching, peerAddressOf } from '../../settings/caching.js';
+import { type FileLayers, layersOfSection, readConfigFile } from '../../settings/file.js';
+import { path } from '../../settings/kinds.js';
+import { resolveSettings } from '../../settings/layers.js';
+import { type Section, SECTIONS, VOLUME_SETTINGS } from '../../settings/schema.js';
+import { ambient, type Settings, withDefault } from '../../settings/setting.js';
+import { misspeltVariables } from '../../settings/variables.js';
+import { checkFleetChoice, volumesOf } from '../../settings/volumes.js';
+import { connectorOf, volumeConnectorOf } from '../../sources/connect.js';
+import { hasCode, messageOf, refuse } from '../../src/errors.js';
+import { printable } from '../../src/util/redact.js';
+import { defineCommand } from '../support/command.js';
 import { plainLogger } from '../terminal/output.js';
 
 /** The keys that differ from their defaults, as they were understood. */

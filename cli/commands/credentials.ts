@@ -1,8 +1,8 @@
 import { basename } from 'node:path';
 import { generateCredentials } from '../../peer/credentials.js';
-import { defineCommand } from '../command.js';
-import { list, path, text } from '../settings/kinds.js';
-import { required, withDefault } from '../settings/setting.js';
+import { list, path, text } from '../../settings/kinds.js';
+import { required, withDefault } from '../../settings/setting.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: {

@@ -1,9 +1,9 @@
-import { BelayError } from '../../src/errors.js';
-import { NbdDevices } from '../attach/devices.js';
-import { defineCommand } from '../command.js';
-import { refuse, toggle } from '../settings/kinds.js';
-import { nbdDevice } from '../settings/schema.js';
-import { required, withDefault } from '../settings/setting.js';
+import { NbdDevices } from '../../daemon/attach/devices.js';
+import { toggle } from '../../settings/kinds.js';
+import { nbdDevice } from '../../settings/schema.js';
+import { required, withDefault } from '../../settings/setting.js';
+import { BelayError, refuse } from '../../src/errors.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: {

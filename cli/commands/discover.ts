@@ -1,12 +1,12 @@
 import type { Fact } from '../../admin/wording.js';
 import { discover, type FoundDisk, type FoundTarget } from '../../iscsi/discover.js';
-import { formatBytes } from '../../src/units.js';
-import { defineCommand } from '../command.js';
-import { printable } from '../redact.js';
-import { text, toggle } from '../settings/kinds.js';
-import { CHAP_SETTINGS } from '../settings/schema.js';
-import { required, withDefault } from '../settings/setting.js';
-import { readChapPasswords } from '../sources/credentials.js';
+import { text, toggle } from '../../settings/kinds.js';
+import { CHAP_SETTINGS } from '../../settings/schema.js';
+import { required, withDefault } from '../../settings/setting.js';
+import { readChapPasswords } from '../../settings/source-credentials.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
+import { defineCommand } from '../support/command.js';
 import { emphasise, factLines, printJson } from '../terminal/output.js';
 
 function describeDisk({ sizeBytes, sectorBytes, model, reservation }: FoundDisk): string {

@@ -1,8 +1,8 @@
 import type { DrainResult } from '../../admin/action.js';
-import { formatBytes } from '../../src/units.js';
-import { adminClientOf, CHANGE_SETTINGS } from '../admin-access.js';
-import { defineCommand } from '../command.js';
-import { withProgress } from '../terminal/progress.js';
+import { withProgress } from '../../admin/progress.js';
+import { formatBytes } from '../../src/util/units.js';
+import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: CHANGE_SETTINGS,

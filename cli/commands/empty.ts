@@ -1,14 +1,14 @@
 import { counted } from '../../admin/wording.js';
-import { haveHeard, peersNamed, setEmptying, volumesOn } from '../../replica/fleet/emptying.js';
-import { sleep } from '../../src/clock.js';
-import { BelayError } from '../../src/errors.js';
+import { haveHeard, peersNamed, setEmptying, volumesOn } from '../../fleet/evacuation.js';
+import { openEtcd } from '../../settings/etcd.js';
+import { ETCD_SETTINGS } from '../../settings/fleet.js';
+import { duration, text, toggle } from '../../settings/kinds.js';
+import { required, withDefault } from '../../settings/setting.js';
+import { BelayError, refuse } from '../../src/errors.js';
+import { sleep } from '../../src/host/clock.js';
 import { systemClock } from '../../src/system/clock.js';
-import { defineCommand } from '../command.js';
-import { openEtcd } from '../etcd.js';
-import { printable } from '../redact.js';
-import { ETCD_SETTINGS } from '../settings/fleet.js';
-import { duration, refuse, text, toggle } from '../settings/kinds.js';
-import { required, withDefault } from '../settings/setting.js';
+import { printable } from '../../src/util/redact.js';
+import { defineCommand } from '../support/command.js';
 import { plainLogger } from '../terminal/output.js';
 
 const LOOK_PERIOD_MS = 500;

@@ -1,11 +1,11 @@
+import { withProgress } from '../../admin/progress.js';
+import { text } from '../../settings/kinds.js';
+import { required } from '../../settings/setting.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
 import type { HandoverReport } from '../../volume/sharing.js';
-import { formatBytes } from '../../src/units.js';
-import { adminClientOf, CHANGE_SETTINGS } from '../admin-access.js';
-import { defineCommand } from '../command.js';
-import { printable } from '../redact.js';
-import { text } from '../settings/kinds.js';
-import { required } from '../settings/setting.js';
-import { withProgress } from '../terminal/progress.js';
+import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: {

@@ -1,8 +1,8 @@
-import { inspectFolder } from '../../replica/offline.js';
-import { defineCommand } from '../command.js';
-import { systemHost } from '../host.js';
-import { existingFolder, toggle } from '../settings/kinds.js';
-import { required, withDefault } from '../settings/setting.js';
+import { systemHost } from '../../daemon/host.js';
+import { existingFolder, toggle } from '../../settings/kinds.js';
+import { required, withDefault } from '../../settings/setting.js';
+import { inspectFolder } from '../../volume/offline/inspect.js';
+import { defineCommand } from '../support/command.js';
 import { renderFolder } from '../terminal/folder.js';
 import { plainLogger, printJson } from '../terminal/output.js';
 

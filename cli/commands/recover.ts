@@ -1,21 +1,22 @@
-import { discardSetAside, recoverFolder } from '../../replica/offline.js';
+import { withProgress } from '../../admin/progress.js';
+import { systemHost } from '../../daemon/host.js';
+import { openEtcd } from '../../settings/etcd.js';
+import { ETCD_SETTINGS } from '../../settings/fleet.js';
+import { existingFolder, text, toggle } from '../../settings/kinds.js';
+import { COMMON_SETTINGS, SOURCE_SETTINGS } from '../../settings/schema.js';
+import { readSecretFile } from '../../settings/secret-file.js';
+import { flagOnly, optional, required, withDefault } from '../../settings/setting.js';
+import { readSourceCredentials } from '../../settings/source-credentials.js';
+import { source } from '../../settings/source-kind.js';
+import { connectorOf } from '../../sources/connect.js';
+import { withStripes } from '../../sources/striped.js';
 import { BelayError } from '../../src/errors.js';
-import { withStripes } from '../../src/source/striped.js';
-import { formatBytes } from '../../src/units.js';
-import { defineCommand } from '../command.js';
-import { openEtcd } from '../etcd.js';
-import { systemHost } from '../host.js';
-import { printable } from '../redact.js';
-import { ETCD_SETTINGS } from '../settings/fleet.js';
-import { existingFolder, text, toggle } from '../settings/kinds.js';
-import { COMMON_SETTINGS, SOURCE_SETTINGS } from '../settings/schema.js';
-import { readSecretFile } from '../settings/secret-file.js';
-import { flagOnly, optional, required, withDefault } from '../settings/setting.js';
-import { source } from '../settings/source-kind.js';
-import { connectorOf } from '../sources/connect.js';
-import { readSourceCredentials } from '../sources/credentials.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
+import { discardSetAside } from '../../volume/offline/discard.js';
+import { recoverFolder } from '../../volume/offline/recover.js';
+import { defineCommand } from '../support/command.js';
 import { plainLogger } from '../terminal/output.js';
-import { withProgress } from '../terminal/progress.js';
 
 export default defineCommand({
   settings: {

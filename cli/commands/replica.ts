@@ -1,8 +1,8 @@
-import { defineCommand } from '../command.js';
-import { runDaemon } from '../daemon/daemon.js';
-import { startTarget } from '../daemon/target.js';
-import { CONFIG_SETTING, REPLICA_SETTINGS } from '../settings/schema.js';
-import { takeoverHooks } from '../sources/takeover.js';
+import { runDaemon } from '../../daemon/daemon.js';
+import { takeoverHooks } from '../../daemon/takeover.js';
+import { startTarget } from '../../daemon/target.js';
+import { CONFIG_SETTING, REPLICA_SETTINGS } from '../../settings/schema.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: { ...CONFIG_SETTING, ...REPLICA_SETTINGS },

@@ -1,12 +1,12 @@
+import { NbdDevices } from '../../daemon/attach/devices.js';
+import { type Daemon, runDaemon } from '../../daemon/daemon.js';
+import { Peering } from '../../daemon/peering.js';
+import { Serving } from '../../daemon/serving.js';
+import { checkCaching } from '../../settings/caching.js';
+import { CONFIG_SETTING, SERVE_SETTINGS } from '../../settings/schema.js';
+import { checkFleetChoice, volumesOf } from '../../settings/volumes.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
-import { NbdDevices } from '../attach/devices.js';
-import { defineCommand } from '../command.js';
-import { type Daemon, runDaemon } from '../daemon/daemon.js';
-import { Peering } from '../daemon/peering.js';
-import { Serving } from '../daemon/serving.js';
-import { checkCaching } from '../settings/caching.js';
-import { CONFIG_SETTING, SERVE_SETTINGS } from '../settings/schema.js';
-import { checkFleetChoice, volumesOf } from '../settings/volumes.js';
+import { defineCommand } from '../support/command.js';
 
 async function detachOrWait({ log, stops }: Daemon, serving: Serving): Promise<void> {
   const obstacle = await serving.detach();

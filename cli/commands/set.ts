@@ -1,7 +1,7 @@
-import { adminClientOf, CHANGE_SETTINGS } from '../admin-access.js';
-import { defineCommand } from '../command.js';
-import { refuse } from '../settings/kinds.js';
-import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
+import { CIRCLE_SETTINGS, SET_SETTINGS } from '../../settings/schema.js';
+import { refuse } from '../../src/errors.js';
+import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: { ...CHANGE_SETTINGS, ...SET_SETTINGS },

@@ -1,15 +1,16 @@
 import { POLICY_NAMES } from '../../coop/policies.js';
-import { BASIC_WORKLOADS } from '../../coop/simulate/basic-workloads.js';
-import { blast, smallFiles, stripes } from '../../coop/simulate/paper-workloads.js';
-import { REPORTS } from '../../coop/simulate/report.js';
-import { checkTrial, simulate } from '../../coop/simulate/simulation.js';
-import { readTrace } from '../../coop/simulate/trace.js';
-import { dealt, striped, type Workload } from '../../coop/simulate/workload.js';
-import { CHUNK_BYTES } from '../../src/chunks.js';
-import { checkStripeSize } from '../../src/source/striped.js';
-import { defineCommand } from '../command.js';
-import { choice, count, list, path, refuse, size, toggle } from '../settings/kinds.js';
-import { optional, withDefault } from '../settings/setting.js';
+import { BASIC_WORKLOADS } from '../../models/cache/basic-workloads.js';
+import { blast, smallFiles, stripes } from '../../models/cache/paper-workloads.js';
+import { REPORTS } from '../../models/cache/report.js';
+import { checkTrial, simulate } from '../../models/cache/simulation.js';
+import { readTrace } from '../../models/cache/trace.js';
+import { dealt, striped, type Workload } from '../../models/cache/workload.js';
+import { choice, count, list, path, size, toggle } from '../../settings/kinds.js';
+import { optional, withDefault } from '../../settings/setting.js';
+import { checkStripeSize } from '../../sources/striped.js';
+import { refuse } from '../../src/errors.js';
+import { CHUNK_BYTES } from '../../src/util/chunks.js';
+import { defineCommand } from '../support/command.js';
 
 const SPREADABLE = Object.keys(BASIC_WORKLOADS);
 const WORKLOADS = { ...BASIC_WORKLOADS, blast, stripes, 'small-files': smallFiles };

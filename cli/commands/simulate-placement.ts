@@ -1,10 +1,11 @@
-import { DEFAULT_COPIES, MAX_COPIES } from '../../replica/fleet/limits.js';
-import { type Balance, type FleetModel, simulatePlacement } from '../../replica/fleet/simulation.js';
-import { VOLUME_DEFAULTS } from '../../replica/settings.js';
-import { formatBytes, GIB, MIB } from '../../src/units.js';
-import { defineCommand } from '../command.js';
-import { count, duration, refuse, size, toggle } from '../settings/kinds.js';
-import { optional, withDefault } from '../settings/setting.js';
+import { DEFAULT_COPIES, MAX_COPIES } from '../../fleet/limits.js';
+import { type Balance, type FleetModel, simulatePlacement } from '../../models/placement.js';
+import { count, duration, size, toggle } from '../../settings/kinds.js';
+import { optional, withDefault } from '../../settings/setting.js';
+import { VOLUME_DEFAULTS } from '../../src/control/settings.js';
+import { refuse } from '../../src/errors.js';
+import { formatBytes, GIB, MIB } from '../../src/util/units.js';
+import { defineCommand } from '../support/command.js';
 import { printJson, tableLines } from '../terminal/output.js';
 
 const MAX_VOLUMES = 1_000_000;

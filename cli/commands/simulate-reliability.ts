@@ -1,12 +1,12 @@
 import { writeFile } from 'node:fs/promises';
-import { BelayError, messageOf } from '../../src/errors.js';
-import { ASSUMPTIONS, type Risks, YEAR_MS } from '../../src/reliability/model.js';
-import { plotReliability } from '../../src/reliability/plot.js';
-import { type Comparison, type Finding, studyReliability } from '../../src/reliability/study.js';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { defineCommand } from '../command.js';
-import { count, duration, path, refuse, scalar, toggle } from '../settings/kinds.js';
-import { optional, withDefault } from '../settings/setting.js';
+import { ASSUMPTIONS, type Risks, YEAR_MS } from '../../models/reliability/model.js';
+import { plotReliability } from '../../models/reliability/plot.js';
+import { type Comparison, type Finding, studyReliability } from '../../models/reliability/study.js';
+import { count, duration, path, scalar, toggle } from '../../settings/kinds.js';
+import { optional, withDefault } from '../../settings/setting.js';
+import { BelayError, messageOf, refuse } from '../../src/errors.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { defineCommand } from '../support/command.js';
 
 const MAX_YEARS = 1e6;
 

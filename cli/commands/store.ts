@@ -1,14 +1,14 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { Store } from '../../replica/store/store.js';
+import { runDaemon } from '../../daemon/daemon.js';
+import { isSourceLate } from '../../daemon/retry.js';
+import { storeFolderOf } from '../../daemon/store-folder.js';
+import { startTarget } from '../../daemon/target.js';
+import { CONFIG_SETTING, STORE_SETTINGS } from '../../settings/schema.js';
+import { connectorOf } from '../../sources/connect.js';
 import { BelayError } from '../../src/errors.js';
-import { defineCommand } from '../command.js';
-import { runDaemon } from '../daemon/daemon.js';
-import { isSourceLate } from '../daemon/retry.js';
-import { startTarget } from '../daemon/target.js';
-import { CONFIG_SETTING, STORE_SETTINGS } from '../settings/schema.js';
-import { storeFolderOf } from '../settings/store-folder.js';
-import { connectorOf } from '../sources/connect.js';
+import { Store } from '../../store/store.js';
+import { defineCommand } from '../support/command.js';
 
 function noSource(): never {
   throw new BelayError('DENIED', 'The witness of a store holds no data, and writes to no source.');

@@ -1,17 +1,17 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { StopRequests } from '../../daemon/stop-requests.js';
 import { DEFAULT_PORT } from '../../nbd/protocol.js';
+import { count, path, size } from '../../settings/kinds.js';
+import { SOURCE_SETTINGS, TUNABLE_SETTINGS, VOLUME_SETTINGS } from '../../settings/schema.js';
+import { optional, variableOf, withDefault } from '../../settings/setting.js';
+import { source } from '../../settings/source-kind.js';
+import { defaultVolumeName, withoutCredentials } from '../../sources/locate.js';
 import { BelayError, messageOf } from '../../src/errors.js';
-import { GIB, MIB } from '../../src/units.js';
-import { defineCommand } from '../command.js';
-import { StopRequests } from '../daemon/stop-requests.js';
+import { GIB, MIB } from '../../src/util/units.js';
 import type { Ports } from '../local/child.js';
 import { createSparseFile, LocalCircle, PORT_COUNT, type Role } from '../local/circle.js';
-import { count, path, size } from '../settings/kinds.js';
-import { SOURCE_SETTINGS, TUNABLE_SETTINGS, VOLUME_SETTINGS } from '../settings/schema.js';
-import { optional, variableOf, withDefault } from '../settings/setting.js';
-import { source } from '../settings/source-kind.js';
-import { defaultVolumeName, withoutCredentials } from '../sources/locate.js';
+import { defineCommand } from '../support/command.js';
 import { emphasise, factLines } from '../terminal/output.js';
 
 const { attach, 'block-size': blockSize, 'heartbeat-timeout': heartbeatTimeout } = VOLUME_SETTINGS;

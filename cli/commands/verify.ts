@@ -1,10 +1,10 @@
+import { withProgress } from '../../admin/progress.js';
 import { counted } from '../../admin/wording.js';
-import type { VerifyReport } from '../../replica/status.js';
-import { formatBytes } from '../../src/units.js';
-import { adminClientOf, CHANGE_SETTINGS } from '../admin-access.js';
-import { defineCommand } from '../command.js';
-import { printable } from '../redact.js';
-import { withProgress } from '../terminal/progress.js';
+import type { VerifyReport } from '../../src/control/status.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
+import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
+import { defineCommand } from '../support/command.js';
 
 export default defineCommand({
   settings: CHANGE_SETTINGS,

@@ -1,8 +1,8 @@
 import type { Fact } from '../../admin/wording.js';
 import { counted } from '../../admin/wording.js';
-import type { FolderReport, LogReport, VolumeReport } from '../../replica/offline.js';
-import { formatBytes } from '../../src/units.js';
-import { printable } from '../redact.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
+import type { FolderReport, LogReport, VolumeReport } from '../../volume/offline/inspect.js';
 import { emphasise, factLines } from './output.js';
 
 function factsOfVolume({ state, epoch, source, owner, voters, inSync, unprotected }: VolumeReport): Fact[] {

@@ -1,8 +1,8 @@
 import { styleText } from 'node:util';
 import type { Level } from '../../admin/report.js';
 import type { Fact } from '../../admin/wording.js';
-import type { Logger } from '../../src/host.js';
-import { printable, redact } from '../redact.js';
+import type { Logger } from '../../src/host/host.js';
+import { printable, redact } from '../../src/util/redact.js';
 
 const COLOURS = { ok: 'green', warning: 'yellow', critical: 'red' } as const;
 

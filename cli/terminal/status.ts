@@ -1,8 +1,8 @@
 import type { FleetReport, Report, Verdict } from '../../admin/report.js';
 import { type Fact, factsOfDaemon, factsOfHeld, factsOfServed, tablesOfFleet } from '../../admin/wording.js';
-import type { VolumeStatus } from '../../replica/status.js';
-import { formatBytes } from '../../src/units.js';
-import { printable } from '../redact.js';
+import type { VolumeStatus } from '../../src/control/status.js';
+import { printable } from '../../src/util/redact.js';
+import { formatBytes } from '../../src/util/units.js';
 import { emphasise, factLines, tableLines } from './output.js';
 
 function verdictLine({ level, headline, detail }: Verdict): string {

@@ -1,5 +1,5 @@
-import { CHUNK_BLOCKS } from '../../src/chunks.js';
-import type { Policy, Slots } from '../../src/policy/policy.js';
+import type { Policy, Slots } from '../../src/read-cache/policy/policy.js';
+import { CHUNK_BLOCKS } from '../../src/util/chunks.js';
 import { AGGREGATION_MS, type CacheEvent, type EventKind } from './events.js';
 import { BROKEN, COMPLETE, Segments, type Usage } from './segments.js';
 

@@ -1,6 +1,6 @@
-import { SlotLists } from '../../src/policy/slot-lists.js';
-import { SlotPool } from '../../src/policy/slot-pool.js';
-import { SlotTable } from '../../src/slot-table.js';
+import { SlotLists } from '../../src/read-cache/policy/slot-lists.js';
+import { SlotPool } from '../../src/read-cache/policy/slot-pool.js';
+import { SlotTable } from '../../src/util/slot-table.js';
 
 const DECAY_PERIOD_MS = 60_000;
 const DECAY = 0.8;

@@ -1,13 +1,13 @@
 import { z } from 'zod';
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { CHUNK_BYTES } from '../../src/chunks.js';
-import type { StripeCounts } from '../../src/clean-reader.js';
-import type { Clock, Timer } from '../../src/clock.js';
 import { rethrowBug } from '../../src/errors.js';
-import type { Slots } from '../../src/policy/policy.js';
-import { method } from '../../src/rpc.js';
-import type { Mesh } from '../mesh.js';
-import type { Peer } from '../peer.js';
+import type { Clock, Timer } from '../../src/host/clock.js';
+import { method } from '../../src/net/rpc.js';
+import type { StripeCounts } from '../../src/read-cache/clean-reader.js';
+import type { Slots } from '../../src/read-cache/policy/policy.js';
+import { CHUNK_BYTES } from '../../src/util/chunks.js';
+import type { Mesh } from '../mesh/mesh.js';
+import type { Peer } from '../mesh/peer.js';
 import { C2pPolicy, type StripeContext } from './c2p-policy.js';
 import {
   AGGREGATION_MS,

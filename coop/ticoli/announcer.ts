@@ -1,8 +1,8 @@
-import { type Clock, sleep } from '../../src/clock.js';
+import { type Clock, sleep } from '../../src/host/clock.js';
 import type { BlockMap } from '../../src/read-cache/block-map.js';
-import type { Mesh } from '../mesh.js';
-import type { Peer } from '../peer.js';
-import type { HashRing } from '../ring.js';
+import type { Mesh } from '../mesh/mesh.js';
+import type { Peer } from '../mesh/peer.js';
+import type { HashRing } from '../mesh/ring.js';
 import { ANNOUNCE, directoryOf, MAX_ANNOUNCED_CHUNKS, WITHDRAW } from './protocol.js';
 
 /** For each directory. What is dropped beyond this costs a hint. */

@@ -1,10 +1,10 @@
-import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, forEachRun } from '../../src/chunks.js';
-import type { Origin } from '../../src/clean-reader.js';
-import type { Host } from '../../src/host.js';
-import { allFinished } from '../../src/in-parallel.js';
-import type { Mesh } from '../mesh.js';
-import type { Peer } from '../peer.js';
-import { Recent } from '../recent.js';
+import type { Host } from '../../src/host/host.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
+import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, forEachRun } from '../../src/util/chunks.js';
+import { allFinished } from '../../src/util/in-parallel.js';
+import type { Mesh } from '../mesh/mesh.js';
+import type { Peer } from '../mesh/peer.js';
+import { Recent } from '../mesh/recent.js';
 import { checksumOf, directoryOf, LOOK_UP, READ, REGION_CHUNKS } from './protocol.js';
 
 /** A peer takes a tenth of a second to say that a chunk is still coming, so this is about two seconds. */

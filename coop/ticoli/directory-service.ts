@@ -1,6 +1,6 @@
-import type { Host } from '../../src/host.js';
-import type { Caller, Mesh } from '../mesh.js';
-import { Recent } from '../recent.js';
+import type { Host } from '../../src/host/host.js';
+import type { Caller, Mesh } from '../mesh/mesh.js';
+import { Recent } from '../mesh/recent.js';
 import { Directory } from './directory.js';
 import { ANNOUNCE, LOOK_UP, MAX_HOLDERS_TRIED, WITHDRAW } from './protocol.js';
 

@@ -1,6 +1,6 @@
-import { SlotLists } from '../../src/policy/slot-lists.js';
-import { SlotPool } from '../../src/policy/slot-pool.js';
-import { SlotTable } from '../../src/slot-table.js';
+import { SlotLists } from '../../src/read-cache/policy/slot-lists.js';
+import { SlotPool } from '../../src/read-cache/policy/slot-pool.js';
+import { SlotTable } from '../../src/util/slot-table.js';
 
 /** Chunks with more copies than this count as equally rich. */
 const MAX_WEALTH = 255;

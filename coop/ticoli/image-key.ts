@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import type { Origin } from '../../src/clean-reader.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
 
 /** Partition tables and superblocks lie here, and change with nearly every mount. */
 const HEAD_BLOCKS = 16;

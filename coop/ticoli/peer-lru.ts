@@ -1,5 +1,5 @@
-import type { Policy, Slots } from '../../src/policy/policy.js';
-import { SlotLists } from '../../src/policy/slot-lists.js';
+import type { Policy, Slots } from '../../src/read-cache/policy/policy.js';
+import { SlotLists } from '../../src/read-cache/policy/slot-lists.js';
 
 /** How often a last copy is passed on before it is dropped, unless somebody reads it. */
 export const MAX_FORWARDS = 2;

@@ -1,11 +1,11 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/chunks.js';
-import type { Origin } from '../../src/clean-reader.js';
 import { rethrowBug } from '../../src/errors.js';
-import type { Host } from '../../src/host.js';
-import { allFinished } from '../../src/in-parallel.js';
+import type { Host } from '../../src/host/host.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
-import type { Mesh } from '../mesh.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
+import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
+import { allFinished } from '../../src/util/in-parallel.js';
+import type { Mesh } from '../mesh/mesh.js';
 import { imageKeyOf } from './image-key.js';
 import { ADOPT, READ } from './protocol.js';
 import { SharedImage, type SharingCounts } from './shared-image.js';

@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { crc32c } from '../../src/checksum.js';
-import { method } from '../../src/rpc.js';
-import { peerIdSchema } from '../mesh.js';
-import type { Peer } from '../peer.js';
-import type { HashRing } from '../ring.js';
+import { method } from '../../src/net/rpc.js';
+import { crc32c } from '../../src/util/checksum.js';
+import { peerIdSchema } from '../mesh/mesh.js';
+import type { Peer } from '../mesh/peer.js';
+import type { HashRing } from '../mesh/ring.js';
 import { MAX_FORWARDS } from './peer-lru.js';
 
 /** The chunks of a region (1 MiB) have one directory, so a long read makes few look-ups. */

@@ -1,11 +1,11 @@
 import type { z } from 'zod';
-import { CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/chunks.js';
-import type { Origin } from '../../src/clean-reader.js';
-import type { Clock } from '../../src/clock.js';
-import type { Host } from '../../src/host.js';
+import type { Clock } from '../../src/host/clock.js';
+import type { Host } from '../../src/host/host.js';
+import { WithBody } from '../../src/net/rpc.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
-import { WithBody } from '../../src/rpc.js';
-import type { Mesh } from '../mesh.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
+import { CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
+import type { Mesh } from '../mesh/mesh.js';
 import { Announcer } from './announcer.js';
 import { Borrower, type BorrowerCounts } from './borrower.js';
 import { ADOPT, checksumOf, type READ } from './protocol.js';

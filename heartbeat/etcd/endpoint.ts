@@ -2,7 +2,7 @@ import * as http from 'node:http';
 import * as https from 'node:https';
 import { z } from 'zod';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { parseJson } from './etcd.js';
 
 const MAX_REPLY_BYTES = 32 * MIB;

@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { z } from 'zod';
-import { isLocalAddress } from '../../src/address.js';
-import type { Timer } from '../../src/clock.js';
 import { BelayError, hasCode, rethrowBug, toError } from '../../src/errors.js';
-import type { Host } from '../../src/host.js';
+import type { Timer } from '../../src/host/clock.js';
+import type { Host } from '../../src/host/host.js';
+import { isLocalAddress } from '../../src/net/address.js';
 import { Endpoint, type EtcdCredentials } from './endpoint.js';
 import type { Etcd, Stored } from './etcd.js';
 

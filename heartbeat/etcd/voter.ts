@@ -7,10 +7,10 @@
 //
 // Every pulse that was granted took effect before the challenge did, and so was sent before its wait began.
 import { z } from 'zod';
-import { sleep } from '../../src/clock.js';
-import { idSchema } from '../../src/data-folder.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
-import type { Host } from '../../src/host.js';
+import { idSchema } from '../../src/folder/data-folder.js';
+import { sleep } from '../../src/host/clock.js';
+import type { Host } from '../../src/host/host.js';
 import type { Ballot, Vote } from '../ballot.js';
 import { outranks } from '../volume-record.js';
 import { promiseSchema } from '../voter.js';

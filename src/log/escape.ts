@@ -2,7 +2,7 @@
 // with the salt is stored with its first four bytes inverted. A block that started that way by itself is stored as
 // it is. The block's checksum tells the two apart, for a CRC changes with any change within 32 bits.
 import { BLOCK_BYTES } from '../block-device.js';
-import { getU32LE, putU32LE } from '../bytes.js';
+import { getU32LE, putU32LE } from '../util/bytes.js';
 import { crcOfBlock, type WholeRecord } from './record.js';
 
 export class Escaper {

@@ -1,4 +1,4 @@
-import { NumberQueue, partitionPoint } from '../number-queue.js';
+import { NumberQueue, partitionPoint } from '../util/number-queue.js';
 import type { Branded, Epoch, Sequence } from './record.js';
 import type { Segment } from './segment.js';
 

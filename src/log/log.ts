@@ -1,17 +1,16 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { sleep } from '../clock.js';
-import type { DataFolder } from '../data-folder.js';
-import { caughtUp, isPassingShortage, isShortage } from '../disk.js';
 import { assert, BelayError, explain, hasCode, isOutOfSpace, messageOf, rethrowBug } from '../errors.js';
-import type { Host } from '../host.js';
-import { Waiters } from '../waiters.js';
+import type { DataFolder } from '../folder/data-folder.js';
+import { sleep } from '../host/clock.js';
+import { caughtUp, isPassingShortage, isShortage } from '../host/disk.js';
+import type { Host } from '../host/host.js';
+import { Waiters } from '../util/waiters.js';
 import { Layout } from './layout.js';
 import { fileBlockOf, LogReader } from './reader.js';
 import type { LogRecord, Sequence } from './record.js';
 import { type RecoveredLog, recoverLog } from './recovery.js';
-import type { Segment } from './segment.js';
 import { SegmentPool } from './segment-pool.js';
-import { rewriteUnproven, settle } from './settle.js';
+import type { Segment } from './segment.js';
 import {
   ASIDE_PREFIX,
   LOG_PREFIX,
@@ -20,6 +19,7 @@ import {
   removeOrphans,
   type Sample,
 } from './state.js';
+import { rewriteUnproven, settle } from './trim-tail.js';
 
 /** Unsynced records are read whole at a restart, so they are synced unasked beyond these. */
 const MAX_UNSYNCED_MS = 5000;

@@ -1,8 +1,8 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { BelayError, hasCode } from '../errors.js';
-import type { Gap } from './recovery.js';
 import type { Layout, Position, Span } from './layout.js';
 import type { RecordHeader, Sequence, WholeRecord } from './record.js';
+import type { Gap } from './recovery.js';
 import type { PlacedHeader } from './segment.js';
 
 /** Reads a log and changes nothing. What it returns from behind the mark may be stale: callers look again. */

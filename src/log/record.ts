@@ -1,9 +1,9 @@
 // A record is a header and the data blocks that it lists. docs/formats.md has the layout.
 import { BLOCK_BYTES } from '../block-device.js';
-import { getU16LE, getU32LE, getU48LE, putU16LE, putU32LE, putU48LE } from '../bytes.js';
-import { blockChecksum, blocksMatch, crc32c, forEachChecksum } from '../checksum.js';
-import { blocksOf } from '../chunks.js';
 import { assert } from '../errors.js';
+import { getU16LE, getU32LE, getU48LE, putU16LE, putU32LE, putU48LE } from '../util/bytes.js';
+import { blockChecksum, blocksMatch, crc32c, forEachChecksum } from '../util/checksum.js';
+import { blocksOf } from '../util/chunks.js';
 
 /** A plain number fits each brand, but one brand does not fit another. */
 export type Branded<Name extends string> = number & { readonly brand?: Name };

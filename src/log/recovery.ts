@@ -7,10 +7,11 @@
 //   header missing or damaged   a gap, to be fetched from a copy  torn: the log ends before it
 //   at or behind the mark       stale: ignored                    stale: ignored
 import { BLOCK_BYTES } from '../block-device.js';
-import type { Folder } from '../disk.js';
+import { type LogName, parseLogFileName } from '../folder/log-name.js';
+import type { Folder } from '../host/disk.js';
 import { Layout } from './layout.js';
 import { badBlocks, RecordHeader, type Sequence } from './record.js';
-import { type LogName, parseLogFileName, type PlacedHeader, Segment } from './segment.js';
+import { type PlacedHeader, Segment } from './segment.js';
 
 const SCAN_BLOCKS = 2048;
 

@@ -1,5 +1,5 @@
-import type { Clock } from '../clock.js';
 import { rethrowBug } from '../errors.js';
+import type { Clock } from '../host/clock.js';
 import type { LogReader } from './reader.js';
 import { badBlocks, type Sequence } from './record.js';
 

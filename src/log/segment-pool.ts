@@ -1,9 +1,9 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import type { CacheRoom } from '../cache-room.js';
-import { type Folder, isShortage } from '../disk.js';
 import { BelayError, rethrowBug } from '../errors.js';
+import type { LogName } from '../folder/log-name.js';
+import { type Folder, isShortage } from '../host/disk.js';
 import type { Sequence } from './record.js';
-import { type LogName, Segment } from './segment.js';
+import { Segment } from './segment.js';
 
 /** Left free on the file system, so that a full log can still save the clean mark that empties it. */
 const CATALOG_ROOM_BYTES = 2 ** 18;
@@ -21,12 +21,19 @@ function segmentBlocksFor(capacityBytes: number): number {
   return Math.max(2, Math.min(MAX_SEGMENT_BLOCKS, Math.floor(capacityBytes / BLOCK_BYTES / MIN_SEGMENTS)));
 }
 
+/** Space that the log shares with the read cache. */
+export interface SharedRoom {
+  leaves(logBytes: number): boolean;
+  claim(logBytes: number): void;
+  noteUse(segments: number): void;
+}
+
 /** A log's segment files: one active, some sealed, and some free. Files are reused, for that is quicker. */
 export class SegmentPool {
   readonly segmentBlocks: number;
   active: Segment | undefined;
   /** Set if a read cache may use what this log does not. */
-  room: CacheRoom | undefined;
+  private room: SharedRoom | undefined;
   /** Files from a start with larger segments, and by how many bytes they are larger. */
   private readonly oversized = new Map<Segment, number>();
   private sealed: Segment[] = [];
@@ -98,6 +105,10 @@ export class SegmentPool {
   reopen(segment: Segment): void {
     this.sealed = this.sealed.filter((other) => other !== segment);
     this.active = segment;
+  }
+
+  shareRoom(room: SharedRoom): void {
+    this.room = room;
   }
 
   /** Makes `active` a segment with room for the blocks. `beyondCapacity` needs only room on the file system. */

@@ -1,10 +1,11 @@
 // A segment is a file of records, each a header block and its data blocks. Its map is a second file that
 // repeats the headers, so that recovery need not read the data and a damaged header has a spare.
 import { BLOCK_BYTES } from '../block-device.js';
-import { getU32LE, getU48LE, putU32LE, putU48LE } from '../bytes.js';
-import { crc32c } from '../checksum.js';
-import { type DiskFile, type Folder, isShortage } from '../disk.js';
 import { BelayError, hasCode, isOutOfSpace } from '../errors.js';
+import type { LogName } from '../folder/log-name.js';
+import { type DiskFile, type Folder, isShortage } from '../host/disk.js';
+import { getU32LE, getU48LE, putU32LE, putU48LE } from '../util/bytes.js';
+import { crc32c } from '../util/checksum.js';
 import { Escaper } from './escape.js';
 import {
   buildRecord,
@@ -21,26 +22,9 @@ const ENVELOPE_BYTES = 20;
 const MAP_PREFIX_BYTES = 16;
 const MAX_MAP_BYTES = 64 * 2 ** 20;
 
-export interface LogName {
-  readonly volumeId: string;
-  /** Random, and new with every log, so that no block of another log passes for a header. */
-  readonly salt: string;
-}
-
 export interface PlacedHeader {
   readonly header: RecordHeader;
   readonly fileBlock: number;
-}
-
-export interface LogFileName extends LogName {
-  readonly number: number;
-  readonly isMap: boolean;
-}
-
-export function parseLogFileName(file: string): LogFileName | undefined {
-  const match = /^([0-9a-f]{16})\.([0-9a-f]{16})\.(\d{1,9})\.(log|map)$/.exec(file);
-  if (!match) return undefined;
-  return { volumeId: match[1], salt: match[2], number: Number(match[3]), isMap: match[4] === 'map' };
 }
 
 const STALE_RECORD = buildRecord(

@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import type { Catalog } from '../catalog.js';
-import { idSchema } from '../data-folder.js';
-import type { Folder } from '../disk.js';
-import { parseLogFileName } from './segment.js';
+import type { Catalog } from '../folder/catalog.js';
+import { idSchema } from '../folder/data-folder.js';
+import { parseLogFileName } from '../folder/log-name.js';
+import type { Folder } from '../host/disk.js';
 
 export const sequenceSchema = z
   .int()

@@ -1,7 +1,7 @@
-import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf, WHOLE_CHUNK } from '../chunks.js';
-import { ChunkIndex } from '../policy/chunk-index.js';
-import type { MakePolicy } from '../policy/policy.js';
+import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf, WHOLE_CHUNK } from '../util/chunks.js';
 import { FileSpace } from './file-space.js';
+import { ChunkIndex } from './policy/chunk-index.js';
+import type { MakePolicy } from './policy/policy.js';
 
 /** A look-up in the table costs about as much as passing this many slots. */
 const SLOTS_PER_LOOKUP = 8;

@@ -1,8 +1,8 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { CHUNK_BYTES } from '../chunks.js';
-import type { DiskFile, Folder } from '../disk.js';
 import { messageOf, rethrowBug } from '../errors.js';
-import type { Logger } from '../host.js';
+import type { DiskFile, Folder } from '../host/disk.js';
+import type { Logger } from '../host/host.js';
+import { CHUNK_BYTES } from '../util/chunks.js';
 import type { ChunkStore } from './chunk-store.js';
 import { encodeHotList, MAX_HOT_LIST_BYTES } from './hot-list.js';
 import { loadFile, type Saved, type SavedKind, saveFile } from './saved-file.js';

@@ -1,13 +1,12 @@
 import { createHash } from 'node:crypto';
 import { BLOCK_BYTES } from '../block-device.js';
-import type { CacheRoom } from '../cache-room.js';
-import { blocksMatch, forEachChecksum } from '../checksum.js';
-import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, chunkOf } from '../chunks.js';
-import { sleep } from '../clock.js';
-import type { DiskFile } from '../disk.js';
 import { hasCode, messageOf, rethrowBug } from '../errors.js';
-import type { Host } from '../host.js';
-import { allFinished } from '../in-parallel.js';
+import { sleep } from '../host/clock.js';
+import type { DiskFile } from '../host/disk.js';
+import type { Host } from '../host/host.js';
+import { blocksMatch, forEachChecksum } from '../util/checksum.js';
+import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, chunkOf } from '../util/chunks.js';
+import { allFinished } from '../util/in-parallel.js';
 import type { BlockMap } from './block-map.js';
 
 /** Under a millisecond of work. */
@@ -25,7 +24,7 @@ export class ChunkStore {
     private readonly file: DiskFile,
     readonly map: BlockMap,
     private readonly host: Host,
-    private readonly room?: CacheRoom,
+    private readonly room?: { readonly readBytes: number; borrow(): boolean },
   ) {
     this.checksums = new Uint32Array(map.space.maxFrames * CHUNK_BLOCKS);
   }

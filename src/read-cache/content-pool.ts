@@ -1,5 +1,5 @@
-import { CHUNK_BLOCKS } from '../chunks.js';
-import { SlotTable } from '../slot-table.js';
+import { CHUNK_BLOCKS } from '../util/chunks.js';
+import { SlotTable } from '../util/slot-table.js';
 import type { FileSpace } from './file-space.js';
 
 const DIGEST_BYTES = 32;

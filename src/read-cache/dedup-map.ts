@@ -1,8 +1,8 @@
-import { CHUNK_BLOCKS, chunkOf, maskOf } from '../chunks.js';
-import { MAX_OBJECT_BLOCKS } from '../policy/hccache.js';
-import type { MakePolicy } from '../policy/policy.js';
+import { CHUNK_BLOCKS, chunkOf, maskOf } from '../util/chunks.js';
 import { type Arrival, BlockMap } from './block-map.js';
 import { ContentPool } from './content-pool.js';
+import { MAX_OBJECT_BLOCKS } from './policy/hccache.js';
+import type { MakePolicy } from './policy/policy.js';
 
 /** The most that deduplication can multiply the cache by. */
 const SLOTS_PER_PLACE = 4;

@@ -1,5 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { chunkOf } from '../chunks.js';
+import { chunkOf } from '../util/chunks.js';
 
 /** One read from the origin, which later misses may share. */
 export class Fetch {

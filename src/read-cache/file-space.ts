@@ -1,4 +1,4 @@
-import { CHUNK_BLOCKS, countBlocks, WHOLE_CHUNK } from '../chunks.js';
+import { CHUNK_BLOCKS, countBlocks, WHOLE_CHUNK } from '../util/chunks.js';
 
 const FAN_OUT_BITS = 5;
 const FAN_OUT = 1 << FAN_OUT_BITS;

@@ -1,4 +1,4 @@
-import { CHUNK_BLOCKS, forEachRun } from '../chunks.js';
+import { CHUNK_BLOCKS, forEachRun } from '../util/chunks.js';
 import type { BlockMap } from './block-map.js';
 import { PIECE_BLOCKS } from './loader.js';
 

@@ -1,10 +1,10 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import type { Origin } from '../clean-reader.js';
-import type { Clock } from '../clock.js';
 import { rethrowBug } from '../errors.js';
-import { MIB } from '../units.js';
+import type { Clock } from '../host/clock.js';
+import { blocksOf, CHUNK_BLOCKS, chunkOf, forEachRun } from '../util/chunks.js';
+import { MIB } from '../util/units.js';
 import type { ChunkStore } from './chunk-store.js';
-import { blocksOf, CHUNK_BLOCKS, chunkOf, forEachRun } from '../chunks.js';
+import type { Origin } from './clean-reader.js';
 import { Fetch, Fetches } from './fetches.js';
 
 /** The most that one fetch into a buffer of the cache's own takes. */

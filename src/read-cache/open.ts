@@ -1,15 +1,15 @@
-import type { CacheRoom } from '../cache-room.js';
-import { CHUNK_BLOCKS, CHUNK_BYTES } from '../chunks.js';
-import type { CleanReader, Origin } from '../clean-reader.js';
-import type { Folder } from '../disk.js';
-import type { Host } from '../host.js';
-import { DEFAULT_POLICY, LOCAL_POLICIES } from '../policy/local-policies.js';
-import type { MakePolicy } from '../policy/policy.js';
+import type { Folder } from '../host/disk.js';
+import type { Host } from '../host/host.js';
+import { CHUNK_BLOCKS, CHUNK_BYTES } from '../util/chunks.js';
 import { CacheFiles } from './cache-files.js';
+import type { CacheRoom } from './cache-room.js';
 import { ChunkStore } from './chunk-store.js';
+import type { CleanReader, Origin } from './clean-reader.js';
 import { DedupMap } from './dedup-map.js';
 import type { Supply } from './loader.js';
 import { PackedMap } from './packed-map.js';
+import { DEFAULT_POLICY, LOCAL_POLICIES } from './policy/local-policies.js';
+import type { MakePolicy } from './policy/policy.js';
 import { ReadCache } from './read-cache.js';
 
 export interface CleanReaderOptions {

@@ -1,8 +1,8 @@
-import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf } from '../chunks.js';
-import { NumberQueue } from '../number-queue.js';
-import type { MakePolicy } from '../policy/policy.js';
-import { SparseArray } from '../policy/sparse-array.js';
+import { CHUNK_BLOCKS, chunkOf, countBlocks, maskOf } from '../util/chunks.js';
+import { NumberQueue } from '../util/number-queue.js';
 import { type Arrival, BlockMap } from './block-map.js';
+import type { MakePolicy } from './policy/policy.js';
+import { SparseArray } from './policy/sparse-array.js';
 
 /** 1 TiB of single blocks. */
 const MAX_SCATTERED_SLOTS = 2 ** 28;

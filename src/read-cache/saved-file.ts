@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { crc32c } from '../checksum.js';
-import type { Folder } from '../disk.js';
+import type { Folder } from '../host/disk.js';
+import { crc32c } from '../util/checksum.js';
 
 // Magic (4), version (4), CRC32C of the body (4), SHA-256 of the label (32), then the body.
 const MAGIC = 0x43524c42; // "BLRC"

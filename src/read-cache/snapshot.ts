@@ -1,4 +1,4 @@
-import { CHUNK_BLOCKS, chunkOf, countBlocks, forEachRun, maskOf } from '../chunks.js';
+import { CHUNK_BLOCKS, chunkOf, countBlocks, forEachRun, maskOf } from '../util/chunks.js';
 import type { ChunkStore } from './chunk-store.js';
 import { PackedMap } from './packed-map.js';
 import type { Saved } from './saved-file.js';

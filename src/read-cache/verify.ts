@@ -1,10 +1,10 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { blockChecksum } from '../checksum.js';
-import { blocksOf } from '../chunks.js';
-import type { CacheCheck } from '../clean-reader.js';
 import { hasCode } from '../errors.js';
+import { blockChecksum } from '../util/checksum.js';
+import { blocksOf } from '../util/chunks.js';
+import { inParallel } from '../util/in-parallel.js';
 import type { ChunkStore } from './chunk-store.js';
-import { inParallel } from '../in-parallel.js';
+import type { CacheCheck } from './clean-reader.js';
 import type { Loader } from './loader.js';
 
 const DEPTH = 16;

@@ -6,9 +6,9 @@ import {
   type WriteOptions,
   type ZeroOptions,
 } from '../block-device.js';
-import { GIB, MIB } from '../units.js';
+import { allFinished } from '../util/in-parallel.js';
+import { GIB, MIB } from '../util/units.js';
 import { InFlight } from './in-flight.js';
-import { allFinished } from '../in-parallel.js';
 
 const MAX_PARALLEL_PIECES = 8;
 const ZEROS = Buffer.alloc(MIB);

@@ -1,12 +1,12 @@
 import { allData, BLOCK_BYTES, type DeviceInfo, type Extent } from '../block-device.js';
-import { sleep } from '../clock.js';
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../errors.js';
-import type { Host } from '../host.js';
+import { sleep } from '../host/clock.js';
+import type { Host } from '../host/host.js';
 import type { Epoch } from '../log/record.js';
-import { Waiters } from '../waiters.js';
+import { Waiters } from '../util/waiters.js';
 import type { Claim, Fence, SourceConnector, SourceFacts, SourceSession } from './connector.js';
+import { checkFacts } from './fingerprint.js';
 import { SourcePace } from './pace.js';
-import { checkFacts } from './samples.js';
 
 /** The pause also lets writes that the source has already taken land before newer ones are sent. */
 const FIRST_RETRY_MS = 100;

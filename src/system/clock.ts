@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import type { Clock, Timer } from '../clock.js';
+import type { Clock, Timer } from '../host/clock.js';
 
 // setTimeout takes anything longer for 1 ms.
 const MAX_DELAY_MS = 2 ** 31 - 1;

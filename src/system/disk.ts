@@ -3,6 +3,7 @@ import { uptime } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { tryLock } from 'fs-native-extensions';
+import { BelayError, hasCode, messageOf } from '../errors.js';
 import {
   type Disk,
   type DiskFile,
@@ -13,19 +14,18 @@ import {
   type StoreEntries,
   isPassingShortage,
   isShortage,
-} from '../disk.js';
-import { BelayError, hasCode, messageOf } from '../errors.js';
-import { MIB } from '../units.js';
+} from '../host/disk.js';
+import { MIB } from '../util/units.js';
+import { SystemFile } from './file.js';
 import {
   closeDescriptor,
   openDescriptor,
   outlastShortage,
   refillReserve,
   withReserve,
-} from './descriptors.js';
-import { SystemFile } from './file.js';
-import { Handle } from './handle.js';
+} from './io/descriptors.js';
 import { Drive } from './io/drive.js';
+import { Handle } from './io/handle.js';
 import { Native } from './io/native.js';
 import { PageBudget } from './io/page-budget.js';
 import { type Appending, CacheFile, LogFile } from './large-file.js';

@@ -3,9 +3,9 @@ import { constants } from 'node:os';
 import { performance } from 'node:perf_hooks';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { type DiskFile, isPassingShortage } from '../disk.js';
-import type { Handle } from './handle.js';
+import { type DiskFile, isPassingShortage } from '../host/disk.js';
 import type { Drive } from './io/drive.js';
+import type { Handle } from './io/handle.js';
 
 const writeAt = promisify(fs.write);
 const ftruncate = promisify(fs.ftruncate);

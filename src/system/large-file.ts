@@ -1,10 +1,10 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { hasCode } from '../errors.js';
-import { lengthOf } from '../parts.js';
+import { lengthOf } from '../util/parts.js';
 import { SystemFile, ZEROS } from './file.js';
-import type { Handle } from './handle.js';
 import type { Drive } from './io/drive.js';
 import { Fills } from './io/fills.js';
+import type { Handle } from './io/handle.js';
 import type { Lane } from './io/lane.js';
 import type { PageBudget } from './io/page-budget.js';
 import { ResidentRegions } from './io/resident.js';

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { Random } from '../host.js';
+import type { Random } from '../host/host.js';
 
 export const systemRandom: Random = {
   fraction: () => Math.random(),

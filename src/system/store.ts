@@ -4,9 +4,9 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { tryLock } from 'fs-native-extensions';
 import { Level } from 'level';
-import { type KeyValueStore, type StoreEntries, isShortage } from '../disk.js';
 import { BelayError, hasCode, isOutOfSpace, messageOf } from '../errors.js';
-import { checkDescriptors, closeDescriptor, openDescriptor } from './descriptors.js';
+import { type KeyValueStore, type StoreEntries, isShortage } from '../host/disk.js';
+import { checkDescriptors, closeDescriptor, openDescriptor } from './io/descriptors.js';
 
 const DESCRIPTORS_TO_OPEN = 6;
 const DATA_FILE = /^(CURRENT|MANIFEST-\d+|\d+\.(log|ldb|sst))$/;

@@ -2,7 +2,7 @@ import { onTestFinished } from 'vitest';
 import { History } from '../../admin/history.js';
 import { AdminServer } from '../../admin/server.js';
 import { systemClock } from '../../src/system/clock.js';
-import { GIB, MIB } from '../../src/units.js';
+import { GIB, MIB } from '../../src/util/units.js';
 
 export const replica = (changes = {}) => ({
   address: 'peer1:10810',

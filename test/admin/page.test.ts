@@ -1,5 +1,5 @@
 import { afterAll, expect } from 'vitest';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { testNeeding } from '../support/needs.js';
 import { launchBrowser } from './browser.js';
 import { heldVolume, holding, replica, servedVolume, serving, startAdmin } from './fixtures.js';

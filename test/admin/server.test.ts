@@ -9,8 +9,8 @@ import { WebSocket } from 'ws';
 import { AdminClient } from '../../admin/client.js';
 import { LATENCY_METRIC, METRICS } from '../../admin/metrics.js';
 import { MAX_CALLERS, MAX_VIEWERS } from '../../admin/server.js';
-import { parseAddress } from '../../src/address.js';
 import { BelayError } from '../../src/errors.js';
+import { parseAddress } from '../../src/net/address.js';
 import { eventually, scratchFolder } from '../support/processes.js';
 import { heldVolume, holding, servedVolume, serving, startAdmin } from './fixtures.js';
 

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
+import { describeProgress } from '../../admin/progress.js';
 import { judge } from '../../admin/verdict.js';
-import { describeProgress } from '../../cli/terminal/progress.js';
 import { renderStatus } from '../../cli/terminal/status.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { heldVolume, holding, replica, servedVolume, serving } from './fixtures.js';
 
 const offline = [replica({ state: 'offline' })];

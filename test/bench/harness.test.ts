@@ -5,7 +5,7 @@ import { fio, LOADS } from '../../bench/fio.js';
 import { Bench } from '../../bench/group.js';
 import { formatResults } from '../../bench/report.js';
 import { evict, Rig } from '../../bench/rig.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { testNeeding } from '../support/needs.js';
 
 test('sides take turns, and the report gives the median of the ratios and marks a miss', async () => {

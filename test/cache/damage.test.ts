@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { MAX_RANGES } from '../../src/dirty/dirty-index.js';
+import { MAX_RANGES } from '../../src/cache/dirty-index.js';
 import { MAX_RECORD_EXTENTS } from '../../src/log/record.js';
-import { GIB, MIB } from '../../src/units.js';
-import { circle } from '../circle/circle.js';
+import { GIB, MIB } from '../../src/util/units.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
+import { circle } from '../volume/circle.js';
 
 /** Makes every read of the log block that is full of `value` fail, as a bad sector or a failed btrfs checksum does. */
 function spoilSector(machine, value) {

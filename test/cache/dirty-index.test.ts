@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { DirtyIndex } from '../../src/dirty/dirty-index.js';
+import { DirtyIndex } from '../../src/cache/dirty-index.js';
 import { buildRecord } from '../../src/log/record.js';
 
 const SLOTS = 40;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { GIB, KIB, MIB } from '../../src/units.js';
+import { GIB, KIB, MIB } from '../../src/util/units.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 
 async function leftDirty(options = {}) {

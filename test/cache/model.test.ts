@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { KIB } from '../../src/units.js';
+import { KIB } from '../../src/util/units.js';
 import { BLOCK, Story } from '../support/story.js';
 
 const MODES = ['write-back', 'write-through', 'write-around'];

@@ -1,7 +1,7 @@
 // A fault of one block holds up only that block.
 import { expect, test } from 'vitest';
 import { BelayError } from '../../src/errors.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { BLOCK, Story } from '../support/story.js';
 
 /** Returns what heals it. */

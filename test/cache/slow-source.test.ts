@@ -1,6 +1,6 @@
 // Slow is not dead: each way of writing to the source, against each way of being slow.
 import { describe, expect, test } from 'vitest';
-import { GIB, MIB } from '../../src/units.js';
+import { GIB, MIB } from '../../src/util/units.js';
 import { BLOCK, Story } from '../support/story.js';
 
 const WAYS = {

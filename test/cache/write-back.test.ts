@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { GIB, KIB, MIB, TIB } from '../../src/units.js';
+import { GIB, KIB, MIB, TIB } from '../../src/util/units.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 
 test('nothing is written back before the delay, and all of it after', async () => {

@@ -2,13 +2,13 @@
 import { fstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { CONNECTIONS, NbdDevices } from '../../cli/attach/devices.js';
-import { Keeper } from '../../cli/attach/keeper.js';
-import { negotiate } from '../../cli/attach/kernel-socket.js';
-import { describeLineage } from '../../cli/attach/lineage.js';
-import { withRealName } from '../../cli/attach/real-name.js';
+import { CONNECTIONS, NbdDevices } from '../../daemon/attach/devices.js';
+import { Keeper } from '../../daemon/attach/keeper.js';
+import { negotiate } from '../../daemon/attach/kernel-socket.js';
+import { describeLineage } from '../../daemon/attach/lineage.js';
+import { withRealName } from '../../daemon/attach/real-name.js';
 import { NbdServer } from '../../nbd/server.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { eventually, scratchFolder } from '../support/processes.js';
 

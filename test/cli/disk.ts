@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 
 export const DISK_BYTES = 8 * MIB;
 

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readConfigFile } from '../../cli/settings/file.js';
+import { readConfigFile } from '../../settings/file.js';
 import { runTool, scratchFolder } from '../support/nbdkit.js';
 
 test('the reference is in step with the commands, settings and metrics', async () => {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { belay, eventually, startReplica, startServe } from '../support/processes.js';
 import { DISK_BYTES, holds, scribble } from './disk.js';

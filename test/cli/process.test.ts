@@ -3,8 +3,8 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { openLog } from '../../cli/logging.js';
-import { parseAddress } from '../../src/address.js';
+import { openLog } from '../../daemon/logging.js';
+import { parseAddress } from '../../src/net/address.js';
 import { runTool, scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { startStore } from '../support/processes.js';
 import { DISK_BYTES, scribble, serves } from './disk.js';
@@ -51,7 +51,7 @@ test('every thread of a daemon becomes an I/O flusher, or it is told which right
   writeFileSync(
     script,
     `import { readdirSync, readFileSync } from 'node:fs';
-    import { becomeIoFlusher } from '${new URL('../../dist/cli/attach/io-flusher.js', import.meta.url)}';
+    import { becomeIoFlusher } from '${new URL('../../dist/daemon/attach/io-flusher.js', import.meta.url)}';
     const flagsOf = (task) => readFileSync('/proc/self/task/' + task + '/stat', 'utf8').split(') ')[1].split(' ')[6];
     console.log((await becomeIoFlusher()) ?? readdirSync('/proc/self/task').every((task) => flagsOf(task) & ${PF_MEMALLOC_NOIO}));`,
   );

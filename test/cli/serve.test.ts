@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { negotiate } from '../../cli/attach/kernel-socket.js';
+import { negotiate } from '../../daemon/attach/kernel-socket.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { freeAddress } from '../support/ports.js';
 import {

@@ -1,16 +1,16 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { layersOfSection, readConfigFile } from '../../cli/settings/file.js';
-import { flagLayer } from '../../cli/settings/flags.js';
-import { duration, rate, size } from '../../cli/settings/kinds.js';
-import { resolveSettings, variableLayer } from '../../cli/settings/layers.js';
-import { SERVE_SETTINGS } from '../../cli/settings/schema.js';
-import { readSecretFile } from '../../cli/settings/secret-file.js';
-import { misspeltVariables } from '../../cli/settings/variables.js';
-import { volumeSettingsOf, volumesOf } from '../../cli/settings/volumes.js';
-import { VOLUME_DEFAULTS } from '../../replica/settings.js';
-import { GIB, MIB, TIB } from '../../src/units.js';
+import { flagLayer } from '../../cli/support/flags.js';
+import { layersOfSection, readConfigFile } from '../../settings/file.js';
+import { duration, rate, size } from '../../settings/kinds.js';
+import { resolveSettings, variableLayer } from '../../settings/layers.js';
+import { SERVE_SETTINGS } from '../../settings/schema.js';
+import { readSecretFile } from '../../settings/secret-file.js';
+import { misspeltVariables } from '../../settings/variables.js';
+import { volumeSettingsOf, volumesOf } from '../../settings/volumes.js';
+import { VOLUME_DEFAULTS } from '../../src/control/settings.js';
+import { GIB, MIB, TIB } from '../../src/util/units.js';
 import { scratchFolder } from '../support/processes.js';
 
 function saved(content) {

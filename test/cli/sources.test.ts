@@ -1,10 +1,10 @@
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
-import { redact } from '../../cli/redact.js';
-import { allowedSource } from '../../cli/sources/allow.js';
-import { fenceCommandOf } from '../../cli/sources/fence-command.js';
-import { defaultVolumeName, withoutCredentials } from '../../cli/sources/locate.js';
+import { allowedSource } from '../../sources/allow.js';
+import { fenceCommandOf } from '../../sources/fence-command.js';
+import { defaultVolumeName, withoutCredentials } from '../../sources/locate.js';
+import { redact } from '../../src/util/redact.js';
 import { scratchFolder } from '../support/processes.js';
 
 const LUN = 'san/iqn.2026-12.example:db/1';

@@ -2,11 +2,11 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Peering } from '../../cli/daemon/peering.js';
-import { FolderGuard } from '../../cli/daemon/folder-guard.js';
-import { Serving } from '../../cli/daemon/serving.js';
-import { systemHost } from '../../cli/host.js';
-import { volumesOf } from '../../cli/settings/volumes.js';
+import { FolderGuard } from '../../daemon/folder-guard.js';
+import { systemHost } from '../../daemon/host.js';
+import { Peering } from '../../daemon/peering.js';
+import { Serving } from '../../daemon/serving.js';
+import { volumesOf } from '../../settings/volumes.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { freeAddress } from '../support/ports.js';
 import { belay, Daemon, eventually, spawnServe, startServe, startStore } from '../support/processes.js';

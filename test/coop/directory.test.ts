@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { HashRing } from '../../coop/ring.js';
+import { HashRing } from '../../coop/mesh/ring.js';
 import { Directory } from '../../coop/ticoli/directory.js';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 
 test('the directory agrees with a plain map, and its victim is the oldest copy of a richest chunk', () => {
   const random = new SeededRandom(1);

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { POLICY_NAMES } from '../../coop/policies.js';
-import { sleep } from '../../src/clock.js';
+import { sleep } from '../../src/host/clock.js';
 import { dataOf, TestOrigin } from '../read-cache/rig.js';
 import { CHUNK, Cluster, countsOf } from './cluster.js';
 

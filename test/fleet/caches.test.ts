@@ -1,6 +1,6 @@
 import { expect } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { startEtcd } from '../support/etcd.js';
 import { scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';

@@ -1,9 +1,9 @@
 // Seeded faults against a modelled etcd. FLEET_SEEDS=500 runs more.
 import { expect, test } from 'vitest';
+import { openPolls } from '../../heartbeat/client/voter-client.js';
 import { elect, obstacleTo, Survey } from '../../heartbeat/election.js';
-import { openPolls } from '../../heartbeat/polls.js';
-import { sleep } from '../../src/clock.js';
 import { rethrowBug } from '../../src/errors.js';
+import { sleep } from '../../src/host/clock.js';
 import { SimEtcd } from '../sim/etcd.js';
 import { World } from '../sim/world.js';
 import { FleetStory } from './story.js';

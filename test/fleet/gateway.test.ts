@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { decode } from '../../heartbeat/etcd/etcd.js';
-import { listenOn } from '../../src/system/listen.js';
+import { listenOn } from '../../src/net/listen.js';
 import { gatewayTo, startEtcd } from '../support/etcd.js';
 import { testNeeding } from '../support/needs.js';
 import { freeAddress } from '../support/ports.js';

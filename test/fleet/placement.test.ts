@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { findMove, lookAround, pick } from '../../replica/fleet/placement.js';
-import { ringOf } from '../../replica/fleet/registry.js';
-import { simulatePlacement } from '../../replica/fleet/simulation.js';
-import { GIB, MIB } from '../../src/units.js';
+import { findMove, lookAround, pick } from '../../fleet/placement.js';
+import { ringOf } from '../../fleet/registry.js';
+import { simulatePlacement } from '../../models/placement.js';
+import { GIB, MIB } from '../../src/util/units.js';
 
 const peer = (host, changes = {}) => ({
   ...{

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { MIB } from '../../src/units.js';
-import { handOver, roleOf, sharing } from '../share/hosts.js';
+import { MIB } from '../../src/util/units.js';
+import { handOver, roleOf, sharing } from '../volume/shared/hosts.js';
 import { FleetStory } from './story.js';
 
 /** A replicator on `a` with a dirty block. */

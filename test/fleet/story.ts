@@ -1,7 +1,7 @@
 import { judgeFleet } from '../../admin/fleet.js';
-import { peersNamed, setEmptying } from '../../replica/fleet/emptying.js';
-import { registerPeer, registerServer } from '../../replica/fleet/membership.js';
-import { readFleet } from '../../replica/fleet/overview.js';
+import { peersNamed, setEmptying } from '../../fleet/evacuation.js';
+import { registerPeer, registerServer } from '../../fleet/membership.js';
+import { readFleet } from '../../fleet/overview.js';
 import { SimEtcd } from '../sim/etcd.js';
 import { Story } from '../support/story.js';
 

@@ -1,17 +1,17 @@
 // The circles that the fixtures were made in, and are opened in.
 import { join } from 'node:path';
-import { ShareService } from '../../coop/share/service.js';
+import { registerPeer, registerServer } from '../../fleet/membership.js';
 import { nbdConnector } from '../../nbd/connector.js';
 import { peerTransport } from '../../peer/transport.js';
-import { registerPeer, registerServer } from '../../replica/fleet/membership.js';
-import { Volume } from '../../volume/volume.js';
-import { VOLUME_DEFAULTS } from '../../replica/settings.js';
-import { Store } from '../../replica/store/store.js';
-import { openReplicaTarget } from '../../volume/replica-successor.js';
+import { VOLUME_DEFAULTS } from '../../src/control/settings.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemDisk } from '../../src/system/disk.js';
 import { systemRandom } from '../../src/system/random.js';
-import { KIB, MIB } from '../../src/units.js';
+import { KIB, MIB } from '../../src/util/units.js';
+import { Store } from '../../store/store.js';
+import { openReplicaTarget } from '../../volume/replica-successor.js';
+import { ShareService } from '../../volume/shared/service.js';
+import { Volume } from '../../volume/volume.js';
 import { MemoryDevice } from '../support/memory-device.js';
 
 const say = () => {};

@@ -4,8 +4,8 @@ import assert from 'node:assert/strict';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { nbdConnector } from '../../nbd/connector.js';
-import { recoverFolder } from '../../replica/offline.js';
 import { BelayError } from '../../src/errors.js';
+import { recoverFolder } from '../../volume/offline/recover.js';
 import { etcdOver, host, makeDirty, openCircle, openStore, writeLazily } from './circle.js';
 
 const root = process.argv[2];

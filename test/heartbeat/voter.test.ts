@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { hasEpochQuorum, reachedByLeaseQuorum } from '../../heartbeat/volume-record.js';
 import { Voter } from '../../heartbeat/voter.js';
-import { openDataFolder } from '../../src/data-folder.js';
+import { openDataFolder } from '../../src/folder/data-folder.js';
 import { FOLDER, Story } from '../support/story.js';
 
 const [A, B, VOLUME] = ['a', 'b', 'c'].map((digit) => digit.repeat(16));

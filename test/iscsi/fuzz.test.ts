@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { iscsiConnector } from '../../iscsi/connector.js';
 import { Framing, newHeader } from '../../iscsi/pdu.js';
 import { BelayError } from '../../src/errors.js';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 import { bytesWith, ScriptedTarget } from './scripted-target.js';
 import { claiming, filled, open, readBack } from './support.js';
 

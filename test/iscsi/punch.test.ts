@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { KIB, MIB } from '../../src/units.js';
+import { KIB, MIB } from '../../src/util/units.js';
 import { bytesWith, OPCODE, ScriptedTarget, sense } from './scripted-target.js';
 import { failure, filled, open } from './support.js';
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { expect, test, vi } from 'vitest';
 import { iscsiConnector } from '../../iscsi/connector.js';
 import { keyOf } from '../../iscsi/reservation-key.js';
-import { KIB, MIB } from '../../src/units.js';
+import { KIB, MIB } from '../../src/util/units.js';
 import { bytesWith, OPCODE, ScriptedTarget, sense } from './scripted-target.js';
 import { claiming, failure, filled, open, readBack } from './support.js';
 

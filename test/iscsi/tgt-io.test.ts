@@ -3,8 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, vi } from 'vitest';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { GIB, KIB, MIB, TIB } from '../../src/units.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { GIB, KIB, MIB, TIB } from '../../src/util/units.js';
 import {
   claiming,
   failure,

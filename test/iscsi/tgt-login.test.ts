@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 import { expect } from 'vitest';
 import { iscsiConnector } from '../../iscsi/connector.js';
 import { discover } from '../../iscsi/discover.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { TARGET_NAME } from '../support/tgt.js';
 import { claiming, failure, filled, open, startTgt, withTgt } from './support.js';
 

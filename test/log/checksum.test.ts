@@ -1,7 +1,7 @@
 import { crc32 } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { blocksMatch, forEachChecksum } from '../../src/checksum.js';
+import { blocksMatch, forEachChecksum } from '../../src/util/checksum.js';
 
 const BLOCK = 4096;
 const SEED = { seed: 1, numRuns: 100 };

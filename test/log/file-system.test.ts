@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { DISK_BYTES, holds, scribble, serves } from '../cli/disk.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';

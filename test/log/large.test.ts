@@ -1,12 +1,12 @@
 // A log of many gigabytes takes seconds to index. Pulses must go on meanwhile, or the epoch is lost at every try.
 import { expect, test } from 'vitest';
-import { History } from '../../replica/mirror/copies.js';
-import { HistoryFlush } from '../../replica/rescue/flush.js';
-import { DirtyLog } from '../../src/dirty/dirty-log.js';
-import { openDataFolder } from '../../src/data-folder.js';
+import { History } from '../../replica/copies.js';
+import { DirtyLog } from '../../src/cache/dirty-log.js';
+import { openDataFolder } from '../../src/folder/data-folder.js';
 import { Log } from '../../src/log/log.js';
 import { buildRecord } from '../../src/log/record.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
+import { HistoryFlush } from '../../volume/promotion/flush.js';
 import { filled, FOLDER, Story } from '../support/story.js';
 
 const VOLUME = '0123456789abcdef';

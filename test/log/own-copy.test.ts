@@ -2,7 +2,7 @@
 import { cpSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { Journal } from '../../coop/share/journal.js';
+import { Journal } from '../../volume/shared/journal.js';
 import { scratchFolder } from '../support/nbdkit.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 import { contents, openLog, realHost, record, session, upTo } from './support.js';

@@ -1,11 +1,11 @@
 import { cpSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { crc32c } from '../../src/checksum.js';
 import { badBlocks } from '../../src/log/record.js';
-import { systemDisk } from '../../src/system/disk.js';
 import { systemClock } from '../../src/system/clock.js';
+import { systemDisk } from '../../src/system/disk.js';
 import { systemRandom } from '../../src/system/random.js';
+import { crc32c } from '../../src/util/checksum.js';
 import { scratchFolder } from '../support/nbdkit.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 import { contents, openLog, record, session, upTo } from './support.js';

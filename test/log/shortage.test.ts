@@ -3,8 +3,8 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
 import { z } from 'zod';
-import { openDataFolder } from '../../src/data-folder.js';
-import { MIB } from '../../src/units.js';
+import { openDataFolder } from '../../src/folder/data-folder.js';
+import { MIB } from '../../src/util/units.js';
 import { scratchFolder } from '../support/nbdkit.js';
 import { filled } from '../support/story.js';
 import { contents, openLog, realHost, record, upTo } from './support.js';
@@ -140,7 +140,7 @@ test('a log goes on while something else holds every descriptor', () => {
   const built = (path) => new URL(`../../dist/src/${path}.js`, import.meta.url);
   const script = `
     import { openSync } from 'node:fs';
-    import { openDataFolder } from '${built('data-folder')}';
+    import { openDataFolder } from '${built('folder/data-folder')}';
     import { Log } from '${built('log/log')}';
     import { buildRecord } from '${built('log/record')}';
     import { systemClock as clock } from '${built('system/clock')}';

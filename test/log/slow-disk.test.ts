@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { CountedBacklog } from '../../src/system/io/backlog.js';
-import { circle } from '../circle/circle.js';
 import { BLOCK } from '../support/story.js';
+import { circle } from '../volume/circle.js';
 
 /** Puts the disk under a log behind by so many blocks. */
 function fallBehind(log, kind, blocks) {

@@ -1,10 +1,10 @@
-import { openDataFolder } from '../../src/data-folder.js';
+import { openDataFolder } from '../../src/folder/data-folder.js';
 import { Log } from '../../src/log/log.js';
 import { badBlocks, buildRecord } from '../../src/log/record.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemDisk } from '../../src/system/disk.js';
 import { systemRandom } from '../../src/system/random.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { BLOCK, filled, FOLDER } from '../support/story.js';
 
 const VOLUME = '0123456789abcdef';

@@ -15,7 +15,7 @@ import {
 import { ReplyParser } from '../../nbd/reply-parser.js';
 import { PADS_ABSTRACT_NAMES, parseNbdUri } from '../../nbd/uri.js';
 import { BelayError } from '../../src/errors.js';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 import { mutate, turn } from './rig.js';
 
 const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));

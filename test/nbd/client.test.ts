@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import {

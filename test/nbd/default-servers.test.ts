@@ -5,7 +5,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, vi } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import {
   runTool,
   scratchFolder,

@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect } from 'vitest';
 import { BelayError } from '../../src/errors.js';
-import { GIB, MIB } from '../../src/units.js';
+import { GIB, MIB } from '../../src/util/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { runTool, scratchFolder, scratchImage } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';

@@ -8,10 +8,10 @@ import { Command, Errno, Option, Reply } from '../../nbd/protocol.js';
 import { ServerHandshake } from '../../nbd/server-handshake.js';
 import { Transmission } from '../../nbd/transmission.js';
 import { BelayError } from '../../src/errors.js';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { Slab } from '../../src/slab.js';
-import { KIB, MIB } from '../../src/units.js';
-import { Wire } from '../../src/wire.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { Wire } from '../../src/net/wire.js';
+import { Slab } from '../../src/util/slab.js';
+import { KIB, MIB } from '../../src/util/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import {

@@ -7,7 +7,7 @@ import { nbdConnector } from '../../nbd/connector.js';
 import { Option } from '../../nbd/protocol.js';
 import { NbdServer } from '../../nbd/server.js';
 import { parsePskFile } from '../../nbd/tls.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { runTool, scratchImage, startNbdkit, startNbdProgram } from '../support/nbdkit.js';

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { peerTransport } from '../../peer/transport.js';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { MAX_MESSAGE_BYTES } from '../../src/transport.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { MAX_MESSAGE_BYTES } from '../../src/host/transport.js';
 import { BULK, circleOf, record, relay, scratch, SECRET, serve, until, WEB } from './support.js';
 
 const hex = (messages) => messages.map((message) => message.toString('hex'));

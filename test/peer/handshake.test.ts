@@ -6,8 +6,8 @@ import { connect as connectTls } from 'node:tls';
 import { describe, expect, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { peerTransport } from '../../peer/transport.js';
-import { parseAddress } from '../../src/address.js';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { parseAddress } from '../../src/net/address.js';
 import {
   bareServer,
   BULK,

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
 import { generateCredentials } from '../../peer/credentials.js';
 import { peerTransport } from '../../peer/transport.js';
-import { parseAddress } from '../../src/address.js';
+import { parseAddress } from '../../src/net/address.js';
 
 export const SECRET = 'correct horse battery staple';
 export const WEB = { name: 'pulse', version: 3, bulk: false };

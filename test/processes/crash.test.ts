@@ -2,8 +2,8 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { expect } from 'vitest';
 import { nbdConnector } from '../../nbd/connector.js';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { MIB } from '../../src/units.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
+import { MIB } from '../../src/util/units.js';
 import { startForgetfulNbdkit } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
 import { eventually, startReplica, startServe } from '../support/processes.js';

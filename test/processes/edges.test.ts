@@ -1,7 +1,7 @@
 // Sizes and alignments that have broken other caches, through libnbd, a real replicator and nbdkit.
 import { readFileSync, statSync } from 'node:fs';
 import { expect } from 'vitest';
-import { GIB, MIB, TIB } from '../../src/units.js';
+import { GIB, MIB, TIB } from '../../src/util/units.js';
 import { runTool, scratchImage, startNbdkit } from '../support/nbdkit.js';
 import { testNeeding } from '../support/needs.js';
 import { startReplica, startServe } from '../support/processes.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { LOCAL_POLICIES } from '../../src/policy/local-policies.js';
+import { LOCAL_POLICIES } from '../../src/read-cache/policy/local-policies.js';
 import { raceAgainstModel } from './model.js';
 import { Rig } from './rig.js';
 

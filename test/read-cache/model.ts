@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { sleep } from '../../src/clock.js';
+import { sleep } from '../../src/host/clock.js';
 import { dataOf } from './rig.js';
 
 /**

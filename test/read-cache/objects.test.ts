@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { LOCAL_POLICIES } from '../../src/policy/local-policies.js';
+import { LOCAL_POLICIES } from '../../src/read-cache/policy/local-policies.js';
 import { BLOCK, dataOf, Rig } from './rig.js';
 
 const CHUNK = 8 * BLOCK;

@@ -1,8 +1,8 @@
 import { expect, test, vi } from 'vitest';
-import { LOCAL_POLICIES } from '../../src/policy/local-policies.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 import { PackedMap } from '../../src/read-cache/packed-map.js';
-import { SeededRandom } from '../../src/seeded-random.js';
-import { MIB } from '../../src/units.js';
+import { LOCAL_POLICIES } from '../../src/read-cache/policy/local-policies.js';
+import { MIB } from '../../src/util/units.js';
 import { BLOCK, dataOf, Rig } from './rig.js';
 
 /** How many reads of the cache's file a hit takes. */

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
 import { BLOCK, dataOf, Rig } from './rig.js';
 
 describe('reads', () => {

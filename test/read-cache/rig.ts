@@ -1,5 +1,5 @@
-import { sleep } from '../../src/clock.js';
 import { BelayError } from '../../src/errors.js';
+import { sleep } from '../../src/host/clock.js';
 import { openCleanReader } from '../../src/read-cache/open.js';
 import { World } from '../sim/world.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { KIB, MIB } from '../../src/units.js';
+import { KIB, MIB } from '../../src/util/units.js';
 import { BLOCK, FOLDER, Story } from '../support/story.js';
 
 const CACHE = 8 * MIB;

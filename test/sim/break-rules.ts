@@ -1,6 +1,6 @@
 // Shows that the simulator can see: breaks each safety rule in a temporary copy, and looks for a failing seed.
 import { spawnSync } from 'node:child_process';
-import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -8,7 +8,8 @@ import { parseArgs } from 'node:util';
 import { type Mutant, MUTANTS, mutatedText } from './mutants.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const COPIED = ['package.json', 'src', 'heartbeat', 'replica', 'coop', 'test/sim'];
+const { include: SOURCE } = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'), 'utf8'));
+const COPIED = ['package.json', 'test/sim', ...SOURCE];
 
 /** The first seed that fails, and the check that failed. */
 function firstFailure(copy: string, seeds: string): [seed: string, check: string] | undefined {

@@ -1,12 +1,12 @@
-import { Volume } from '../../volume/volume.js';
-import { VOLUME_DEFAULTS, type VolumeSettings } from '../../replica/settings.js';
-import type { HeldVolumeStatus, VolumeStatus } from '../../replica/status.js';
 import type { ReplicaTarget } from '../../replica/target.js';
-import { openReplicaTarget } from '../../volume/replica-successor.js';
+import { VOLUME_DEFAULTS, type VolumeSettings } from '../../src/control/settings.js';
+import type { HeldVolumeStatus, VolumeStatus } from '../../src/control/status.js';
 import { messageOf, rethrowBug } from '../../src/errors.js';
+import type { PeerServer } from '../../src/host/transport.js';
 import type { SourceConnector } from '../../src/source/connector.js';
-import type { PeerServer } from '../../src/transport.js';
-import { KIB, MIB } from '../../src/units.js';
+import { KIB, MIB } from '../../src/util/units.js';
+import { openReplicaTarget } from '../../volume/replica-successor.js';
+import { Volume } from '../../volume/volume.js';
 import type { SimProcess } from './process.js';
 import type { SimSource } from './source.js';
 import type { Machine, World } from './world.js';

@@ -1,5 +1,5 @@
-import type { Clock, Timer } from '../../src/clock.js';
 import { toError } from '../../src/errors.js';
+import type { Clock, Timer } from '../../src/host/clock.js';
 
 /** Whoever an event is for. Events of the dead are dropped, and those of the paused are kept for later. */
 export interface Actor {

@@ -1,4 +1,4 @@
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 
 /** The choices that a simulation makes. */
 export class Dice extends SeededRandom {

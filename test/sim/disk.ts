@@ -1,5 +1,5 @@
-import type { Disk, DiskFile, Folder, KeyValueStore } from '../../src/disk.js';
 import { assert, BelayError } from '../../src/errors.js';
+import type { Disk, DiskFile, Folder, KeyValueStore } from '../../src/host/disk.js';
 import type { Dice } from './dice.js';
 import { Inode, Ledger } from './inode.js';
 import { PAGE_BYTES, POISON } from './pages.js';

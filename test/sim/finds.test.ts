@@ -1,8 +1,8 @@
 // Each test scripts a story that some seed told first.
 import { expect, test } from 'vitest';
 import { BelayError } from '../../src/errors.js';
-import { circle } from '../circle/circle.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
+import { circle } from '../volume/circle.js';
 
 test('a drain leaves a block on the source although a later write has superseded it', async () => {
   const { story, served } = await circle();

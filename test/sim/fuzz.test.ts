@@ -1,9 +1,9 @@
 // A crash fails the world's run, as does a spin; a hang runs into its limit of virtual time.
 import { expect, test } from 'vitest';
 import { BelayError } from '../../src/errors.js';
-import { MIB } from '../../src/units.js';
-import { circle } from '../circle/circle.js';
+import { MIB } from '../../src/util/units.js';
 import { BLOCK, FOLDER, Story } from '../support/story.js';
+import { circle } from '../volume/circle.js';
 import { Dice } from './dice.js';
 
 const SEEDS = Number(process.env.FUZZ_SEEDS ?? 60);

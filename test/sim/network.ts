@@ -6,7 +6,7 @@ import {
   type PeerServer,
   type Service,
   type Transport,
-} from '../../src/transport.js';
+} from '../../src/host/transport.js';
 import type { Dice } from './dice.js';
 import { POISON } from './pages.js';
 import { never, type SimProcess } from './process.js';

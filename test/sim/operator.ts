@@ -1,5 +1,5 @@
-import { recoverFolder } from '../../replica/offline.js';
 import { hasCode, messageOf, rethrowBug } from '../../src/errors.js';
+import { recoverFolder } from '../../volume/offline/recover.js';
 import { addressOf, CACHE_PATH, type ServeDaemon, TARGET_PATH } from './circle.js';
 import type { Trial } from './trial.js';
 import { Violation } from './violation.js';

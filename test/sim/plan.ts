@@ -1,5 +1,5 @@
-import type { Tunables, VolumeSettings } from '../../replica/settings.js';
-import { KIB } from '../../src/units.js';
+import type { Tunables, VolumeSettings } from '../../src/control/settings.js';
+import { KIB } from '../../src/util/units.js';
 import type { Dice } from './dice.js';
 import { FAULTS, type FaultName } from './faults.js';
 import { LASTING_FAULTS, type LastingFault } from './lasting.js';

@@ -1,4 +1,4 @@
-import type { Host, Logger } from '../../src/host.js';
+import type { Host, Logger } from '../../src/host/host.js';
 import { type Actor, SimClock, type SimEvent } from './clock.js';
 import type { Machine, World } from './world.js';
 

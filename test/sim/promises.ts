@@ -9,7 +9,7 @@
 //
 // Dropping by force half or more of the voters, after they have taken the volume over, gives data up too.
 // The owner's copy is out of reach after its power cut or disk error, or once the operator turns to another host.
-import type { VolumeStatus } from '../../replica/status.js';
+import type { VolumeStatus } from '../../src/control/status.js';
 import type { History } from './history.js';
 import { Violation } from './violation.js';
 import type { Machine } from './world.js';

@@ -1,5 +1,5 @@
 // Ways for a source to be slow, bad, full or read-only. Each returns what ends it.
-import { firstSampleBlocks } from '../../src/source/samples.js';
+import { firstSampleBlocks } from '../../src/source/fingerprint.js';
 import { PAGE_BYTES } from './pages.js';
 import type { Defect } from './source-medium.js';
 import type { Speed } from './source-speed.js';

@@ -1,6 +1,6 @@
 import type { DeviceInfo, WriteOptions, ZeroOptions } from '../../src/block-device.js';
-import type { Timer } from '../../src/clock.js';
 import { BelayError, hasCode } from '../../src/errors.js';
+import type { Timer } from '../../src/host/clock.js';
 import type { Claim, Fence, SessionOptions, SourceFacts, SourceSession } from '../../src/source/connector.js';
 import type { Route } from './network.js';
 import { POISON } from './pages.js';

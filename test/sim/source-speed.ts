@@ -1,4 +1,4 @@
-import type { Timer } from '../../src/clock.js';
+import type { Timer } from '../../src/host/clock.js';
 import { PAGE_BYTES } from './pages.js';
 import type { Request } from './source-session.js';
 import type { World } from './world.js';

@@ -1,4 +1,3 @@
-import { afterClaim, afterRelease, UNBOUND } from '../../replica/store/binding.js';
 import { BelayError } from '../../src/errors.js';
 import type {
   Claim,
@@ -7,6 +6,7 @@ import type {
   SourceConnector,
   SourceSession,
 } from '../../src/source/connector.js';
+import { afterClaim, afterRelease, UNBOUND } from '../../store/binding.js';
 import type { Dice } from './dice.js';
 import { Image, PAGE_BYTES, type PageChange } from './pages.js';
 import type { SimProcess } from './process.js';

@@ -1,4 +1,4 @@
-import type { Tunables, VolumeSettings } from '../../replica/settings.js';
+import type { Tunables, VolumeSettings } from '../../src/control/settings.js';
 import { hasCode, rethrowBug } from '../../src/errors.js';
 import { Circle, type ServeDaemon } from './circle.js';
 import type { Dice } from './dice.js';

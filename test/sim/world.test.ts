@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { sleep } from '../../src/clock.js';
+import { sleep } from '../../src/host/clock.js';
 import { World } from './world.js';
 
 const ECHO = { name: 'echo', version: 1, bulk: false };

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 import { AlignedDevice } from '../../src/source/align.js';
 import { MemoryDevice } from '../support/memory-device.js';
 

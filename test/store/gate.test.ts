@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Gate } from '../../replica/store/gate.js';
-import { crc32c } from '../../src/checksum.js';
+import { crc32c } from '../../src/util/checksum.js';
+import { Gate } from '../../store/gate.js';
 import { World } from '../sim/world.js';
 
 const at = (epoch) => ({ volumeId: 'a'.repeat(16), epoch });

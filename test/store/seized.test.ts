@@ -2,14 +2,14 @@
 import { cpSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, test } from 'vitest';
-import { afterClaim, afterRelease, type Binding, UNBOUND } from '../../replica/store/binding.js';
-import { StateFiles } from '../../replica/store/state-files.js';
 import type { Claim } from '../../src/source/connector.js';
+import { afterClaim, afterRelease, type Binding, UNBOUND } from '../../store/binding.js';
+import { StateFiles } from '../../store/state-files.js';
 import { openStore } from '../formats/circle.js';
 import { openSession } from '../nbd/rig.js';
-import { circle } from '../circle/circle.js';
 import { World } from '../sim/world.js';
 import { scratchFolder } from '../support/nbdkit.js';
+import { circle } from '../volume/circle.js';
 
 const idOf = (number: number): string => number.toString(16).padStart(16, '0');
 const OLD = 'a'.repeat(16);

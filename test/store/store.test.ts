@@ -2,12 +2,12 @@ import { readFileSync, renameSync, truncateSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { nbdConnector, reachableWitness } from '../../nbd/connector.js';
 import { Command, Option } from '../../nbd/protocol.js';
-import { Store } from '../../replica/store/store.js';
-import { parseAddress } from '../../src/address.js';
-import { fileConnector } from '../../src/source/file.js';
+import { fileConnector } from '../../sources/file/connector.js';
+import { parseAddress } from '../../src/net/address.js';
 import { systemDisk } from '../../src/system/disk.js';
 import { systemRandom } from '../../src/system/random.js';
-import { MIB } from '../../src/units.js';
+import { MIB } from '../../src/util/units.js';
+import { Store } from '../../store/store.js';
 import {
   CLIENT_FLAGS,
   dial,

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect } from 'vitest';
-import { SeededRandom } from '../../src/seeded-random.js';
+import { SeededRandom } from '../../src/host/seeded-random.js';
 
 /** Writes, zeroes and reads an empty device at any alignment, many at a time. Returns what it must hold. */
 export async function exerciseSource(device, seed = 1) {

@@ -1,10 +1,11 @@
 // Tells scenarios on the simulator's world: real replicators and replicas, virtual everything else.
 import { expect, onTestFailed } from 'vitest';
-import { inspectFolder, recoverFolder } from '../../replica/offline.js';
-import { Volume } from '../../volume/volume.js';
-import { VOLUME_DEFAULTS } from '../../replica/settings.js';
+import { VOLUME_DEFAULTS } from '../../src/control/settings.js';
+import { KIB, MIB } from '../../src/util/units.js';
+import { inspectFolder } from '../../volume/offline/inspect.js';
+import { recoverFolder } from '../../volume/offline/recover.js';
 import { openReplicaTarget } from '../../volume/replica-successor.js';
-import { KIB, MIB } from '../../src/units.js';
+import { Volume } from '../../volume/volume.js';
 import { World } from '../sim/world.js';
 
 export const BLOCK = 4096;

@@ -1,8 +1,8 @@
 // For a client on the host, which has no /dev/nbd0: writes with qemu-io, and reads the source's file directly.
 import { open } from 'node:fs/promises';
 import type { HostMachine } from './host-machine.js';
-import { NODES } from './machine.js';
 import type { Lab } from './lab.js';
+import { NODES } from './machine.js';
 import { until } from './shell.js';
 
 export const BLOCKS_BYTES = 65_536;

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse, stringify } from 'smol-toml';
-import type { HeldVolumeStatus, VolumeStatus } from '../../replica/status.js';
+import type { HeldVolumeStatus, VolumeStatus } from '../../src/control/status.js';
 import type { Network } from './network.js';
 import { CHECKOUT, type OnLine, until } from './shell.js';
 

@@ -1,10 +1,10 @@
+import { formatBytes } from '../../src/util/units.js';
 import type { Guest } from './guest.js';
 import type { HostMachine } from './host-machine.js';
 import type { Lab } from './lab.js';
 import type { Settings } from './machine.js';
 import { quote } from './shell.js';
 import { EXT4_FILES, type Workload, Writer } from './workloads.js';
-import { formatBytes } from '../../src/units.js';
 
 export interface RigOptions {
   readonly workload?: Workload;

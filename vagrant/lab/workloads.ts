@@ -1,6 +1,6 @@
+import { toError } from '../../src/errors.js';
 import type { Guest } from './guest.js';
 import { PoweredOff } from './qemu.js';
-import { toError } from '../../src/errors.js';
 import { until } from './shell.js';
 
 /** Scripts for the guest. */

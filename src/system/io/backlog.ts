@@ -1,5 +1,5 @@
-import type { Backlog } from '../../disk.js';
-import { type Deferred, deferred } from '../../waiters.js';
+import type { Backlog } from '../../host/disk.js';
+import { type Deferred, deferred } from '../../util/waiters.js';
 
 export class CountedBacklog implements Backlog {
   bytes = 0;

@@ -1,8 +1,8 @@
-import type { Backlogs, IoStatus } from '../../disk.js';
-import { MIB } from '../../units.js';
-import type { Handle } from '../handle.js';
+import type { Backlogs, IoStatus } from '../../host/disk.js';
+import { MIB } from '../../util/units.js';
 import { CountedBacklog } from './backlog.js';
 import type { Engine, OperationKind } from './engine.js';
+import type { Handle } from './handle.js';
 import { Lane } from './lane.js';
 import { makeArena, type Native } from './native.js';
 import { ReadPace } from './read-pace.js';

@@ -1,9 +1,9 @@
 import { BLOCK_BYTES } from '../../block-device.js';
-import { caughtUp } from '../../disk.js';
 import { assert, toError } from '../../errors.js';
-import { copyParts, lengthOf } from '../../parts.js';
-import { MIN_SLAB_BYTES, Slab } from '../../slab.js';
-import { MIB } from '../../units.js';
+import { caughtUp } from '../../host/disk.js';
+import { copyParts, lengthOf } from '../../util/parts.js';
+import { MIN_SLAB_BYTES, Slab } from '../../util/slab.js';
+import { MIB } from '../../util/units.js';
 import type { CountedBacklog } from './backlog.js';
 
 /** For a drive. Beyond it, fills are refused. */

@@ -1,11 +1,11 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import { BLOCK_BYTES } from '../../block-device.js';
-import { allFinished } from '../../in-parallel.js';
-import { MIB } from '../../units.js';
-import { MAX_WAIT_MS, RETRY_MS } from '../descriptors.js';
-import type { Handle } from '../handle.js';
+import { allFinished } from '../../util/in-parallel.js';
+import { MIB } from '../../util/units.js';
+import { MAX_WAIT_MS, RETRY_MS } from './descriptors.js';
 import type { Arena, Engine, Operation } from './engine.js';
+import type { Handle } from './handle.js';
 
 const MAX_PIECE_BYTES = MIB;
 

@@ -2,7 +2,7 @@
 // dirty pages below the point at which Linux would put the writer, and so the event loop, to sleep.
 import { freemem } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import { MIB } from '../../units.js';
+import { MIB } from '../../util/units.js';
 
 export const REGION_BYTES = 2 * MIB;
 const MEMORY_SHARE = 1 / 16;

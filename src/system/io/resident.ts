@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import type { Handle } from '../handle.js';
 import type { Drive } from './drive.js';
+import type { Handle } from './handle.js';
 import { type PageBudget, type Region, REGION_BYTES } from './page-budget.js';
 
 interface FileRegion extends Region {

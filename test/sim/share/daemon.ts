@@ -1,5 +1,5 @@
 import { Cooperation } from '../../../coop/cooperation.js';
-import { ShareService } from '../../../coop/share/service.js';
+import { ShareService } from '../../../volume/shared/service.js';
 import { Volume } from '../../../volume/volume.js';
 import { ServeDaemon } from '../circle.js';
 import type { SimSource } from '../source.js';

@@ -1,4 +1,4 @@
-import type { VolumeSettings } from '../../../replica/settings.js';
+import type { VolumeSettings } from '../../../src/control/settings.js';
 import { hasCode, messageOf } from '../../../src/errors.js';
 import { FAULTS } from '../faults.js';
 import { Trial } from '../trial.js';

@@ -1,4 +1,4 @@
-import { MIB } from '../../../src/units.js';
+import { MIB } from '../../../src/util/units.js';
 import { GUEST_MEMORY_MIB } from '../qemu.js';
 import { Rig } from '../rig.js';
 import type { Scenario } from './scenario.js';

@@ -1,4 +1,4 @@
-import { MIB } from '../../../src/units.js';
+import { MIB } from '../../../src/util/units.js';
 import { Rig } from '../rig.js';
 import type { Workload } from '../workloads.js';
 import type { Scenario } from './scenario.js';

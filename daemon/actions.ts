@@ -1,0 +1,116 @@
+// What `belay drain`, `set`, `verify` and `handover` do inside the daemon.
+import type { Action, DrainResult } from '../admin/action.js';
+import { resolveSettings } from '../settings/layers.js';
+import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
+import type { Progress, VerifyReport } from '../src/control/status.js';
+import { BelayError, refuse } from '../src/errors.js';
+import type { Logger } from '../src/host/host.js';
+import { didYouMean } from '../src/util/suggest.js';
+import type { ServedVolume } from './served-volume.js';
+import type { VolumeSlot } from './volume-slot.js';
+
+const PROGRESS_PERIOD_MS = 250;
+
+const namesOf = (volumes: readonly VolumeSlot[]): string =>
+  volumes.map(({ values }) => values.name).join(', ');
+
+function select(volumes: readonly VolumeSlot[], name: unknown): readonly VolumeSlot[] {
+  if (volumes.length === 0)
+    throw new BelayError('NOT_FOUND', 'The daemon is still opening its cache. Try again in a moment.');
+  const named = volumes.filter(({ values }) => name === undefined || values.name === name);
+  if (named.length > 0) return named;
+  throw new BelayError(
+    'NOT_FOUND',
+    `No volume is named ${JSON.stringify(name)}. This daemon serves ${namesOf(volumes)}.`,
+  );
+}
+
+/** Reports how much of what is dirty now has gone, until `work` settles. */
+export async function watchDrain(
+  volumes: readonly ServedVolume[],
+  work: () => Promise<unknown>,
+  onProgress: (progress: Progress) => void,
+): Promise<DrainResult> {
+  const starts = volumes.map((volume) => {
+    const { dirtyBytes, counters } = volume.status();
+    return { volume, dirtyBytes, backBytes: counters.writtenBackBytes };
+  });
+  const totalBytes = starts.reduce((sum, { dirtyBytes }) => sum + dirtyBytes, 0);
+  // Clients that go on writing keep the dirty count up, so what was written back counts too.
+  const doneOf = ({ volume, dirtyBytes, backBytes }: (typeof starts)[number]): number => {
+    const now = volume.status();
+    return Math.min(
+      dirtyBytes,
+      Math.max(0, dirtyBytes - now.dirtyBytes, now.counters.writtenBackBytes - backBytes),
+    );
+  };
+  const ticker = setInterval(
+    () => onProgress({ doneBytes: starts.reduce((sum, start) => sum + doneOf(start), 0), totalBytes }),
+    PROGRESS_PERIOD_MS,
+  );
+  try {
+    await work();
+  } finally {
+    clearInterval(ticker);
+  }
+  return { drainedBytes: totalBytes };
+}
+
+async function set(
+  volumes: readonly VolumeSlot[],
+  request: Record<string, unknown>,
+  logger: Logger,
+): Promise<void> {
+  if (volumes.length > 1) refuse(`Say which volume to change, with --name: ${namesOf(volumes)}.`);
+  const [slot] = volumes;
+  const { volume } = slot;
+  const known = Object.keys(SET_SETTINGS);
+  for (const key of Object.keys(request)) {
+    if (!known.includes(key)) refuse(`"${key}" cannot be changed while serving.${didYouMean(key, known)}`);
+  }
+  const values = resolveSettings(SET_SETTINGS, [
+    { origin: 'flag', values: request, folder: '/', spell: (key) => `--${key}` },
+  ]);
+  const { 'add-replica': addReplicas, 'add-witness': addWitnesses, remove, force } = values;
+  if (force && !remove) refuse('--force goes with --remove.');
+  const changes = Object.entries(values).filter(([key]) => key in request && !(key in CIRCLE_SETTINGS));
+  if (addReplicas || addWitnesses || remove)
+    await volume.changeCircle({ addReplicas, addWitnesses, remove, force }).finally(() => slot.noteCircle());
+  if (changes.length > 0) await volume.set(Object.fromEntries(changes));
+  logger.info(
+    `Changed ${volume.values.name}: ${Object.entries(request)
+      .map(([key, value]) => `${key} ${String(value)}`)
+      .join(', ')}.`,
+  );
+}
+
+export function volumeActions(all: () => readonly VolumeSlot[], logger: Logger): Record<string, Action> {
+  return {
+    drain({ name }, onProgress) {
+      const slots = select(all(), name);
+      const volumes = slots.flatMap(({ state }) => ('volume' in state ? state.volume : []));
+      // One that cannot be drained fails the action, but only once the others are clean.
+      const drainAll = async (): Promise<void> => {
+        const drains = slots.map(async (slot) => slot.volume.drain());
+        await Promise.allSettled(drains);
+        await Promise.all(drains);
+      };
+      return watchDrain(volumes, drainAll, onProgress);
+    },
+    set: ({ name, ...request }) => set(select(all(), name), request, logger),
+    async handover({ name, to }, onProgress) {
+      const volumes = select(all(), name);
+      if (volumes.length > 1) refuse(`Say which volume to hand over, with --name: ${namesOf(volumes)}.`);
+      return volumes[0].volume.handOver(
+        typeof to === 'string' ? to : refuse('Name the new owner, with --to.'),
+        onProgress,
+      );
+    },
+    async verify({ name }, onProgress) {
+      const reports: (VerifyReport & { name: string })[] = [];
+      for (const { volume } of select(all(), name))
+        reports.push({ name: volume.values.name, ...(await volume.verify(onProgress)) });
+      return reports;
+    },
+  };
+}

@@ -1,0 +1,197 @@
+import { progressReporter } from '../admin/progress.js';
+import { NbdServer, type NbdServerOptions } from '../nbd/server.js';
+import type { TlsCredentials } from '../nbd/tls.js';
+import type { VolumeValues } from '../settings/volumes.js';
+import { volumeConnectorOf } from '../sources/connect.js';
+import { fenceCommandOf } from '../sources/fence-command.js';
+import { assert, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { within } from '../src/host/clock.js';
+import type { Logger } from '../src/host/host.js';
+import { formatBytes } from '../src/util/units.js';
+import { Waiters } from '../src/util/waiters.js';
+import { volumeActions, watchDrain } from './actions.js';
+import { describeLineage } from './attach/lineage.js';
+import { Attachment } from './attachment.js';
+import type { Daemon } from './daemon.js';
+import type { Peering } from './peering.js';
+import type { ServedVolume } from './served-volume.js';
+import { type SlotState, VolumeSlot } from './volume-slot.js';
+
+/** How long `ready` waits for volumes that are still on their way, once one is served. */
+const READY_GRACE_MS = 30_000;
+
+/** The set of volumes of `belay serve`, and the ways in to them. */
+export class Serving {
+  readonly #slots = new Map<string, VolumeSlot>();
+  readonly #attachments = new Map<string, Attachment>();
+  readonly #waiters = new Waiters();
+  readonly #options: NbdServerOptions & { logger: Logger };
+  readonly #server: NbdServer;
+  /** One at a time, or two volumes would choose the same free device. */
+  #attaching: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly daemon: Daemon,
+    private readonly peering: Peering,
+    private readonly first: readonly VolumeValues[],
+    tls: TlsCredentials | undefined,
+    private readonly fenceCommand: string | undefined,
+  ) {
+    const { log, admin, actions } = daemon;
+    this.#options = {
+      logger: log,
+      onLatency: (name, command, ms) => admin.observeLatency(name, command, ms),
+    };
+    this.#server = new NbdServer({ ...this.#options, tls, defaultExport: first.length === 1 });
+    daemon.volumes = () => this.#all().map((slot) => slot.status());
+    for (const [name, action] of Object.entries(volumeActions(() => this.#all(), log)))
+      actions.set(name, action);
+  }
+
+  /** The port and the URIs come first: a mistake there must not cost an epoch. */
+  async open(address: string): Promise<void> {
+    const { addresses, fleet, log, trust } = this.daemon;
+    for (const values of this.first) volumeConnectorOf(values, trust.sources, log);
+    addresses.nbd = await this.#server.listen(address);
+    await fleet?.announceVolumes(() =>
+      this.#slots.size === 0
+        ? this.first.map(({ name }) => ({ name, state: 'starting' }))
+        : this.#all().map(({ values: { name }, state }) => ({
+            name,
+            state: 'volume' in state ? state.volume.state : state.is === 'opening' ? 'starting' : 'stopped',
+          })),
+    );
+    for (const values of this.first) this.add(values);
+  }
+
+  /** Starts the volume in the background, and exports it as soon as it is ready. */
+  add(values: VolumeValues): void {
+    assert(!this.#slots.has(values.name), 'a name has one volume');
+    const { daemon, peering } = this;
+    const isAlone = (): boolean => Math.max(this.first.length, this.#slots.size) === 1;
+    const logger = isAlone() && this.#slots.size === 0 ? daemon.log : daemon.log.about(values.name);
+    const host = { ...daemon.host, logger };
+    const slot = new VolumeSlot(values, {
+      host,
+      source: volumeConnectorOf(values, daemon.trust.sources, logger),
+      hooks: {
+        fleet: daemon.fleet,
+        fenceCommand: fenceCommandOf(this.fenceCommand, logger),
+        share: values.share ? peering.sharingOf(values) : undefined,
+        openCleanReader: peering.readCacheOf(values),
+      },
+      guard: daemon.guardOf(values.cache, host),
+      isAlone,
+      export: (volume) => this.#export(volume),
+      changed: () => this.#waiters.check(),
+    });
+    this.#slots.set(values.name, slot);
+  }
+
+  /** Detaches, drains and releases one volume. If its device is in use, it rejects and the volume goes on. */
+  async remove(name: string): Promise<void> {
+    const slot = this.#slots.get(name);
+    if (!slot) return;
+    await slot.cancelStart();
+    await this.#attachments.get(name)?.detach();
+    await this.#attachments.get(name)?.close();
+    this.#attachments.delete(name);
+    await this.#server.remove(name);
+    await slot.stop();
+    this.#slots.delete(name);
+  }
+
+  /** Resolves once a volume is served, and the others have had their chance. Rejects if all have failed. */
+  async ready(): Promise<void> {
+    const count = (...states: SlotState['is'][]): number =>
+      this.#all().filter(({ state }) => states.includes(state.is)).length;
+    await this.#waiters.until(() => count('serving') > 0 || count('failed') === this.#slots.size);
+    if (count('serving') === 0) throw this.#failure();
+    const settled = this.#waiters.until(() => count('opening', 'starting') === 0);
+    const late = (): Error => new BelayError('TIMEOUT', 'some volumes are still starting');
+    await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);
+  }
+
+  /** Detaches every device, or none. Resolves to why it cannot. */
+  async detach(): Promise<string | undefined> {
+    for (const slot of this.#all()) void slot.cancelStart();
+    await this.#attaching;
+    try {
+      for (const attachment of this.#attachments.values()) await attachment.checkUnused();
+      for (const attachment of this.#attachments.values()) await attachment.detach();
+    } catch (error) {
+      rethrowBug(error);
+      return messageOf(error);
+    }
+  }
+
+  /** Rejects if a volume could not be drained, once the others have been. */
+  async stop(): Promise<void> {
+    for (const slot of this.#all()) void slot.cancelStart();
+    await this.#attaching;
+    await Promise.all([this.#server, ...this.#attachments.values()].map((each) => each.close()));
+    const { log } = this.daemon;
+    const owned = this.#served().filter((volume) => volume.status().sharing?.role !== 'sharer');
+    const dirtyBytes = owned.reduce((sum, volume) => sum + volume.status().dirtyBytes, 0);
+    if (dirtyBytes > 0)
+      log.info(
+        `Stopping, with ${formatBytes(dirtyBytes)} to drain. Another signal stops at once, and keeps it in the cache.`,
+      );
+    const stopping = Promise.allSettled(this.#all().map((slot) => slot.stop()));
+    await watchDrain(
+      owned,
+      () => stopping,
+      progressReporter((line) => log.info(`Draining: ${line}.`)),
+    );
+    const failures = (await stopping).flatMap((outcome): unknown[] =>
+      outcome.status === 'rejected' ? [outcome.reason] : [],
+    );
+    failures.forEach(rethrowBug);
+    if (failures.length > 0) throw new BelayError('IO', failures.map(messageOf).join('\n'));
+  }
+
+  /** Drains first, so that devices which stay attached wait only for what was written meanwhile. */
+  async stopForRestart(): Promise<void> {
+    await Promise.all(this.#served().map((volume) => volume.drain().catch(rethrowBug)));
+    await this.stop();
+  }
+
+  async destroy(): Promise<void> {
+    await Promise.all(this.#all().map((slot) => slot.destroy()));
+  }
+
+  #all(): VolumeSlot[] {
+    return [...this.#slots.values()];
+  }
+
+  #served(): ServedVolume[] {
+    return this.#all().flatMap(({ state }) => (state.is === 'serving' ? state.volume : []));
+  }
+
+  #failure(): Error {
+    const failed = this.#all().flatMap(({ values: { name }, state }) =>
+      'error' in state ? { name, error: state.error } : [],
+    );
+    if (failed.length === 1) return failed[0].error;
+    const code = failed.every(({ error }) => hasCode(error, 'BAD_SETTING')) ? 'BAD_SETTING' : 'IO';
+    return new BelayError(code, failed.map(({ name, error }) => `${name}: ${error.message}`).join('\n'));
+  }
+
+  async #export(volume: ServedVolume): Promise<void> {
+    const { values, device } = volume;
+    const { name, attach } = values;
+    const { lineage } = volume.status();
+    this.#server.add(name, device, { description: describeLineage(lineage) });
+    if (!attach) return;
+    const attached = this.#attaching.then(async () => {
+      this.#attachments.set(name, await Attachment.open(values, attach, device, lineage, this.#options));
+    });
+    this.#attaching = Promise.allSettled([attached]);
+    try {
+      await attached;
+    } catch (error) {
+      await this.#server.remove(name);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,87 @@
+// Nothing listens beyond loopback without credentials, unless --insecure is given.
+import type { CertificateStatus } from '../admin/report.js';
+import type { EtcdGateway } from '../heartbeat/etcd/gateway.js';
+import { serverTls, type TlsCredentials } from '../nbd/tls.js';
+import { checkOptions, type PeerOptions } from '../peer/options.js';
+import type { CertificateFiles } from '../settings/certificates.js';
+import { etcdCertificatesOf, isEtcdExposed, openEtcd } from '../settings/etcd.js';
+import type { COMMON_SETTINGS, SERVE_SETTINGS } from '../settings/schema.js';
+import { readAdminToken, readSecretFile } from '../settings/secret-file.js';
+import type { Values } from '../settings/setting.js';
+import { readSourceCredentials, type SourceCredentials } from '../settings/source-credentials.js';
+import { refuse } from '../src/errors.js';
+import { isLocalAddress, parseAddress } from '../src/net/address.js';
+
+export type DaemonValues = Values<typeof COMMON_SETTINGS> & { readonly admin: string };
+
+export class Trust {
+  readonly sources: SourceCredentials;
+  readonly peers: PeerOptions;
+  readonly adminToken: string | undefined;
+  readonly etcd: EtcdGateway | undefined;
+  readonly certificateFiles: readonly CertificateFiles[];
+
+  /** Reads and checks every file of credentials. */
+  constructor(values: DaemonValues) {
+    const { 'secret-file': secretPath, insecure } = values;
+    this.sources = readSourceCredentials(values);
+    this.peers = {
+      secret: secretPath && readSecretFile(secretPath, 'secret'),
+      tls: this.sources.certificates,
+      insecure,
+    };
+    checkOptions(this.peers);
+    const etcdFiles = etcdCertificatesOf(values);
+    this.etcd = openEtcd(values, etcdFiles);
+    this.certificateFiles = [this.sources.certificateFiles, etcdFiles].filter((files) => files !== undefined);
+    if (isEtcdExposed(values) && !insecure)
+      refuse(
+        'etcd decides who may write to a source, so reach it by https:. On a network that you trust, --insecure does without.',
+      );
+    this.adminToken = readAdminToken(values['admin-token-file']);
+    if (!this.adminToken) this.#permitOpen('admin port', values.admin, '--admin-token-file');
+  }
+
+  /** Each file once, though peers and etcd may share it. */
+  certificates(): CertificateStatus[] {
+    const all = this.certificateFiles.flatMap((files) => files.status());
+    all.sort((a, b) => a.expiresWallMs - b.expiresWallMs);
+    return all.filter(({ path }, at) => all.findIndex((other) => other.path === path) === at);
+  }
+
+  checkPeerPort(address: string): void {
+    if (!this.peers.secret && !this.peers.tls)
+      this.#permitOpen('peer port', address, '--secret-file or --tls-cert');
+  }
+
+  /** What the NBD port demands of its clients. */
+  nbdTls({
+    listen,
+    'nbd-tls': wanted,
+  }: Pick<Values<typeof SERVE_SETTINGS>, 'listen' | 'nbd-tls'>): TlsCredentials | undefined {
+    const { psk, certificates } = this.sources;
+    const automatic = isLocalAddress(parseAddress(listen))
+      ? 'off'
+      : psk
+        ? 'psk'
+        : certificates
+          ? 'certificate'
+          : 'off';
+    const kind = wanted === 'auto' ? automatic : wanted;
+    if (kind === 'off') return void this.#permitOpen('NBD port', listen, 'TLS, by --psk-file or --tls-cert');
+    const credentials = kind === 'psk' ? psk && { psk } : certificates;
+    if (!credentials)
+      refuse(
+        `--nbd-tls ${kind} needs ${kind === 'psk' ? '--psk-file' : '--tls-ca, --tls-cert and --tls-key'}.`,
+      );
+    serverTls(credentials);
+    return credentials;
+  }
+
+  #permitOpen(port: string, address: string, needs: string): void {
+    if (this.peers.insecure || isLocalAddress(parseAddress(address))) return;
+    refuse(
+      `Other machines could reach the ${port} ${address}, so it needs ${needs}. \`belay credentials\` makes the files. On a network that you trust, --insecure does without.`,
+    );
+  }
+}

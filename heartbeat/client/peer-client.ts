@@ -1,0 +1,35 @@
+import { BelayError, rethrowBug } from '../../src/errors.js';
+import type { Clock } from '../../src/host/clock.js';
+import { type Dialer, openRpc } from '../../src/net/open-rpc.js';
+import type { Rpc } from '../../src/net/rpc.js';
+import { type Ballot, type Polls, VOTE, type Vote, VOTE_SERVICE } from '../ballot.js';
+
+/** Asks voters, over one connection to each, made when it is needed. */
+export class PeerPolls implements Polls {
+  private readonly connections = new Map<string, Promise<Rpc>>();
+  private isClosed = false;
+
+  constructor(
+    private readonly dialer: Dialer,
+    private readonly clock: Clock,
+  ) {}
+
+  async ask(address: string, ballot: Ballot, timeoutMs: number): Promise<Vote> {
+    if (this.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
+    let connection = this.connections.get(address);
+    if (!connection) {
+      this.connections.set(
+        address,
+        (connection = openRpc(this.dialer, this.clock, address, VOTE_SERVICE, timeoutMs)),
+      );
+      const forget = (): boolean => this.connections.delete(address);
+      void connection.then((rpc) => rpc.ended.then(forget), forget);
+    }
+    return (await connection).call(VOTE, ballot, timeoutMs);
+  }
+
+  close(): void {
+    this.isClosed = true;
+    for (const connection of this.connections.values()) connection.then((rpc) => rpc.close(), rethrowBug);
+  }
+}

@@ -1,0 +1,142 @@
+import type { Tenure } from '../heartbeat/lease.js';
+import type { Seat } from '../heartbeat/volume-record.js';
+import { messageOf, rethrowBug } from '../src/errors.js';
+import type { Clock } from '../src/host/clock.js';
+import type { LogReader } from '../src/log/reader.js';
+import {
+  badBlocks,
+  mendFrom,
+  type RecordHeader,
+  type Sequence,
+  unpackHeaders,
+  unpackRecords,
+  type WholeRecord,
+} from '../src/log/record.js';
+import type { Sample } from '../src/log/state.js';
+import { type Dialer, openRpc } from '../src/net/open-rpc.js';
+import { malformed, type Rpc } from '../src/net/rpc.js';
+import {
+  ATTACH,
+  type CopyState,
+  DISK_CALL_TIMEOUTS,
+  HEADERS,
+  MIRROR_SERVICE,
+  RECORDS,
+} from './mirror-protocol.js';
+
+export type RecordSource = Pick<LogReader, 'readHeaders' | 'readRecords'>;
+
+export interface Copy {
+  readonly state: CopyState;
+  readonly log: RecordSource;
+}
+
+export function remoteLog(rpc: Rpc, timeoutMs: number): RecordSource {
+  const inOrder = <T>(items: T[] | undefined, first: Sequence, headerOf: (item: T) => RecordHeader): T[] => {
+    if (!items?.every((item, index) => headerOf(item).sequence === first + index))
+      throw malformed('run of records');
+    return items;
+  };
+  return {
+    readHeaders: async (first) =>
+      inOrder(
+        unpackHeaders((await rpc.fetch(HEADERS, { first }, timeoutMs)).body),
+        first,
+        (header) => header,
+      ),
+    readRecords: async (first, maxBlocks) =>
+      inOrder(
+        unpackRecords((await rpc.fetch(RECORDS, { first, maxBlocks }, timeoutMs)).body),
+        first,
+        ({ header }) => header,
+      ),
+  };
+}
+
+/** Logs that are all beginnings of one history, read as one: each record comes from any that has it. */
+export class History {
+  readonly mark: Sequence;
+  readonly tail: Sequence;
+  readonly samples: readonly Sample[];
+
+  /** The first copy is read first. */
+  constructor(readonly copies: readonly Copy[]) {
+    this.mark = Math.max(0, ...copies.map(({ state }) => state.mark));
+    this.tail = Math.max(0, ...copies.map(({ state }) => state.tail));
+    this.samples = copies.find(({ state }) => state.mark === this.mark)?.state.samples ?? [];
+  }
+
+  /** Empty if no copy has the record. */
+  headers(first: Sequence): Promise<RecordHeader[]> {
+    return this.fromAny(first, (log) => log.readHeaders(first));
+  }
+
+  /** With their data unchecked. Empty if no copy has the first. A local copy is read into `buffer`. */
+  records(first: Sequence, maxBlocks: number, buffer?: Buffer): Promise<WholeRecord[]> {
+    return this.fromAny(first, (log) => log.readRecords(first, maxBlocks, buffer));
+  }
+
+  /** Replaces the record's bad blocks with good ones from any copy. */
+  async mend(record: WholeRecord): Promise<void> {
+    const { sequence } = record.header;
+    for (const { log } of this.holdersOf(sequence)) {
+      if (badBlocks(record).length === 0) return;
+      for (const other of await log.readRecords(sequence, 0)) mendFrom(record, other);
+    }
+  }
+
+  private holdersOf(sequence: Sequence): Copy[] {
+    return this.copies.filter(({ state }) => state.mark < sequence && sequence <= state.tail);
+  }
+
+  private async fromAny<T>(first: Sequence, read: (log: RecordSource) => Promise<T[]>): Promise<T[]> {
+    for (const { log } of this.holdersOf(first)) {
+      const found = await read(log);
+      if (found.length > 0) return found;
+    }
+    return [];
+  }
+}
+
+export interface Consultation {
+  readonly history: History;
+  /** How many of the copies are sure of their tails. */
+  readonly wholeCount: number;
+  /** The in-sync replicas that gave no copy, and why. Empty if all did. */
+  readonly absent: string;
+  readonly close: () => void;
+}
+
+/** Fences each in-sync replica that answers, so that what it holds is final. `own` is read without the network. */
+export async function consult(
+  dialer: Dialer,
+  clock: Clock,
+  tenure: Tenure,
+  own?: { readonly id: string; log(): RecordSource | undefined },
+): Promise<Consultation> {
+  const connections: Rpc[] = [];
+  const copies: Copy[] = [];
+  const absent: string[] = [];
+  const ask = async (seat: Seat): Promise<void> => {
+    const bid = tenure.bidTo(seat);
+    try {
+      const rpc = await openRpc(dialer, clock, seat.address, MIRROR_SERVICE, bid.timeoutMs);
+      connections.push(rpc);
+      const { log: state } = await rpc.call(ATTACH, bid, bid.timeoutMs);
+      const local = seat.id === own?.id ? own.log() : undefined;
+      if (!state) absent.push(`${seat.address} (it has no log)`);
+      else if (local) copies.unshift({ state, log: local });
+      else copies.push({ state, log: remoteLog(rpc, DISK_CALL_TIMEOUTS * bid.timeoutMs) });
+    } catch (error) {
+      rethrowBug(error);
+      absent.push(`${seat.address} (${messageOf(error)})`);
+    }
+  };
+  await Promise.all(tenure.record.inSync.map(ask));
+  return {
+    history: new History(copies),
+    wholeCount: copies.filter(({ state }) => !state.suspect).length,
+    absent: absent.join(', '),
+    close: () => connections.forEach((rpc) => rpc.close()),
+  };
+}

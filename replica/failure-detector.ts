@@ -1,0 +1,86 @@
+import { isEtcd, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
+import type { Voter } from '../heartbeat/voter.js';
+import type { Progress } from '../src/control/status.js';
+import { messageOf, rethrowBug } from '../src/errors.js';
+import type { Host } from '../src/host/host.js';
+import type { Dialer } from '../src/net/open-rpc.js';
+import type { Holding } from './replica-log.js';
+
+/** Shares of the heartbeat timeout: how far apart replicas start, and the longest wait between tries. */
+const STAGGER_SHARE = 1 / 12;
+const MAX_RETRY_TIMEOUTS = 2;
+
+/** One volume's place on a replica. */
+export interface ReplicaParts {
+  readonly host: Host;
+  readonly id: string;
+  readonly voter: Voter;
+  readonly holding: Holding;
+  dialer(record: VolumeRecord): Dialer;
+}
+
+/** What a replica does once the owner is silent. */
+export interface Successor {
+  readonly progress: Progress | undefined;
+  /** One try. It rejects with what is in the way. */
+  campaign(record: VolumeRecord): Promise<void>;
+  stop(): void;
+}
+
+/** Waits for one volume's heartbeats to stop, and then lets its successor try, again and again. */
+export class Watch {
+  /** Why a volume whose owner is silent cannot be taken over. */
+  problem: string | undefined;
+  isCampaigning = false;
+  private dueMs: number | undefined;
+  private failures = 0;
+  private isStopped = false;
+
+  constructor(
+    private readonly parts: ReplicaParts,
+    readonly successor: Successor,
+  ) {}
+
+  tick(record: VolumeRecord): void {
+    const { host, voter, id } = this.parts;
+    if (this.isCampaigning || this.isStopped) return;
+    const holder = voter.leaseHolder(record.name);
+    if (holder !== undefined && holder === record.replicator?.id) this.failures = 0;
+    // In a fleet, a peer that never got a log must still find out that it has been replaced.
+    const isConcerned = this.parts.holding.log || (record.voters.some(isEtcd) && !isSettled(record));
+    if (!isConcerned || (holder ?? id) !== id) {
+      this.dueMs = this.problem = undefined;
+      return;
+    }
+    const rank = Math.max(
+      0,
+      record.inSync.findIndex((seat) => seat.id === id),
+    );
+    const staggerMs = record.heartbeatTimeoutMs * STAGGER_SHARE;
+    const backOffMs = Math.min(
+      staggerMs * (2 ** this.failures - 1),
+      MAX_RETRY_TIMEOUTS * record.heartbeatTimeoutMs,
+    );
+    this.dueMs ??= host.clock.nowMs() + rank * staggerMs + backOffMs * (0.5 + host.random.fraction() / 2);
+    if (host.clock.nowMs() >= this.dueMs) void this.run(record);
+  }
+
+  stop(): void {
+    this.isStopped = true;
+    this.successor.stop();
+  }
+
+  private async run(record: VolumeRecord): Promise<void> {
+    this.isCampaigning = true;
+    const problem = await this.successor.campaign(record).then(
+      () => undefined,
+      (error: unknown) => (rethrowBug(error), messageOf(error)),
+    );
+    if (problem && problem !== this.problem && !this.isStopped)
+      this.parts.host.logger.warn(`The owner of ${record.name} is silent, but ${problem}`);
+    this.problem = problem;
+    this.failures++;
+    this.isCampaigning = false;
+    this.dueMs = undefined;
+  }
+}

@@ -1,0 +1,24 @@
+import type { Host } from '../host/host.js';
+import type { Sequence } from '../log/record.js';
+import type { CleanReader } from '../read-cache/clean-reader.js';
+import type { SourceLink } from '../source/link.js';
+import type { Waiters } from '../util/waiters.js';
+import type { DirtyLog, Mending } from './dirty-log.js';
+import type { Patience } from './io-deadline.js';
+import type { CacheTunables, Protection } from './replication.js';
+
+/** What the parts of one volume's cache share. */
+export interface CacheContext {
+  readonly host: Host;
+  readonly dirty: DirtyLog;
+  readonly clean: CleanReader;
+  readonly link: SourceLink;
+  readonly protection: Protection;
+  readonly waiters: Waiters;
+  readonly patience: Patience;
+  tunables(): CacheTunables;
+  /** Repairs a damaged record from the replicas, as far as they can. */
+  mend(sequence: Sequence): Promise<Mending>;
+  /** Makes every part look again at what it waits for. */
+  changed(): void;
+}

@@ -1,0 +1,222 @@
+import { BLOCK_BYTES } from '../block-device.js';
+import { assert } from '../errors.js';
+import { type Clock, sleep } from '../host/clock.js';
+import type { Host } from '../host/host.js';
+import type { Position } from '../log/layout.js';
+import type { Log } from '../log/log.js';
+import { unreadable } from '../log/reader.js';
+import {
+  badBlocks,
+  type BlockRange,
+  buildRecord,
+  type Epoch,
+  type LogRecord,
+  mendFrom,
+  type RecordHeader,
+  type RecordKind,
+  type Sequence,
+  type WholeRecord,
+} from '../log/record.js';
+import type { Sample } from '../log/state.js';
+import { NumberQueue } from '../util/number-queue.js';
+import { DirtyIndex } from './dirty-index.js';
+import { type CacheListener, Protection } from './replication.js';
+
+/** Ages are kept to this, or to a hundredth of the oldest if that is more. */
+const AGE_STEP_MS = 50;
+/** Kept in the index for carried records, without which the mark could not move. */
+const SPARE_SLOTS = 64;
+
+export type Mending = 'mended' | 'lost' | 'unknown';
+
+/** A replicator's log together with what is known about it: newest copies, flush intervals and ages. */
+export class DirtyLog {
+  readonly index: DirtyIndex;
+  repairedBlocks = 0;
+  readonly protection: Protection;
+  /** The circle of the present epoch. Without one, the log only receives. */
+  private listener: CacheListener | undefined;
+  /** Records that start a FLUSH/FUA interval. */
+  private readonly barriers = new NumberQueue();
+  private readonly agedSequences = new NumberQueue();
+  private readonly agedSinceMs = new NumberQueue();
+  private readonly mending = new Map<Sequence, Promise<Mending>>();
+  private readonly volumeId: Buffer;
+  private readonly clock: Clock;
+  // A flush before the restart may have left no trace.
+  private barrierIsDue = true;
+
+  private constructor(
+    private readonly host: Host,
+    readonly log: Log,
+  ) {
+    this.clock = host.clock;
+    this.protection = new Protection(host.clock, log);
+    this.volumeId = Buffer.from(log.volumeId, 'hex');
+    // A log may be found larger than its capacity, and must still have room for `lost` records.
+    const slots = Math.max(log.pool.capacityBytes / BLOCK_BYTES, log.usedBlocks * 1.1) + SPARE_SLOTS;
+    this.index = new DirtyIndex(Math.ceil(slots), log.layout.endOf(log.mark));
+  }
+
+  static async load(host: Host, log: Log): Promise<DirtyLog> {
+    const dirty = new DirtyLog(host, log);
+    for await (const headers of log.headers()) {
+      for (const header of headers) dirty.note(header);
+      // Headers that are in memory come without a pause, and the pulses need one.
+      await sleep(host.clock, 0);
+    }
+    if (log.tail > log.mark) dirty.noteAge(log.mark + 1);
+    return dirty;
+  }
+
+  /** Nothing has changed the log behind the index's back. */
+  get isCurrent(): boolean {
+    const { layout } = this.log;
+    return this.index.start === layout.endOf(layout.mark) && this.index.head === layout.head;
+  }
+
+  listen(listener: CacheListener | undefined): void {
+    this.listener = listener;
+  }
+
+  /** False if the log has no room for now. */
+  append(
+    epoch: Epoch,
+    kind: RecordKind,
+    extents: readonly BlockRange[],
+    data: readonly Buffer[],
+    isCarried = false,
+  ): LogRecord | false {
+    const { volumeId, barrierIsDue: barrier } = this;
+    assert(epoch !== 0 && epoch === this.protection.terms.epoch, 'rule 6: no append without a lease');
+    const sequence = this.log.tail + 1;
+    const record = buildRecord(
+      { volumeId, epoch, sequence, wallMs: this.clock.wallMs(), kind, barrier, extents },
+      data,
+    );
+    if (!this.hasSlotsFor(record.header, isCarried) || !this.log.append(record, isCarried)) return false;
+    // Sent before it is indexed, so that the replicas work meanwhile.
+    this.listener?.appended(record);
+    this.barrierIsDue = false;
+    this.note(record.header);
+    this.noteAge(sequence);
+    return record;
+  }
+
+  /** Appends a record of another host's log. False if there is no room. */
+  receive(record: LogRecord): boolean {
+    if (!this.hasSlotsFor(record.header) || !this.log.append(record)) return false;
+    this.note(record.header);
+    this.noteAge(record.header.sequence);
+    return true;
+  }
+
+  /** Ends the FLUSH/FUA interval, and starts to make it durable. */
+  endInterval(): void {
+    this.barrierIsDue = true;
+    this.requestSync(this.log.tail);
+  }
+
+  /** The replicas are asked first, since their answer takes longer. */
+  requestSync(sequence: Sequence): void {
+    this.listener?.syncWanted(sequence);
+    this.log.requestSync(sequence);
+  }
+
+  /** The last record of the oldest FLUSH/FUA interval. */
+  oldestIntervalEnd(): Sequence {
+    const later = this.barriers.countUpTo(this.log.mark + 1);
+    return later < this.barriers.length ? this.barriers.at(later) - 1 : this.log.tail;
+  }
+
+  oldestAgeMs(): number {
+    return this.log.tail > this.log.mark ? this.clock.nowMs() - this.agedSinceMs.at(0) : 0;
+  }
+
+  /** The last record that is at least so old. */
+  lastOlderThan(ageMs: number): Sequence {
+    const old = this.agedSinceMs.countUpTo(this.clock.nowMs() - ageMs);
+    return old < this.agedSequences.length ? this.agedSequences.at(old) - 1 : this.log.tail;
+  }
+
+  async advanceMark(mark: Sequence, samples: readonly Sample[], freed?: () => void): Promise<void> {
+    await this.log.advanceMark(mark, samples, () => {
+      freed?.();
+      this.index.retire(this.log.layout.endOf(mark));
+      this.barriers.drop(this.barriers.countUpTo(mark));
+      const passed = mark === this.log.tail ? Infinity : this.agedSequences.countUpTo(mark + 1) - 1;
+      this.agedSequences.drop(Math.max(0, passed));
+      this.agedSinceMs.drop(Math.max(0, passed));
+    });
+    this.listener?.markAdvanced();
+  }
+
+  /** Reads data blocks of one record. False if one is damaged, or the mark has passed them meanwhile. */
+  read(position: Position, target: Buffer): boolean | Promise<boolean> {
+    try {
+      const pending = this.log.readBlocks(position, target);
+      return pending
+        ? pending.then(
+            () => this.matches(position, target),
+            (error) => unreadable(error) ?? false,
+          )
+        : this.matches(position, target);
+    } catch (error) {
+      return unreadable(error) ?? false;
+    }
+  }
+
+  /** Repairs a record from the replicas, as far as they can. */
+  mend(sequence: Sequence): Promise<Mending> {
+    let work = this.mending.get(sequence);
+    if (!work)
+      this.mending.set(
+        sequence,
+        (work = this.fetchAndRewrite(sequence).finally(() => this.mending.delete(sequence))),
+      );
+    return work;
+  }
+
+  private async fetchAndRewrite(sequence: Sequence): Promise<Mending> {
+    const own: WholeRecord | undefined = (await this.log.readRecords(sequence, 0)).at(0);
+    if (sequence <= this.log.mark || (own && badBlocks(own).length === 0)) return 'mended';
+    const { records, complete } = (await this.listener?.fetch(sequence)) ?? { records: [], complete: false };
+    const best = own ?? records.at(0);
+    const before = own ? badBlocks(own).length : (best?.header.blockCount ?? 0) + 1;
+    if (best) for (const copy of records) mendFrom(best, copy);
+    const after = best ? badBlocks(best).length : before;
+    if (best && after < before) {
+      await this.log.rewrite(best);
+      this.repairedBlocks += before - after;
+      this.host.logger.warn(`Record ${sequence} was damaged in the cache, and was repaired from a replica.`);
+    }
+    if (after === 0 || sequence <= this.log.mark) return 'mended';
+    return complete ? 'lost' : 'unknown';
+  }
+
+  /** Records from a larger log overfill their segments, so the log's own bound is not enough. */
+  private hasSlotsFor({ kind, blockCount }: RecordHeader, isCarried = kind === 'lost'): boolean {
+    return this.index.freeSlots >= 1 + blockCount + (isCarried ? 0 : SPARE_SLOTS);
+  }
+
+  private matches(position: Position, blocks: Buffer): boolean {
+    return position >= this.index.start && this.index.matches(position, blocks);
+  }
+
+  private note(header: RecordHeader): void {
+    this.index.add(header);
+    if (header.barrier) this.barriers.push(header.sequence);
+  }
+
+  private noteAge(sequence: Sequence): void {
+    const { agedSinceMs: times } = this;
+    const nowMs = this.clock.nowMs();
+    if (
+      times.length > 0 &&
+      nowMs - times.at(times.length - 1) < Math.max(AGE_STEP_MS, (nowMs - times.at(0)) / 100)
+    )
+      return;
+    this.agedSequences.push(sequence);
+    times.push(nowMs);
+  }
+}

@@ -1,0 +1,103 @@
+import { assert } from '../errors.js';
+import type { BlockRange, Sequence } from '../log/record.js';
+import type { Deferred } from '../util/waiters.js';
+import type { CacheContext } from './context.js';
+import type { WriteBack } from './write-back.js';
+
+/** What a reply waits for while the gate is open. */
+export type Level = 'commitPoint' | 'hotCommitPoint' | 'durable';
+const LEVELS: readonly Level[] = ['commitPoint', 'hotCommitPoint', 'durable'];
+
+export interface Reply {
+  readonly sequence: Sequence;
+  readonly startMs: number;
+  readonly outcome: Deferred;
+  /** Empty for a flush. */
+  readonly writes: readonly BlockRange[];
+}
+
+/** The logged writes and the flushes that wait for their answers, in the order of the log. The caller bounds them. */
+export class Replies {
+  private readonly queues: Record<Level, Reply[]> = { commitPoint: [], hotCommitPoint: [], durable: [] };
+  /** The mark has passed these, but the source has refused a block that they need there. */
+  private refused: Reply[] = [];
+  /** Writes up to here were answered before they were durable, and a flush must still cover them. */
+  private unflushedUpTo: Sequence = 0;
+
+  constructor(
+    private readonly context: CacheContext,
+    private readonly writeBack: WriteBack,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.refused.length === 0 && LEVELS.every((level) => this.queues[level].length === 0);
+  }
+
+  add(level: Level, reply: Reply): void {
+    this.queues[level].push(reply);
+    this.check();
+  }
+
+  /** Answers all that may be answered. The lease is compared with the clock here, directly before. */
+  check(): void {
+    const { dirty, protection } = this.context;
+    if (this.isEmpty || protection.leasedEpoch() === 0) return;
+    const isOpen = protection.terms.gate === 'open';
+    const isOnSource = this.writeBack.refused.count === 0 && dirty.log.mark >= this.unflushedUpTo;
+    if (isOnSource || (isOpen && protection.durable() >= this.unflushedUpTo)) this.unflushedUpTo = 0;
+    for (const level of LEVELS) {
+      const queue = this.queues[level];
+      if (queue.length === 0) continue;
+      if (isOpen) this.answerUpTo(queue, level, Math.max(dirty.log.mark, protection[level]()));
+      else this.answerFromSource(queue);
+    }
+    if (this.refused.length > 0)
+      this.refused = this.refused.filter((reply) => !this.answerUnlessRefused(reply));
+  }
+
+  expire(): void {
+    const { host, patience, protection } = this.context;
+    const stays = (reply: Reply, error: Error | undefined): boolean => {
+      if (error) reply.outcome.reject(error);
+      return !error;
+    };
+    const overdue = ({ startMs }: Reply): Error | undefined =>
+      patience.overdue(startMs, protection.terms.gate === 'through');
+    for (const level of LEVELS)
+      this.queues[level] = this.queues[level].filter((reply) => stays(reply, overdue(reply)));
+    const lateMs = host.clock.nowMs() - this.context.tunables().ioTimeoutMs;
+    this.refused = this.refused.filter((reply) =>
+      stays(reply, (reply.startMs <= lateMs ? this.writeBack.refused.error : undefined) ?? overdue(reply)),
+    );
+  }
+
+  fail(error: Error): void {
+    for (const queue of [this.refused, ...Object.values(this.queues)])
+      for (const { outcome } of queue.splice(0)) outcome.reject(error);
+  }
+
+  private answerUpTo(queue: Reply[], level: Level, point: Sequence): void {
+    const committed = this.context.protection.commitPoint();
+    while (queue.length > 0 && queue[0].sequence <= point) {
+      const { sequence, outcome } = queue.shift()!;
+      assert(sequence <= committed, 'rule 7: no reply passes the commit point');
+      if (level !== 'durable') this.unflushedUpTo = Math.max(this.unflushedUpTo, sequence);
+      outcome.resolve();
+    }
+  }
+
+  private answerFromSource(queue: Reply[]): void {
+    while (queue.length > 0 && this.writeBack.reach(queue[0].sequence)) {
+      const reply = queue.shift()!;
+      if (!this.answerUnlessRefused(reply)) this.refused.push(reply);
+    }
+  }
+
+  private answerUnlessRefused({ outcome, writes }: Reply): boolean {
+    const { refused } = this.writeBack;
+    const needsSource = refused.count > 0 && this.context.protection.terms.gate !== 'open';
+    if (needsSource && (writes.length > 0 ? refused.overlaps(writes) : this.unflushedUpTo > 0)) return false;
+    outcome.resolve();
+    return true;
+  }
+}

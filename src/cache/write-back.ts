@@ -1,0 +1,272 @@
+import { BLOCK_BYTES } from '../block-device.js';
+import { hasCode, rethrowBug } from '../errors.js';
+import { sleep } from '../host/clock.js';
+import type { Position } from '../log/layout.js';
+import type { Sequence } from '../log/record.js';
+import type { SourceSession } from '../source/connector.js';
+import { NumberQueue } from '../util/number-queue.js';
+import { adviceOn, type BadBlockFilter } from './bad-block-filter.js';
+import type { CacheContext } from './context.js';
+import { MAX_RANGES } from './dirty-index.js';
+import { RefusedBlocks } from './refused-blocks.js';
+import { Sweep, type SweepMemory } from './write-back-pass.js';
+import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
+
+// Shares of the log. The rest, above the limit and the credit, is lost at the ends of segments.
+const WRITER_LIMIT = 0.85;
+const START_FOR_SPACE = 0.78;
+/** From here on the log is kept synced, or the first window would wait for all of it. */
+const SYNC_FOR_SPACE = 0.6;
+const POLITE_BELOW = 0.5;
+const MAX_CREDIT = 1 / 16;
+const WINDOW = 1 / 8;
+const MAX_WINDOW_BLOCKS = 2 ** 14;
+const POLITE_WRITES_IN_FLIGHT = 4;
+const [FIRST_RETRY_MS, LAST_RETRY_MS] = [100, 800];
+
+export type Restraint = 'none' | 'unless-pressed' | 'all';
+
+/** Decides when the log is cleaned and how fast, and whether writers have room. */
+export class WriteBack {
+  writtenBytes = 0;
+  problem: string | undefined;
+  readonly refused: RefusedBlocks;
+  /** Keeps windows from being sent: those that only age calls for, or all. */
+  private restraint: Restraint = 'none';
+  /** Records that someone waits to see on the source, in rising order. */
+  private readonly wanted = new NumberQueue();
+  private running: Promise<void> | undefined;
+  private sweep: Sweep | undefined;
+  private failedFilter: BadBlockFilter | undefined;
+  private squeezed: { readonly usedBlocks: number; readonly start: Position } | undefined;
+  /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
+  private carriedUpTo: Sequence = 0;
+  private readonly memory: SweepMemory = { zeroing: undefined, holes: undefined, supersededBy: 0 };
+  private retryMs = FIRST_RETRY_MS;
+  private nextWriteMs = 0;
+  private isStopped = false;
+
+  constructor(private readonly context: CacheContext) {
+    this.refused = new RefusedBlocks(context, () => this.roomBlocks);
+  }
+
+  /** Small enough to waste little at the end of a segment, and to fit a replica's share. */
+  get maxRecordBlocks(): number {
+    return Math.max(
+      1,
+      Math.min(this.context.dirty.log.pool.segmentBlocks >> 2, Math.floor(this.roomBlocks / 32)),
+    );
+  }
+
+  hasRoom(): boolean {
+    const { log, index } = this.context.dirty;
+    const { roomBlocks } = this;
+    const creditBlocks = Math.min(this.sweep?.creditBlocks ?? 0, roomBlocks * MAX_CREDIT);
+    return (
+      log.usedBlocks - creditBlocks <= Math.min(roomBlocks * WRITER_LIMIT, this.ceilingBlocks) &&
+      index.rangeCount < MAX_RANGES
+    );
+  }
+
+  /**
+   * From now on writers get only half of the room that is freed, until a window is all that they may fill. So a
+   * series of drains ends, and holds nobody for long. True while more than that is dirty.
+   */
+  squeeze(): boolean {
+    const { log, index } = this.context.dirty;
+    this.squeezed ??= { usedBlocks: log.usedBlocks, start: index.start };
+    return Math.min(log.usedBlocks, this.ceilingBlocks) > this.windowBlocks;
+  }
+
+  /** Cleans up to the record without delay. */
+  want(sequence: Sequence): void {
+    const { wanted } = this;
+    const last = Math.min(sequence, this.context.dirty.log.tail);
+    if (wanted.length === 0 || last > wanted.at(wanted.length - 1)) wanted.push(last);
+    this.consider();
+  }
+
+  /** Whether the source has been given all up to the record, or what has replaced it. In write-through it is hurried. */
+  reach(sequence: Sequence): boolean {
+    const needed = Math.max(sequence, this.memory.supersededBy);
+    if (this.context.dirty.log.mark >= needed) return true;
+    if (this.context.protection.terms.gate === 'through') this.want(needed);
+    return false;
+  }
+
+  /** Starts if someone waits or room is short. */
+  consider(): void {
+    if (!this.running && this.isPressed()) this.start();
+  }
+
+  tick(): void {
+    const { dirty } = this.context;
+    const { log } = dirty;
+    if (log.usedBlocks > this.roomBlocks * SYNC_FOR_SPACE && log.unsyncedBlocks > this.windowBlocks)
+      dirty.requestSync(log.tail);
+    if (!this.running && this.target() > log.mark) this.start();
+  }
+
+  /** Settles when no sweep is under way. One ends soon after its lease does. */
+  idle(): Promise<void> | undefined {
+    return this.running;
+  }
+
+  restrain(restraint: Restraint): void {
+    this.restraint = restraint;
+  }
+
+  stop(): void {
+    this.isStopped = true;
+  }
+
+  private get roomBlocks(): number {
+    const { dirty, protection } = this.context;
+    return Math.min(dirty.log.pool.capacityBytes / BLOCK_BYTES, protection.terms.quotaBlocks);
+  }
+
+  private get windowBlocks(): number {
+    return Math.min(MAX_WINDOW_BLOCKS, this.roomBlocks * WINDOW);
+  }
+
+  private get ceilingBlocks(): number {
+    if (!this.squeezed) return Infinity;
+    const freedBlocks = this.context.dirty.index.start - this.squeezed.start;
+    return Math.max(this.windowBlocks, this.squeezed.usedBlocks - freedBlocks / 2);
+  }
+
+  private isShortOfRoom(): boolean {
+    const { log, index } = this.context.dirty;
+    return (
+      log.usedBlocks > Math.min(this.roomBlocks * START_FOR_SPACE, this.ceilingBlocks) ||
+      index.rangeCount > MAX_RANGES / 2
+    );
+  }
+
+  private isPressed(): boolean {
+    return (this.firstWanted() !== undefined || this.isShortOfRoom()) && this.restraint !== 'all';
+  }
+
+  private firstWanted(): Sequence | undefined {
+    const { wanted } = this;
+    if (wanted.length > 0) wanted.drop(wanted.countUpTo(this.context.dirty.log.mark));
+    return wanted.length > 0 ? wanted.at(0) : undefined;
+  }
+
+  private target(): Sequence {
+    const { dirty } = this.context;
+    if (this.isStopped) return 0;
+    if (this.isPressed()) return dirty.log.tail;
+    if (this.restraint !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
+    const { count, retryUpTo } = this.refused;
+    const aged = dirty.lastOlderThan(this.context.tunables().writebackDelayMs);
+    if (retryUpTo !== undefined) return Math.max(aged, dirty.log.layout.sequenceAt(retryUpTo));
+    // Refused blocks alone wait for their next try, however short the delay.
+    return count > 0 && dirty.index.countDirtyBlocks() <= count ? 0 : aged;
+  }
+
+  private start(): void {
+    if (this.isStopped || !this.context.link.session || this.context.protection.leasedEpoch() === 0) return;
+    this.running = this.run().finally(() => {
+      this.running = undefined;
+      this.consider();
+    });
+  }
+
+  private async run(): Promise<void> {
+    const { dirty, link, protection } = this.context;
+    // Callers may be in the middle of logging a batch, or of checking waiters.
+    await Promise.resolve();
+    while (link.session && protection.leasedEpoch() !== 0 && this.target() > dirty.log.mark) {
+      const { session } = link;
+      try {
+        // On some sources FUA is a flush, whose failure ends the session. Only the next shows that the source is there.
+        if (this.failedFilter) await this.learnFromFailure(session);
+        await this.sweepOn(session);
+        this.problem = undefined;
+      } catch (error) {
+        rethrowBug(error);
+        if (this.isStopped || protection.leasedEpoch() === 0) return;
+        await this.recoverFrom(error, session);
+      }
+      this.context.changed();
+    }
+  }
+
+  /** An error reply is no dead connection: reads go on, and the next sweep sends again all that is not clean. */
+  private async recoverFrom(error: unknown, session: SourceSession): Promise<void> {
+    const { host, link } = this.context;
+    if (session === link.session && this.failedFilter) {
+      if (await this.learnFromFailure(session)) return;
+      link.pace.writeFailed();
+    } else if (!link.pace.writesSingly) this.failedFilter = undefined;
+    // The first failure of each kind is enough: their messages differ in an offset.
+    const problem = `write-back failed, and is tried again: ${adviceOn(error)}`;
+    if (withoutNumbers(problem) !== withoutNumbers(this.problem)) host.logger.warn(`The ${problem}`);
+    this.problem = problem;
+    await sleep(host.clock, this.retryMs);
+    this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
+    if (hasCode(error, 'READ_ONLY')) link.renewIfReadOnly();
+  }
+
+  private learnFromFailure(session: SourceSession): Promise<boolean> {
+    const filter = this.failedFilter!;
+    this.failedFilter = undefined;
+    return this.refused.learnFrom(filter, session);
+  }
+
+  private sweepOn(session: SourceSession): Promise<void> {
+    const { dirty } = this.context;
+    const { log } = dirty;
+    // A mark whose save failed may reach the disk at any time, so nothing behind it may be written again.
+    if (log.markBeingSaved > log.mark) return dirty.advanceMark(log.markBeingSaved, log.samples);
+    const sweep = new Sweep(this.context, session, {
+      refused: this.refused,
+      memory: this.memory,
+      windowBlocks: () => this.windowBlocks,
+      target: () => this.target(),
+      firstWanted: () => this.firstWanted(),
+      isShortOfRoom: () => this.isShortOfRoom(),
+      maxInFlight: () => this.maxInFlight(),
+      // What is written back is offered to the read cache, which drops what its disk cannot take.
+      pace: (bytes) => this.pace(bytes) ?? log.fillsCaughtUp(),
+      written: (bytes) => (this.writtenBytes += bytes),
+      carriedAll: () => (this.carriedUpTo = log.tail),
+      holdsOnlyLost: () => log.tail === this.carriedUpTo,
+      progressed: (hasWrittenData) => {
+        if (hasWrittenData) this.refused.dataWasTaken();
+        this.retryMs = FIRST_RETRY_MS;
+        this.problem = undefined;
+        this.context.changed();
+      },
+    });
+    this.sweep = sweep;
+    return sweep.run().finally(() => {
+      this.sweep = undefined;
+      this.failedFilter = sweep.filter.failure && sweep.filter;
+    });
+  }
+
+  /** Gives way to clients that read from the source, the less the fuller the log is. */
+  private maxInFlight(): number {
+    const { link, dirty } = this.context;
+    if (link.readsInFlight === 0 || this.firstWanted() !== undefined) return MAX_WRITES_IN_FLIGHT;
+    const fullness = dirty.log.usedBlocks / this.roomBlocks;
+    const urgency = Math.min(1, (fullness - POLITE_BELOW) / (WRITER_LIMIT - POLITE_BELOW));
+    return Math.max(POLITE_WRITES_IN_FLIGHT, Math.round(urgency * MAX_WRITES_IN_FLIGHT));
+  }
+
+  private pace(bytes: number): Promise<void> | undefined {
+    const { writebackRate } = this.context.tunables();
+    if (writebackRate === 0) return undefined;
+    const { clock } = this.context.host;
+    const waitMs = this.nextWriteMs - clock.nowMs();
+    // A little catching up is allowed, because timers run late.
+    this.nextWriteMs = Math.max(this.nextWriteMs, clock.nowMs() - 10) + (bytes / writebackRate) * 1000;
+    return waitMs > 0 ? sleep(clock, waitMs) : undefined;
+  }
+}
+
+function withoutNumbers(text: string | undefined): string | undefined {
+  return text?.replace(/\d+/g, '');
+}

@@ -1,0 +1,143 @@
+import type { Polls } from '../../heartbeat/ballot.js';
+import { Survey } from '../../heartbeat/election.js';
+import {
+  allVoters,
+  copiesToConsult,
+  isEtcd,
+  isSettled,
+  type Seat,
+  type VolumeRecord,
+} from '../../heartbeat/volume-record.js';
+import { BelayError, hasCode, messageOf } from '../../src/errors.js';
+import type { Host } from '../../src/host/host.js';
+import type { Epoch } from '../../src/log/record.js';
+import type { SourceConnector } from '../../src/source/connector.js';
+import { checkFacts, checkSamples, isBlank } from '../../src/source/fingerprint.js';
+import type { HistoryFlush } from '../promotion/flush.js';
+import type { LogReport } from './inspect.js';
+import type { StoredFolder, StoredLog } from './stored-folder.js';
+
+/** An operator is watching, and can stop it. */
+const MAX_LOOK_SILENCE_MS = 3600_000;
+
+/** What speaks against flushing one log without a quorum. It writes nothing. */
+export class Judgement {
+  /** What only `force` overrides. */
+  readonly risks: string[] = [];
+  readonly warnings: string[] = [];
+  /** The newest that anyone holds. */
+  record: VolumeRecord | undefined;
+  /** Above all that anyone has shown. */
+  epoch: Epoch;
+  isStale = false;
+  answering: Seat[] = [];
+
+  constructor(
+    private readonly stored: StoredFolder,
+    private readonly log: StoredLog,
+  ) {
+    const volume = stored.volumeOf(log);
+    this.record = volume?.record;
+    this.epoch = 1 + Math.max(volume?.highestEpoch ?? 0, log.reader.layout.epochOf(log.reader.tail));
+  }
+
+  async askVoters(host: Host, polls: Polls): Promise<void> {
+    if (!this.record) return;
+    const survey = new Survey(host, polls, this.record.heartbeatTimeoutMs);
+    this.record = await survey.newest(this.record);
+    const others = allVoters(this.record).filter(({ id }) => id !== this.stored.data?.id);
+    for (const seat of others) {
+      const vote = survey.voteOf(seat);
+      this.epoch = Math.max(this.epoch, (vote?.promised ?? 0) + 1);
+      if (!vote?.heardOwner || (vote.leaseHolder ?? this.stored.data?.id) === this.stored.data?.id) continue;
+      throw new BelayError(
+        'OWNED',
+        `${seat.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
+      );
+    }
+    this.epoch = Math.max(this.epoch, this.record.epoch + 1);
+    this.answering = others.filter((seat) => survey.voteOf(seat));
+    const absent = survey.describeAbsent(others);
+    // A fleet replaces a replica that is away without telling it, so there a stale copy is the rule.
+    const doubts = others.some(isEtcd) ? this.risks : this.warnings;
+    if (absent) doubts.push(`These voters could not say whether the copy is stale: ${absent}.`);
+  }
+
+  judgeCopy(): void {
+    const { record, log, stored } = this;
+    const stale = (why: string): void => {
+      this.isStale = true;
+      if (log.reader.tail > log.reader.mark)
+        this.risks.push(`${why}: flushing it may write old data over new.`);
+    };
+    if (!record || !stored.data) return stale('Nothing says whether this log is the newest');
+    const { id, role } = stored.data;
+    if (log.isSetAside) return stale('The volume went on without this log');
+    if (isSettled(record))
+      return stale(`The volume was ${record.state === 'released' ? 'released' : 'taken over'} since`);
+    if (
+      role === 'cache' &&
+      (record.replicator?.id !== id || record.replicator.epoch > stored.volumeOf(log)!.servedEpoch)
+    ) {
+      return stale('Another replicator has served the volume since');
+    }
+    if (role === 'replica' && !record.inSync.some((seat) => seat.id === id))
+      return stale('This replica is not in sync');
+    if (role === 'replica' ? copiesToConsult(record) > 1 : log.isSuspect && record.inSync.length > 0) {
+      this.risks.push(
+        'Other replicas may hold acknowledged writes that this copy lacks, and those would be lost.',
+      );
+    } else if (log.isSuspect) {
+      this.warnings.push('This host was rebooted, so writes that were not flushed may be missing.');
+    }
+    if (role === 'replica' && record.fenceCommands?.length)
+      this.risks.push(
+        `The circle requires a fence command. Run it by hand first, or ${record.replicator?.host} may still write to the source.`,
+      );
+    if (role === 'replica' && allVoters(record).every((seat) => seat.id === id)) {
+      this.warnings.push(
+        'This replica was the only voter. If it was dropped with `belay set --force`, it is stale.',
+      );
+    }
+  }
+
+  async judgeSource(source: SourceConnector, flush: HistoryFlush): Promise<void> {
+    const session = await source.open({ isFirstLook: true, maxSilenceMs: () => MAX_LOOK_SILENCE_MS });
+    const objection = async (check: () => unknown): Promise<string | undefined> => {
+      try {
+        await check();
+      } catch (error) {
+        if (!hasCode(error, 'FOREIGN')) throw error;
+        return messageOf(error);
+      }
+    };
+    try {
+      const { record } = this;
+      const samples = record?.state === 'taking-over' ? [] : flush.samples();
+      const byName = await objection(() => record && checkFacts(source.uri, record.source, session.facts));
+      const byContents = await objection(() => checkSamples(session, source.uri, samples));
+      const known = samples.filter((sample) => !isBlank(sample)).length;
+      const evidence =
+        known > 0 ? `It does hold the ${known} blocks that were sampled.` : 'No sampled block can tell.';
+      if (byName || byContents)
+        this.risks.push(`${byContents ?? `${byName} ${evidence}`} Flushing to the wrong disk ruins it.`);
+    } finally {
+      await session.close();
+    }
+  }
+
+  judgeDamage(log: LogReport, flush: HistoryFlush): void {
+    const { risks } = this;
+    const damage = flush.knownLoss();
+    if (damage) risks.push(`${damage}: those writes are lost, and the source keeps older data there.`);
+    if (log.damagedRecords > 0)
+      risks.push(
+        `${log.damagedRecords} records are damaged: where nothing newer covers them, the source keeps older data.`,
+      );
+    const { size: unreadable } = this.log.unreadableFiles;
+    if (unreadable > 0)
+      risks.push(
+        `Parts of ${unreadable} files cannot be read: the writes in them, or the newest, may be lost.`,
+      );
+  }
+}

@@ -1,0 +1,145 @@
+import type { Placement } from '../../fleet/placer.js';
+import { isEtcd, type Member } from '../../heartbeat/volume-record.js';
+import { BLOCK_BYTES } from '../../src/block-device.js';
+import type { Cache } from '../../src/cache/cache.js';
+import {
+  DROP_ADVICE,
+  type ReplicaStatus,
+  type VolumeState,
+  type VolumeStatus,
+  type WitnessStatus,
+} from '../../src/control/status.js';
+import type { Log } from '../../src/log/log.js';
+import type { Circle } from './circle.js';
+import type { VolumeContext } from './context.js';
+import type { Feed } from './sender.js';
+
+/** Why a volume serves no more. */
+export interface Ending {
+  readonly state: VolumeState;
+  readonly reason: Error;
+}
+
+type VolumeFigures = Omit<VolumeStatus, 'name' | 'state' | 'source' | 'replicas' | 'witnesses'>;
+
+export function volumeFigures(
+  { settings, folder, look }: VolumeContext,
+  circle: Circle | undefined,
+  cache: Cache | undefined,
+): VolumeFigures {
+  const { mode, replication, readOnly } = settings;
+  const { log, record, logBytes, isDirty } = folder;
+  const link = cache?.link;
+  const fence = link?.fence ?? 'lease';
+  const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
+  return {
+    unprotected: isDirty && writesUnprotected,
+    writesUnprotected,
+    epoch: record?.epoch ?? 0,
+    sourceConnected: link?.session !== undefined,
+    sizeBytes: (link ?? look).info.sizeBytes,
+    mode,
+    replication,
+    acks: record?.acks ?? 0,
+    fence: fence === 'lease' && record?.fenceCommands?.length ? 'command' : fence,
+    warnings: [...(link?.warnings ?? []), ...(circle ? takeoverWarnings(circle) : [])],
+    logCapacityBytes: logBytes,
+    ...cacheFigures(log, cache),
+  };
+}
+
+/** What would stop a takeover, though all is well now. */
+function takeoverWarnings({ quorum, tenure }: Circle): string[] {
+  const warnings = quorum.feeds
+    .filter(({ isLockedOut }) => isLockedOut)
+    .map(
+      ({ seat }) =>
+        `The source keeps ${seat.address} waiting. If it takes one client at a time, no takeover can connect after ` +
+        'a power cut here. Let it take several: for qemu-nbd, `--shared=8`.',
+    );
+  const fencers = tenure.seatsWithFenceCommand();
+  const isFencer = ({ seat }: Feed): boolean => fencers.some(({ id }) => id === seat.id);
+  if (fencers.length > 0 && quorum.feeds.length > 0 && !quorum.feeds.some(isFencer))
+    warnings.push(
+      `${fencers[0].address} requires a fence command, so no replica can take over. Give each a --fence-command.`,
+    );
+  return warnings;
+}
+
+type CacheFigures = Pick<
+  VolumeStatus,
+  'dirtyBytes' | 'dirtyAgeMs' | 'damagedBytes' | 'refusedBytes' | 'logUsedBytes' | 'readCache' | 'counters'
+>;
+
+export function cacheFigures(log: Log | undefined, cache: Cache | undefined): CacheFigures {
+  const logUsedBytes = (log?.usedBlocks ?? 0) * BLOCK_BYTES;
+  if (cache) return { logUsedBytes, readCache: cache.clean.stats(), ...cache.figures() };
+  const traffic = { reads: 0, writes: 0, flushes: 0, readBytes: 0, writtenBytes: 0 };
+  return {
+    logUsedBytes,
+    dirtyBytes: logUsedBytes,
+    dirtyAgeMs: 0,
+    damagedBytes: 0,
+    refusedBytes: 0,
+    readCache: { capacityBytes: 0, cachedBytes: 0, hitBytes: 0, missBytes: 0, partialHits: 0 },
+    counters: { ...traffic, dirtyHitBytes: 0, writtenBackBytes: 0, repairedBlocks: 0 },
+  };
+}
+
+export function memberFigures(
+  members: readonly Member[],
+  circle: Circle | undefined,
+  log: Log | undefined,
+): Pick<VolumeStatus, 'replicas' | 'witnesses'> {
+  const replica = (member: Member): ReplicaStatus => {
+    const feed = circle?.feedAt(member.address);
+    return {
+      address: member.address,
+      state: (circle?.stateOf(member) ?? 'offline') as ReplicaStatus['state'],
+      lagBytes: log ? (log.layout.head - log.layout.endOf(feed?.written ?? 0)) * BLOCK_BYTES : 0,
+      source: feed?.isVerified ? 'verified' : 'unverified',
+      problem: circle?.problemOf(member),
+    };
+  };
+  const witness = (member: Member): WitnessStatus => ({
+    address: member.address,
+    state: circle?.stateOf(member) === 'voting' ? 'voting' : 'offline',
+  });
+  return {
+    replicas: members.filter(({ role }) => role === 'replica').map(replica),
+    witnesses: members.filter(({ role }) => role === 'witness').map(witness),
+  };
+}
+
+/** What a fleet's placer goes by. Undefined without a lease, and outside a fleet. */
+export function placementOf(circle: Circle | undefined): Placement | undefined {
+  if (!circle?.leasedEpoch()) return undefined;
+  const { members, tenure, seating } = circle;
+  const { name, heartbeatTimeoutMs, voters } = tenure.record;
+  if (!members.some(isEtcd) || !voters.some(isEtcd)) return undefined;
+  const replicas = members
+    .filter(({ role }) => role === 'replica')
+    .map((member) => {
+      const seat = seating.seatAt(member.address);
+      const isEmptying = seat !== undefined && tenure.contact(seat).isEmptying;
+      return { address: member.address, id: seat?.id, state: circle.stateOf(member), isEmptying };
+    });
+  return { name, heartbeatTimeoutMs, members, replicas };
+}
+
+/** A newcomer that is lost while it takes its seat holds every later change up, though the lease goes on. */
+export function blockedChangeOf(circle: Circle | undefined): string | undefined {
+  const blockers = circle?.leasedEpoch() ? circle.blockers : [];
+  if (blockers.length === 0) return undefined;
+  return `the circle cannot change, because ${blockers.join(', ')} must confirm that. ${DROP_ADVICE}`;
+}
+
+/** Why an open circle holds I/O, if it does. */
+export function stallOf(circle: Circle): string | undefined {
+  if (circle.leasedEpoch() !== 0)
+    return circle.gate() === 'paused' ? 'too few replicas are in sync, so writes are paused' : undefined;
+  const silent = circle.tenure.record.voters
+    .filter((seat) => circle.tenure.contact(seat).reachableSinceMs === undefined)
+    .map((seat) => circle.tenure.describe(seat));
+  return `there is no lease, because too few voters answer (silent: ${silent.join(', ') || 'none yet'}). ${DROP_ADVICE}`;
+}

@@ -1,0 +1,271 @@
+import type { Tenure } from '../../heartbeat/lease.js';
+import type { Seat } from '../../heartbeat/volume-record.js';
+import { type RecordSource, remoteLog } from '../../replica/copies.js';
+import {
+  type Ack,
+  ATTACH,
+  type CopyState,
+  DAMAGE,
+  DISK_CALL_TIMEOUTS,
+  MIRROR_SERVICE,
+  REFILLED,
+  REWRITE,
+  WIPE,
+} from '../../replica/mirror-protocol.js';
+import type { Cache } from '../../src/cache/cache.js';
+import type { Tunables } from '../../src/control/settings.js';
+import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
+import { sleep } from '../../src/host/clock.js';
+import type { Host } from '../../src/host/host.js';
+import { badBlocks, packRecords, type Sequence } from '../../src/log/record.js';
+import { openRpc } from '../../src/net/open-rpc.js';
+import type { Rpc } from '../../src/net/rpc.js';
+import { RecordStream } from './record-stream.js';
+
+const RETRY_MS = 100;
+/** One that was refused or too slow waits longer each time, up to this, because joining makes writers wait. */
+const MAX_PENALTY_MS = 30_000;
+const PROBE_AGAIN_MS = 60_000;
+/** A log needs room for a few records. */
+const MIN_QUOTA_BLOCKS = 16;
+
+export interface FeedOwner {
+  readonly host: Host;
+  readonly tenure: Tenure;
+  readonly cache: Cache;
+  tunables(): Tunables;
+  /** In the in-sync set, or proposed for it. */
+  isCounted(): boolean;
+  isAwaited(): boolean;
+  /** Throws if the replica reaches another disk. True if there is evidence that it reaches the same, undefined if it got no connection. */
+  probeSource(rpc: Rpc): Promise<boolean | undefined>;
+  acknowledged(): void;
+  changed(): void;
+}
+
+/** Keeps one replica connected and supplied, for one epoch. */
+export class Feed {
+  /** What the replica has said that it holds. They outlast the connection while it is counted. */
+  written: Sequence = 0;
+  durable: Sequence = 0;
+  quotaBlocks = Infinity;
+  /** Its log has been checked against ours in this epoch. */
+  hasMatched = false;
+  hasFailed = false;
+  /** It cannot go on from the log that it has, or not quickly enough. */
+  mustLeave = false;
+  /** Since when it has made no progress over a broken connection. */
+  troubleSinceMs: number | undefined;
+  isVerified = false;
+  /** The source answers this host, and keeps the replica waiting. */
+  isLockedOut = false;
+  isRefused = false;
+  problem: string | undefined;
+  stream: RecordStream | undefined;
+  private rpc: Rpc | undefined;
+  private tailAtAttach: Sequence = 0;
+  private isSuspect = false;
+  private answersPulses = false;
+  private syncWanted: Sequence = 0;
+  private penaltyMs = RETRY_MS;
+  private nextProbeMs = Infinity;
+  private isClosed = false;
+  private readonly timeoutMs: number;
+
+  constructor(
+    readonly seat: Seat,
+    private readonly owner: FeedOwner,
+  ) {
+    this.timeoutMs = owner.tenure.bidTo(seat).timeoutMs;
+    void this.run();
+  }
+
+  /** Connected, and it has answered since. */
+  get isLive(): boolean {
+    return this.stream !== undefined && this.quotaBlocks !== Infinity;
+  }
+
+  /** The replica's log, while it is connected. */
+  get log(): RecordSource | undefined {
+    return this.stream && remoteLog(this.rpc!, this.callTimeoutMs);
+  }
+
+  requestSync(sequence: Sequence): void {
+    this.syncWanted = Math.max(this.syncWanted, sequence);
+    this.stream?.requestSync(sequence);
+  }
+
+  /** Overwrites the replica's copy of a record with ours. False if ours is no good either. */
+  async repair(sequence: Sequence): Promise<boolean> {
+    const { cache } = this.owner;
+    const { rpc } = this;
+    await cache.mend(sequence);
+    const records = await cache.log.readRecords(sequence, 0);
+    if (!rpc || records.length === 0 || badBlocks(records[0]).length > 0) return false;
+    await rpc.call(REWRITE, {}, this.callTimeoutMs, packRecords(records));
+    this.owner.host.logger.warn(`Record ${sequence} was damaged on ${this.seat.address}, and was repaired.`);
+    return true;
+  }
+
+  tick(tickMs: number): void {
+    const { stream, timeoutMs } = this;
+    const answered = this.answersPulses;
+    this.answersPulses = this.owner.tenure.contact(this.seat).reachableSinceMs !== undefined;
+    if (!stream) return;
+    // A host that has lost power closes nothing, and with no write under way only the pulses show it.
+    if (answered && !this.answersPulses)
+      this.rpc?.close(new BelayError('UNREACHABLE', 'it has stopped answering'));
+    const mostMs = this.owner.tunables().ioTimeoutMs / 2;
+    if (
+      stream.writeTimer.isLateAfter(tickMs, timeoutMs / 2, mostMs) ||
+      stream.syncTimer.isLateAfter(tickMs, 2 * timeoutMs, mostMs)
+    ) {
+      this.rpc?.close(new BelayError('TIMEOUT', 'it is too slow'));
+    }
+    if (this.owner.host.clock.nowMs() >= this.nextProbeMs) {
+      this.nextProbeMs += PROBE_AGAIN_MS;
+      void this.probeAgain(this.rpc!);
+    }
+    stream.pump();
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.rpc?.close();
+  }
+
+  private get callTimeoutMs(): number {
+    return DISK_CALL_TIMEOUTS * this.timeoutMs;
+  }
+
+  private async run(): Promise<void> {
+    const { host } = this.owner;
+    while (!this.isClosed) {
+      const startMs = host.clock.nowMs();
+      let failure: unknown;
+      try {
+        this.rpc = await openRpc(
+          host.transport,
+          host.clock,
+          this.seat.address,
+          MIRROR_SERVICE,
+          this.timeoutMs,
+        );
+        if (!this.isClosed) failure = await this.attach(this.rpc);
+      } catch (error) {
+        rethrowBug(error);
+        failure = error;
+      }
+      this.rpc?.close();
+      if (this.isClosed) return;
+      const wasSlow = this.stream !== undefined && hasCode(failure, 'TIMEOUT');
+      this.noteFailure(failure, wasSlow);
+      const isPenalised = wasSlow || (this.isRefused && !this.owner.isCounted());
+      if (host.clock.nowMs() - startMs > MAX_PENALTY_MS) this.penaltyMs = RETRY_MS;
+      if (isPenalised) this.penaltyMs = Math.min(2 * this.penaltyMs, MAX_PENALTY_MS);
+      await sleep(host.clock, isPenalised ? this.penaltyMs : RETRY_MS);
+    }
+  }
+
+  private noteFailure(failure: unknown, wasSlow: boolean): void {
+    const { host } = this.owner;
+    const problem = messageOf(failure);
+    if (problem !== this.problem) host.logger.warn(`Replica ${this.seat.address}: ${problem}`);
+    this.problem = problem;
+    this.isRefused = hasCode(failure, 'FOREIGN', 'DENIED', 'BAD_SETTING', 'NEWER_FORMAT', 'NO_SPACE', 'IO');
+    this.stream = this.rpc = undefined;
+    this.quotaBlocks = Infinity;
+    this.hasFailed = true;
+    this.troubleSinceMs ??= host.clock.nowMs();
+    if (this.owner.isCounted()) this.mustLeave ||= wasSlow;
+    else this.written = this.durable = 0;
+    this.owner.changed();
+  }
+
+  /** Resolves, with the reason, when the connection ends. */
+  private async attach(rpc: Rpc): Promise<Error> {
+    const { owner, seat } = this;
+    const { cache } = owner;
+    rpc.serve(DAMAGE, ({ sequence }) => this.repair(sequence).then(() => true as const));
+    // Acknowledgements mean nothing until the logs are matched.
+    rpc.onRaw = () => {};
+    const { log: theirs } = await rpc.call(ATTACH, owner.tenure.bidTo(seat), this.timeoutMs);
+    let tail = theirs?.tail ?? 0;
+    this.isSuspect = theirs?.suspect ?? false;
+    if (owner.isCounted()) {
+      this.mustLeave ||= !theirs || !this.isPrefix(theirs);
+      if (this.mustLeave)
+        throw new BelayError('DAMAGED', 'it is taken out of the in-sync set, to be filled again');
+      this.hasMatched = true;
+    } else {
+      this.written = this.durable = 0;
+      this.mustLeave = false;
+      await this.probe(rpc);
+      if (!theirs || !this.isPrefix(theirs) || theirs.tail <= cache.log.mark) {
+        tail = cache.log.mark;
+        await rpc.call(WIPE, { mark: tail }, this.callTimeoutMs);
+      }
+      this.hasMatched = true;
+    }
+    this.tailAtAttach = cache.log.tail;
+    this.written = tail;
+    this.stream = new RecordStream(rpc, this.streamOwner(rpc), tail);
+    // Its first message, the mark, draws the first acknowledgement.
+    this.stream.requestSync(this.syncWanted);
+    if (owner.isCounted() && !this.isVerified) void this.probeAgain(rpc);
+    return rpc.ended;
+  }
+
+  private async probe(rpc: Rpc): Promise<void> {
+    const found = await this.owner.probeSource(rpc);
+    this.isVerified = found === true;
+    this.isLockedOut = found === undefined;
+    this.nextProbeMs = this.isLockedOut ? this.owner.host.clock.nowMs() + PROBE_AGAIN_MS : Infinity;
+  }
+
+  /** A member goes on working meanwhile, and keeps its place unless it is shown to reach another disk. */
+  private async probeAgain(rpc: Rpc): Promise<void> {
+    try {
+      await this.probe(rpc);
+    } catch (error) {
+      rethrowBug(error);
+      if (!hasCode(error, 'FOREIGN') || rpc.endReason) return;
+      this.mustLeave = true;
+      rpc.close(error as Error);
+    }
+  }
+
+  /** No stamp is used twice, so one shared stamp means a shared history up to it. */
+  private isPrefix({ mark, tail, tailEpoch, broken }: CopyState): boolean {
+    const { log } = this.owner.cache;
+    return !broken && mark <= log.mark && (tail <= log.mark || log.layout.epochOf(tail) === tailEpoch);
+  }
+
+  private streamOwner(rpc: Rpc): ConstructorParameters<typeof RecordStream>[1] {
+    const { host, cache } = this.owner;
+    return {
+      clock: host.clock,
+      cache,
+      callTimeoutMs: this.callTimeoutMs,
+      isAwaited: () => this.owner.isAwaited(),
+      mayOverfill: () => this.owner.isCounted(),
+      acknowledged: (ack) => this.acknowledged(rpc, ack),
+    };
+  }
+
+  private acknowledged(rpc: Rpc, { written, durable, quotaBlocks }: Ack): void {
+    const wasLive = this.isLive;
+    const isRefilled = written >= this.tailAtAttach;
+    if (isRefilled || written > this.written) this.troubleSinceMs = this.problem = undefined;
+    this.written = written;
+    this.durable = durable;
+    this.quotaBlocks = Math.max(MIN_QUOTA_BLOCKS, quotaBlocks);
+    this.isRefused = false;
+    if (this.isSuspect && isRefilled) {
+      this.isSuspect = false;
+      rpc.call(REFILLED, {}, this.callTimeoutMs).catch(rethrowBug);
+    }
+    if (wasLive) this.owner.acknowledged();
+    else this.owner.changed();
+  }
+}

@@ -1,0 +1,224 @@
+import { askMovedHolders, checkIsNew, newestAmongHolders } from '../../fleet/record-recovery.js';
+import { mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
+import type { Etcd } from '../../heartbeat/etcd/etcd.js';
+import type { Tenure } from '../../heartbeat/lease.js';
+import {
+  allVoters,
+  arrangeSeats,
+  isEtcd,
+  isKeptByOwner,
+  isSettled,
+  type Member,
+  outranks,
+  type VolumeRecord,
+  without,
+} from '../../heartbeat/volume-record.js';
+import type { VolumeSettings } from '../../src/control/settings.js';
+import { DROP_ADVICE } from '../../src/control/status.js';
+import { BelayError, hasCode } from '../../src/errors.js';
+import type { Epoch } from '../../src/log/record.js';
+import type { CacheFolder } from '../folder/cache-folder.js';
+import { NotYet } from './promote.js';
+import { type ElectionOptions, winEpoch } from './subleases.js';
+
+/** An owner that holds its lease for this many heartbeat timeouts is alive. */
+const ALIVE_TIMEOUTS = 1.5;
+
+export interface CandidacyParts extends ElectionOptions {
+  readonly folder: CacheFolder;
+  readonly settings: VolumeSettings;
+  readonly source: VolumeRecord['source'];
+  readonly etcd: Etcd | undefined;
+  /** It only looks for the owner. */
+  readonly neverOwns?: boolean;
+  /** The volume that this host's clients are using, though its folder may not know it. */
+  readonly volumeId?: string;
+}
+
+/** A replicator's tries to win an epoch. It decides whether it may before it disturbs anyone. */
+export class Candidacy {
+  /** Peers that the operator has stopped and dropped. */
+  private readonly dropped = new Set<string>();
+  /** The next epoch must be above this. */
+  private floor: Epoch = 0;
+  /** The newest record that the last try found. */
+  found: VolumeRecord | undefined;
+  private rival: { readonly epoch: Epoch; readonly sinceMs: number } | undefined;
+
+  constructor(private readonly parts: CandidacyParts) {}
+
+  /** True until an epoch has been won without the dropped peers. */
+  get isDropping(): boolean {
+    return this.dropped.size > 0;
+  }
+
+  drop(addresses: readonly string[]): void {
+    for (const address of addresses) this.dropped.add(address);
+  }
+
+  stayAbove(epoch: Epoch): void {
+    this.floor = Math.max(this.floor, epoch);
+  }
+
+  /** Rejects with `NotYet`, or with a reason that is final. `hasServed` is for this process. */
+  async win(members: readonly Member[], hasServed: boolean): Promise<Tenure> {
+    const { host, polls, timeoutMs, party, folder } = this.parts;
+    const survey = new Survey(host, polls, timeoutMs);
+    const dropped = new Set(this.dropped);
+    const record = await this.find(survey, members, hasServed, dropped);
+    this.found = record;
+    if (this.parts.neverOwns) throw new NotYet('waiting for a host that may write to share the volume');
+    const isMine = folder.servedLast(record);
+    if (hasServed && !isMine) {
+      const heir = record.replicator?.host ?? 'another host';
+      throw new BelayError(
+        'FENCED',
+        `the replicator on ${heir} has owned the volume since this one did. Stop this one.`,
+      );
+    }
+    const obstacle = obstacleTo(survey, record, party);
+    if (obstacle === 'quorum') throw this.noQuorum(survey, record);
+    if (obstacle === 'lease') throw this.leaseIsHeld(survey, record);
+    this.rival = undefined;
+    if (!isMine && !isSettled(record)) this.checkMayInherit(survey, record);
+    const tenure = await winEpoch(this.parts, survey, record, Math.max(this.floor, folder.recoveryEpoch));
+    if (!tenure) throw new NotYet('waiting for the voters to grant an epoch');
+    for (const address of dropped) this.dropped.delete(address);
+    return tenure;
+  }
+
+  /** The newest record of the volume, or a new one in epoch 0. */
+  private async find(
+    survey: Survey,
+    members: readonly Member[],
+    hasServed: boolean,
+    dropped: Set<string>,
+  ): Promise<VolumeRecord> {
+    const { folder, settings, etcd } = this.parts;
+    const known = [...members, ...(folder.record ? allVoters(folder.record) : [])];
+    const addresses = known.map(({ address }) => address).filter((address) => !dropped.has(address));
+    await survey.ask(
+      addresses,
+      () => ({ kind: 'peek', name: settings.name }),
+      () => folder.record !== undefined && obstacleTo(survey, folder.record, '') !== 'quorum',
+    );
+    const held = [...survey.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
+    const foreign = held.find(({ record }) => record.volumeId !== folder.record?.volumeId);
+    // A volume with voters of its own goes on without a member that keeps another.
+    const isSeated = folder.record && held.some(({ record }) => record.volumeId === folder.record!.volumeId);
+    if (
+      folder.record &&
+      foreign &&
+      !isSeated &&
+      !hasServed &&
+      (isKeptByOwner(folder.record) || !folder.record.replicator)
+    ) {
+      await folder.forget(
+        new BelayError(
+          'FOREIGN',
+          `cache ${settings.cachePath} holds ${folder.describeSize()} of dirty data, but ${foreign.address} keeps another ` +
+            `volume named ${settings.name}. Drain it without that peer, or drop the data with --discard-dirty.`,
+        ),
+      );
+    }
+    let start = folder.record;
+    for (const { record } of held) {
+      const isLaterOwner =
+        record.volumeId === start?.volumeId &&
+        (record.replicator?.since ?? 0) > (start.replicator?.since ?? 0);
+      if (folder.record ? isLaterOwner : outranks(record, start)) start = record;
+    }
+    const { volumeId } = this.parts;
+    if (volumeId !== undefined && start?.volumeId !== volumeId) {
+      const absent = survey.describeAbsent(members) || 'none is silent';
+      throw new NotYet(`waiting for a voter that knows the volume: ${absent}.`);
+    }
+    if (!start) {
+      const record = this.newRecord(survey, members);
+      if (etcd && members.some(isEtcd) && !settings.discardDirty)
+        await checkIsNew(survey, etcd, settings.name);
+      return record;
+    }
+    const amend = (record: VolumeRecord): VolumeRecord => without(record, dropped);
+    const dropsEtcd = start.voters.some((seat) => isEtcd(seat) && dropped.has(seat.address));
+    if (dropsEtcd) start = await newestAmongHolders(survey, start, dropped);
+    const newest = await survey.newest(start, amend);
+    if (!etcd || hasServed || !newest.voters.some((seat) => isEtcd(seat) && survey.voteOf(seat)))
+      return newest;
+    await askMovedHolders(survey, etcd, newest);
+    return survey.newest(newest, amend);
+  }
+
+  /** Any voter that is silent might hold the record, so a new volume needs them all. */
+  private newRecord(survey: Survey, members: readonly Member[]): VolumeRecord {
+    const { host, party, settings, source, timeoutMs } = this.parts;
+    const refusal = [...survey.failures].find(([, error]) =>
+      hasCode(error, 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND', 'BAD_SETTING'),
+    );
+    if (refusal) throw refusal[1];
+    const absent = survey.describeAbsent(members);
+    if (absent) throw new NotYet(`a new volume needs every member once. Waiting for ${absent}.`);
+    const seats = members.map(({ address }) => ({ id: survey.votes.get(address)!.voterId, address }));
+    return {
+      name: settings.name,
+      volumeId: host.random.id(),
+      epoch: 0,
+      revision: 0,
+      owner: party,
+      state: 'released',
+      source,
+      members: [...members],
+      ...arrangeSeats(seats.filter(({ id }, index) => seats.findIndex((seat) => seat.id === id) === index)),
+      inSync: [],
+      acks: 0,
+      unprotected: false,
+      heartbeatTimeoutMs: timeoutMs,
+    };
+  }
+
+  private noQuorum(survey: Survey, record: VolumeRecord): Error {
+    return new NotYet(`waiting for voters: ${survey.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
+  }
+
+  private leaseIsHeld(survey: Survey, record: VolumeRecord): Error {
+    const { replicator, epoch, heartbeatTimeoutMs, state } = record;
+    const nowMs = this.parts.host.clock.nowMs();
+    const isPulsing = allVoters(record).some(
+      (seat) => survey.voteOf(seat)?.heardOwner && survey.voteOf(seat)?.leaseHolder === replicator?.id,
+    );
+    if (!replicator || state !== 'owned' || !isPulsing || replicator.id === this.parts.party) {
+      this.rival = undefined;
+      return new NotYet(
+        state === 'taking-over' ? 'waiting for a takeover to finish' : 'waiting for a lease to run out',
+      );
+    }
+    if (this.parts.servesSharers && record.sharing)
+      return new NotYet(`joining the owner on ${replicator.host}, at ${record.sharing.address}`);
+    if (this.rival?.epoch !== epoch) this.rival = { epoch, sinceMs: nowMs };
+    if (nowMs - this.rival.sinceMs < ALIVE_TIMEOUTS * heartbeatTimeoutMs)
+      return new NotYet(`waiting to see whether the owner on ${replicator.host} is alive`);
+    return new BelayError(
+      'OWNED',
+      `the volume ${record.name} is owned by the replicator on ${replicator.host}. Stop that one first, or use --share on both.`,
+    );
+  }
+
+  private checkMayInherit(survey: Survey, record: VolumeRecord): void {
+    const { name, replicator, unprotected, inSync } = record;
+    if (unprotected || isKeptByOwner(record) || (inSync.length === 0 && mayHaveBeenDropped(survey, record))) {
+      if (this.parts.settings.discardDirty) return;
+      throw new BelayError(
+        'OWNED',
+        `the replicator on ${replicator?.host} may hold dirty data of ${name} that no replica has. Start it again ` +
+          'and drain it, or run `belay recover` on its cache. If that is gone, accept the loss with --discard-dirty.',
+      );
+    }
+    if (mayHaveBeenDropped(survey, record)) {
+      throw new BelayError(
+        'OWNED',
+        `the only voter of ${name} has restarted and has not heard the replicator on ${replicator?.host} since, so its ` +
+          'copy may be stale. Start that replicator again or, if it is gone, stop the voter and run `belay recover` there.',
+      );
+    }
+  }
+}

@@ -1,0 +1,130 @@
+import type { VolumeRecord } from '../../heartbeat/volume-record.js';
+import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
+import { checkFacts } from '../../src/source/fingerprint.js';
+import { isSameSource } from '../folder/cache-folder.js';
+import type { ShareContext } from './context.js';
+import { Uplink } from './uplink.js';
+
+/** Shares of the heartbeat timeout: how long a lead is trusted alone, and the waits after a failure. */
+const LEAD_SHARE = 1 / 6;
+const KNOCK_SHARE = 1 / 12;
+const STAND_SHARE = 1 / 2;
+/** A start gives a silent owner of a shared volume this many heartbeat timeouts to appear. */
+const PATIENT_TIMEOUTS = 2;
+
+/** Where the volume's owner is thought to be. */
+export interface Lead {
+  readonly address: string;
+  readonly volumeId: string;
+}
+
+export interface DiscoveryParts {
+  /** This host's own try for the volume, while there is one. */
+  campaign():
+    { readonly foundRecord: VolumeRecord | undefined; readonly problem: string | undefined } | undefined;
+  joined(uplink: Uplink): void;
+  /** Ends the volume on this host. */
+  giveUp(error: Error): void;
+}
+
+/** A time without an owner. It connects to wherever one may be, and says when this host should campaign itself. */
+export class Search {
+  private lead: Lead | undefined;
+  private refusal: string | undefined;
+  private knockProblem: string | undefined;
+  private standMs: number;
+  private readonly patientUntilMs: number;
+  private readonly nextKnockMs = new Map<string, number>();
+  private isOver = false;
+
+  constructor(
+    private readonly context: ShareContext,
+    lead: Lead | undefined,
+    private readonly parts: DiscoveryParts,
+  ) {
+    this.lead = lead?.address === context.hooks.service.address ? undefined : lead;
+    this.standMs = this.lead ? this.after(LEAD_SHARE) : 0;
+    this.patientUntilMs = this.after(PATIENT_TIMEOUTS);
+    this.tick();
+  }
+
+  get mayCampaign(): boolean {
+    return this.after(0) >= this.standMs;
+  }
+
+  get problem(): string {
+    const waitingFor = this.parts.campaign()?.problem ?? this.refusal ?? 'looking for the owner';
+    return this.knockProblem ? `${waitingFor} (${this.knockProblem})` : waitingFor;
+  }
+
+  tick(): void {
+    const record = this.parts.campaign()?.foundRecord;
+    try {
+      if (record) this.lead = this.leadFrom(record);
+    } catch (error) {
+      this.knockProblem = messageOf(error);
+      return this.refused(error);
+    }
+    if (this.lead && this.after(0) >= (this.nextKnockMs.get(this.lead.address) ?? 0))
+      void this.knock(this.lead);
+  }
+
+  campaignRefused(error: Error): void {
+    // The host that the record names may be about to win its epoch.
+    const isEarly = this.parts.campaign()?.foundRecord?.sharing && this.after(0) < this.patientUntilMs;
+    if (isEarly && hasCode(error, 'OWNED')) this.refusal = error.message;
+    else this.refused(error);
+    this.standMs = this.after(STAND_SHARE);
+  }
+
+  end(): void {
+    this.isOver = true;
+  }
+
+  private after(timeouts: number): number {
+    const { host, settings } = this.context.volume;
+    return host.clock.nowMs() + timeouts * settings.heartbeatTimeoutMs;
+  }
+
+  private leadFrom({ name, volumeId, sharing, replicator, state, source }: VolumeRecord): Lead | undefined {
+    const {
+      folder,
+      look,
+      isReady,
+      source: { uri },
+    } = this.context.volume;
+    if (!sharing || state !== 'owned' || replicator?.id === folder.data.id) return undefined;
+    if (!isSameSource(source, uri, look.facts)) {
+      throw new BelayError(
+        'FOREIGN',
+        `the volume ${name} caches ${source.uri}, not ${uri}. Give every host the same --source, or choose another --name.`,
+      );
+    }
+    if (!isReady) checkFacts(uri, source, look.facts);
+    return { address: sharing.address, volumeId };
+  }
+
+  /** Once there are clients, they wait: the owner may come back, or the operator may step in. */
+  private refused(error: unknown): void {
+    rethrowBug(error);
+    this.refusal = messageOf(error);
+    if (!this.context.volume.isReady || hasCode(error, 'IO')) this.parts.giveUp(toError(error));
+  }
+
+  /** Addresses are tried side by side: a dead owner's may stay silent for longer than the new owner waits. */
+  private async knock({ address, volumeId }: Lead): Promise<void> {
+    this.nextKnockMs.set(address, Infinity);
+    try {
+      const uplink = await Uplink.join(this.context, address, volumeId);
+      if (this.isOver) uplink.close();
+      else this.parts.joined(uplink);
+    } catch (error) {
+      rethrowBug(error);
+      this.knockProblem = `${address}: ${messageOf(error)}`;
+      if (this.refusal === undefined) this.standMs = 0;
+      if (!this.isOver && hasCode(error, 'DENIED', 'NEWER_FORMAT', 'NO_SPACE', 'FOREIGN'))
+        this.refused(error);
+      this.nextKnockMs.set(address, this.after(KNOCK_SHARE));
+    }
+  }
+}

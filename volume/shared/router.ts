@@ -1,0 +1,84 @@
+import { BelayError } from '../../src/errors.js';
+import { malformed, type Rpc } from '../../src/net/rpc.js';
+import { isHotList } from '../../src/read-cache/hot-list.js';
+import type { ShareContext } from './context.js';
+import type { Root } from './lock-server.js';
+import { Inheritance } from './log-transfer.js';
+import type { Join, Offer, Welcome } from './protocol.js';
+import { serveMember } from './sharer-calls.js';
+import type { Uplink } from './uplink.js';
+
+/** While the host looks for an owner, it has neither. */
+interface Role {
+  readonly root: Root | undefined;
+  readonly uplink: Uplink | undefined;
+}
+
+/** A volume, as other hosts reach it. Each call is a connection's first, and takes the connection over. */
+export class Reception {
+  private inheritance: Inheritance | undefined;
+  private hotList: Buffer | undefined;
+
+  constructor(
+    private readonly context: ShareContext,
+    private readonly role: () => Role,
+  ) {}
+
+  async join(rpc: Rpc, join: Join): Promise<Welcome> {
+    // The hosts that follow a handover are here before this one has won its epoch.
+    await this.context.volume.waiters.until(() => rpc.endReason !== undefined || !this.isAboutToOwn());
+    const { root } = this.role();
+    if (!root || root.isClosed) throw new BelayError('NOT_FOUND', 'it does not own the volume');
+    const { member, welcome } = await root.join(rpc, join);
+    serveMember(root, member, rpc);
+    return welcome;
+  }
+
+  attend(rpc: Rpc, ticket: string): true {
+    const { root } = this.role();
+    if (!root) throw new BelayError('NOT_FOUND', 'it does not own the volume');
+    root.attend(rpc, ticket);
+    return true;
+  }
+
+  async offer(rpc: Rpc, offer: Offer, hotList: Buffer): Promise<string> {
+    const { context, inheritance: former } = this;
+    const { host, folder, settings } = context.volume;
+    const { outbox } = context;
+    const { uplink } = this.role();
+    const { epoch } = offer.record;
+    if (settings.readOnly)
+      throw new BelayError(
+        'READ_ONLY',
+        `${host.name} serves with --read-only, and so never owns the volume.`,
+      );
+    if (!isHotList(hotList)) throw malformed('hot list');
+    // An offer that was delayed must not wipe the copy that a later one has sealed.
+    const isStale = former?.offer.record.epoch === epoch && former.offer.attempt >= offer.attempt;
+    if (isStale || !uplink?.hasLease || uplink.welcome.epoch !== epoch || outbox.session !== offer.session)
+      throw new BelayError('NO_LEASE', `${host.name} is not joined to this owner now. Try again.`);
+    this.hotList = hotList;
+    this.inheritance = new Inheritance(host, folder, rpc, offer, former?.close());
+    await this.inheritance.ready;
+    return folder.data.id;
+  }
+
+  /** What a handover brought for the read cache to warm from. It is given out once. */
+  takeHotList(): Buffer | undefined {
+    const { hotList } = this;
+    this.hotList = undefined;
+    return hotList;
+  }
+
+  /** Ends any copy that is under way, so that a replicator may have the folder. */
+  leaveFolder(): Promise<void> | undefined {
+    return this.inheritance?.close();
+  }
+
+  /** It has sealed a copy, and has not yet heard what became of the handover. */
+  isAboutToOwn(): boolean {
+    const { root, uplink } = this.role();
+    const { isSealed, offer } = this.inheritance ?? {};
+    return isSealed === true && !root && (!uplink || uplink.welcome.epoch === offer!.record.epoch);
+  }
+}
