@@ -90,7 +90,7 @@ export class Daemon {
   }
 
   /** Repeats a step of the start while it fails for a late mount, a shortage, or what `mayPass`. A signal ends that. */
-  async startPatiently<Started>(
+  async startWithRetries<Started>(
     step: () => Promise<Started>,
     mayPass?: (error: Error) => boolean,
   ): Promise<Started> {
@@ -112,7 +112,7 @@ export class Daemon {
   }
 
   /** Waits for `stop`. False if another signal came first. */
-  stopPatiently(stop: Promise<unknown>): Promise<boolean> {
+  stopWithRetries(stop: Promise<unknown>): Promise<boolean> {
     return Promise.race([stop.then(() => true), this.stops.next().then(() => false)]);
   }
 }

@@ -1,7 +1,7 @@
 import { followCaches, registerPeer, registerServer } from '../fleet/membership.js';
 import { isOnLoopback } from '../fleet/placement.js';
 import type { Fleet } from '../fleet/placer.js';
-import type { Presence } from '../fleet/registration.js';
+import type { Registration } from '../fleet/registration.js';
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
 import type { ReplicaTarget } from '../replica/target.js';
 import type { VolumeStatus } from '../src/control/status.js';
@@ -12,8 +12,8 @@ import { dialledAddress } from '../src/net/address.js';
 
 /** A daemon's place in its fleet. */
 export class FleetMember implements Fleet {
-  #peer: Presence | undefined;
-  #server: Presence | undefined;
+  #peer: Registration | undefined;
+  #server: Registration | undefined;
   #caches: Timer | undefined;
   #cacheAddress: string | undefined;
 

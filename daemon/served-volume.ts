@@ -14,7 +14,7 @@ import type { SourceConnector } from '../src/source/connector.js';
 import { formatBytes } from '../src/util/units.js';
 import type { HandoverReport } from '../volume/sharing.js';
 import { Volume, type VolumeHooks } from '../volume/volume.js';
-import { HeldDevice } from './switchable-device.js';
+import { SwitchableDevice } from './switchable-device.js';
 
 export function notDrained({ name, cache }: VolumeValues): BelayError {
   return new BelayError('CLOSED', `${name} was not serving, so its dirty data is still in ${cache}.`);
@@ -22,7 +22,7 @@ export function notDrained({ name, cache }: VolumeValues): BelayError {
 
 /** One volume of `belay serve`. It outlives its `Volume`, which a change of the cache's size replaces. */
 export class ServedVolume {
-  #device: HeldDevice | undefined;
+  #device: SwitchableDevice | undefined;
   #resizing: Promise<unknown> | undefined;
   /** Why a resize could open the cache at neither size. */
   #failure: BelayError | undefined;
@@ -48,7 +48,7 @@ export class ServedVolume {
   /** Call it at once. After a rejection, `destroy`. */
   async ready(): Promise<void> {
     await this.volume.ready;
-    this.#device ??= new HeldDevice(this.volume.device);
+    this.#device ??= new SwitchableDevice(this.volume.device);
   }
 
   get hasServed(): boolean {
@@ -127,7 +127,7 @@ export class ServedVolume {
     );
   }
 
-  #checkServing(): HeldDevice {
+  #checkServing(): SwitchableDevice {
     this.#checkNotResizing();
     if (this.#device) return this.#device;
     throw new BelayError(
@@ -137,7 +137,7 @@ export class ServedVolume {
   }
 
   /** Drains while clients still run, so that they wait only for what they wrote meanwhile. */
-  async #resize(device: HeldDevice, wanted: VolumeValues): Promise<void> {
+  async #resize(device: SwitchableDevice, wanted: VolumeValues): Promise<void> {
     await this.volume.drain();
     const { replicas, witnesses, lineage } = this.status();
     const [replica, witness] = [replicas, witnesses].map((peers) => peers.map(({ address }) => address));

@@ -1,7 +1,7 @@
 /** Ctrl-C under npm arrives twice: from the terminal, and passed on. */
 const ECHO_MS = 500;
 
-/** The signals that stop a daemon. Each further one asks for less patience than the last. */
+/** The signals that stop a daemon. Each further one makes the stop more abrupt. */
 export class StopRequests {
   readonly #waiting = new Set<() => void>();
   #lastMs: number | undefined;

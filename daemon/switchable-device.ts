@@ -9,7 +9,7 @@ import {
 } from '../src/block-device.js';
 
 /** Lets the device behind an export be replaced while clients stay connected. Meanwhile their requests wait. */
-export class HeldDevice implements BlockDevice {
+export class SwitchableDevice implements BlockDevice {
   #held: Promise<unknown> | undefined;
 
   constructor(private inner: BlockDevice) {}

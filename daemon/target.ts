@@ -26,7 +26,7 @@ export async function runTarget(
 ): Promise<() => Promise<void>> {
   const { fleet } = daemon;
   const guard = daemon.guardOf(settings.path);
-  const target = await daemon.startPatiently(() => {
+  const target = await daemon.startWithRetries(() => {
     guard.admitPeerFolder();
     return openReplicaTarget(daemon.host, server, settings, { ...hooks, etcd: fleet?.etcd });
   });
@@ -34,13 +34,13 @@ export async function runTarget(
   if (settings.capacityBytes > 0) await fleet?.offerTarget(target, server.address);
   return async () => {
     await fleet?.withdrawTarget();
-    const polite = await daemon.stopPatiently(target.stop());
+    const polite = await daemon.stopWithRetries(target.stop());
     if (!polite) await target.destroy();
     await server.close();
     if (!polite)
       throw new BelayError(
         'CLOSED',
-        'Stopped without handing its seats back. Its circles will treat it as lost.',
+        'Stopped without leaving its circles. Its circles will treat it as lost.',
       );
   };
 }

@@ -3,7 +3,7 @@ import { isSettled } from '../heartbeat/volume-record.js';
 import type { FleetPeerStatus } from '../src/control/status.js';
 import { BelayError } from '../src/errors.js';
 import { readFleet, readRecords } from './overview.js';
-import { EMPTYING_FOLDER, findPeer } from './registry.js';
+import { EVACUATION_FOLDER, findPeer } from './registry.js';
 
 /** The peers that have this address or id, or are on this host. */
 export async function peersNamed(etcd: Etcd, name: string): Promise<FleetPeerStatus[]> {
@@ -17,15 +17,15 @@ export async function peersNamed(etcd: Etcd, name: string): Promise<FleetPeerSta
   );
 }
 
-export async function setEmptying(
+export async function setEvacuating(
   etcd: Etcd,
   peers: readonly FleetPeerStatus[],
   isWanted: boolean,
 ): Promise<void> {
   for (const { id, address } of peers) {
     await (isWanted
-      ? etcd.put(EMPTYING_FOLDER + id, encode({ address }))
-      : etcd.delete(EMPTYING_FOLDER + id));
+      ? etcd.put(EVACUATION_FOLDER + id, encode({ address }))
+      : etcd.delete(EVACUATION_FOLDER + id));
   }
 }
 
@@ -40,7 +40,7 @@ export async function volumesOn(etcd: Etcd, peers: readonly FleetPeerStatus[]): 
   return (await readRecords(etcd))
     .filter(
       (record) =>
-        !isSettled(record) && record.holders?.some((seat) => peers.some(({ id }) => id === seat.id)),
+        !isSettled(record) && record.holders?.some((node) => peers.some(({ id }) => id === node.id)),
     )
     .map(({ name }) => name);
 }

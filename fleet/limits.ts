@@ -1,3 +1,3 @@
 export const DEFAULT_COPIES = 2;
-/** A circle's other seats are etcd's, and those of replicas that are being replaced. */
+/** A circle's other members are etcd, and replicas that are being replaced. */
 export const MAX_COPIES = 4;

@@ -5,11 +5,11 @@ import { rethrowBug } from '../src/errors.js';
 import { every, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { Fleet } from './placer.js';
-import { Presence } from './registration.js';
+import { Registration } from './registration.js';
 import {
   addressedSchema,
   CACHES_FOLDER,
-  EMPTYING_FOLDER,
+  EVACUATION_FOLDER,
   type Peer,
   PEERS_FOLDER,
   SERVERS_FOLDER,
@@ -29,17 +29,17 @@ export function registerPeer(
   { etcd, zone }: Fleet,
   target: ReplicaTarget,
   address: string,
-): Presence {
+): Registration {
   const { id, capacityBytes } = target.status();
   let emptying = false;
   let load = target.load();
   let reportedMs = host.clock.nowMs();
-  return new Presence(host, etcd, {
+  return new Registration(host, etcd, {
     async renewing() {
-      const isWanted = (await etcd.get(EMPTYING_FOLDER + id)) !== undefined;
+      const isWanted = (await etcd.get(EVACUATION_FOLDER + id)) !== undefined;
       if (isWanted !== emptying)
         host.logger.info(isWanted ? 'This peer is being emptied.' : 'This peer takes volumes again.');
-      target.setEmptying((emptying = isWanted));
+      target.setEvacuating((emptying = isWanted));
     },
     entries() {
       const now = target.load();
@@ -62,10 +62,10 @@ export function registerServer(
   { etcd, zone }: Fleet,
   statuses: () => readonly Pick<VolumeStatus, 'name' | 'state'>[],
   cacheAddress: () => string | undefined,
-): Presence {
+): Registration {
   const id = host.random.id();
   const idleLooks = new Map<string, number>();
-  return new Presence(host, etcd, {
+  return new Registration(host, etcd, {
     entries() {
       const address = cacheAddress();
       for (const { name, state } of statuses())

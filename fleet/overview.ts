@@ -6,7 +6,7 @@ import type { FleetPeerStatus, FleetStatus, FleetVolumeStatus } from '../src/con
 import { DEFAULT_COPIES } from './limits.js';
 import {
   addressedSchema,
-  EMPTYING_FOLDER,
+  EVACUATION_FOLDER,
   PEERS_FOLDER,
   peerSchema,
   readFolder,
@@ -25,7 +25,7 @@ export async function readFleet(etcd: Etcd): Promise<FleetStatus> {
     readRecords(etcd),
     readFolder(etcd, PEERS_FOLDER, peerSchema),
     readFolder(etcd, SERVERS_FOLDER, serverSchema),
-    readFolder(etcd, EMPTYING_FOLDER, addressedSchema),
+    readFolder(etcd, EVACUATION_FOLDER, addressedSchema),
   ]);
   const served = new Set(
     [...servers.values()].flatMap(({ host, volumes }) => volumes.map((name) => `${host}/${name}`)),

@@ -1,5 +1,5 @@
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
-import { isEtcd, MAX_VOTERS, type Member } from '../heartbeat/volume-record.js';
+import { isEtcd, MAX_VOTERS, type WantedMember } from '../heartbeat/volume-record.js';
 import type { CircleChange } from '../src/control/settings.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
@@ -27,12 +27,12 @@ export interface Fleet {
 export interface Placement {
   readonly name: string;
   readonly heartbeatTimeoutMs: number;
-  readonly members: readonly Member[];
+  readonly members: readonly WantedMember[];
   readonly replicas: readonly {
     readonly address: string;
     readonly id: string | undefined;
     readonly state: 'in-sync' | 'syncing' | 'refused' | 'offline' | 'voting';
-    readonly isEmptying: boolean;
+    readonly isEvacuating: boolean;
   }[];
 }
 
@@ -48,7 +48,7 @@ interface Standing {
   isLost: boolean;
   isRefused: boolean;
   /** In these two cases it stays until enough others are in sync. */
-  isEmptying: boolean;
+  isEvacuating: boolean;
   isMoving: boolean;
   wasUnregistered: boolean;
 }
@@ -101,7 +101,7 @@ export class Placer {
 
   private staying(): Standing[] {
     return [...this.standings.values()].filter(
-      ({ isLost, isEmptying, isMoving }) => !isLost && !isEmptying && !isMoving,
+      ({ isLost, isEvacuating, isMoving }) => !isLost && !isEvacuating && !isMoving,
     );
   }
 
@@ -109,7 +109,7 @@ export class Placer {
     const { replicas } = circle;
     for (const address of this.standings.keys())
       if (!replicas.some((replica) => replica.address === address)) this.standings.delete(address);
-    for (const { address, state, isEmptying } of replicas) {
+    for (const { address, state, isEvacuating } of replicas) {
       const standing = this.standings.get(address) ?? this.admit(address);
       standing.isInSync = state === 'in-sync';
       if (state !== 'offline') standing.answeredMs = nowMs;
@@ -119,7 +119,7 @@ export class Placer {
         standing.isRefused ||
         nowMs - standing.answeredMs > circle.heartbeatTimeoutMs ||
         nowMs - standing.inSyncMs > MAX_FILL_MS;
-      standing.isEmptying = isEmptying;
+      standing.isEvacuating = isEvacuating;
     }
     // A move is called off if its target, or any other replica, is lost.
     const standings = [...this.standings.values()];
@@ -132,7 +132,7 @@ export class Placer {
       isInSync: false,
       isLost: false,
       isRefused: false,
-      isEmptying: false,
+      isEvacuating: false,
       isMoving: false,
       wasUnregistered: false,
     };
@@ -156,10 +156,10 @@ export class Placer {
     );
   }
 
-  /** A circle has too few seats for all its copies and all their successors at once. */
+  /** A circle has too few places for all its copies and all their successors at once. */
   private makeRoom({ members }: Placement, copies: number): void {
     const standings = [...this.standings.values()];
-    const leaver = standings.find(({ isEmptying }) => isEmptying);
+    const leaver = standings.find(({ isEvacuating }) => isEvacuating);
     const othersInSync = standings.filter((other) => other !== leaver && other.isInSync).length;
     if (leaver && members.length >= MAX_VOTERS && othersInSync >= copies) this.change([], [leaver.address]);
   }

@@ -1,5 +1,5 @@
 // What a fleet's peers know of a volume, for a start that cannot go by etcd's record alone.
-import type { Survey } from '../heartbeat/election.js';
+import type { PreVote } from '../heartbeat/election.js';
 import { decode, type Etcd } from '../heartbeat/etcd/etcd.js';
 import { entrySchema, VOLUMES_FOLDER } from '../heartbeat/etcd/voter.js';
 import { isSettled, outranks, type VolumeRecord, without } from '../heartbeat/volume-record.js';
@@ -8,68 +8,68 @@ import { BelayError } from '../src/errors.js';
 import { peersNear } from './placement.js';
 import { findPeer, ringOf } from './registry.js';
 
-function peek(survey: Survey, name: string, addresses: readonly string[]): Promise<void> {
-  return survey.ask(
+function query(preVote: PreVote, name: string, addresses: readonly string[]): Promise<void> {
+  return preVote.ask(
     addresses,
     () => ({ kind: 'peek', name }),
     () => false,
   );
 }
 
-/** Asks the holders that have registered at another address, so that the survey finds them there. */
-export async function askMovedHolders(survey: Survey, etcd: Etcd, record: VolumeRecord): Promise<void> {
+/** Asks the holders that have registered at another address, so that the pre-vote finds them there. */
+export async function askMovedHolders(preVote: PreVote, etcd: Etcd, record: VolumeRecord): Promise<void> {
   const { name, holders = [] } = record;
   const moved = async ({ id, address }: (typeof holders)[number]): Promise<string[]> => {
     const peer = await findPeer(etcd, id);
     return peer && peer.address !== address ? [peer.address] : [];
   };
-  await peek(survey, name, (await Promise.all(holders.map(moved))).flat());
+  await query(preVote, name, (await Promise.all(holders.map(moved))).flat());
 }
 
 /** Once etcd is dropped, only the holders can say whether the volume has gone on without this folder. */
 export async function newestAmongHolders(
-  survey: Survey,
+  preVote: PreVote,
   known: VolumeRecord,
   dropped: ReadonlySet<string>,
 ): Promise<VolumeRecord> {
   const own = without(known, dropped);
   const { name, volumeId, holders = [] } = own;
-  await peek(
-    survey,
+  await query(
+    preVote,
     name,
     holders.map(({ address }) => address),
   );
-  const absent = survey.describeAbsent(holders);
+  const absent = preVote.describeAbsent(holders);
   if (absent)
     throw new BelayError(
       'UNREACHABLE',
       `without etcd, only the replicas know whether this cache is stale. Waiting for ${absent}. ${DROP_ADVICE}`,
     );
   let newest = own;
-  for (const seat of holders) {
-    const held = survey.voteOf(seat)!.record;
+  for (const node of holders) {
+    const held = preVote.voteOf(node)!.record;
     if (held?.volumeId === volumeId && outranks(held, newest)) newest = held;
   }
   // That record may name other holders, which may know of a later one still.
-  if (newest !== own) return newestAmongHolders(survey, newest, dropped);
-  // A holder gets no prepare, so a promise comes from a party that has won, or from `belay recover`.
-  const witness = holders.find((seat) => survey.voteOf(seat)!.promised > own.epoch);
+  if (newest !== own) return newestAmongHolders(preVote, newest, dropped);
+  // A holder gets no prepare, so a promise comes from a node that has won, or from `belay recover`.
+  const witness = holders.find((node) => preVote.voteOf(node)!.promised > own.epoch);
   if (!witness) return own;
   throw new BelayError(
     'OWNED',
-    `${witness.address} has seen epoch ${survey.voteOf(witness)!.promised} of ${name}, so the volume may have gone on without ` +
+    `${witness.address} has seen epoch ${preVote.voteOf(witness)!.promised} of ${name}, so the volume may have gone on without ` +
       'this cache. Start the replicator that had it last, or run `belay recover --force` on the replica that was in sync last.',
   );
 }
 
 /** An etcd that has lost its keys knows of no volume, but the peers that would have been picked for it may. */
-export async function checkIsNew(survey: Survey, etcd: Etcd, name: string): Promise<void> {
-  await peek(
-    survey,
+export async function checkIsNew(preVote: PreVote, etcd: Etcd, name: string): Promise<void> {
+  await query(
+    preVote,
     name,
     (await peersNear(ringOf(etcd), name)).map(({ address }) => address),
   );
-  for (const [address, { record }] of survey.votes) {
+  for (const [address, { record }] of preVote.votes) {
     if (!record || isSettled(record)) continue;
     const stored = await etcd.get(VOLUMES_FOLDER + name);
     if (stored && decode(entrySchema, stored).record)

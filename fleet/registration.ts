@@ -11,7 +11,7 @@ const TTL_SECONDS = 15;
 const TICK_MS = 250;
 const GOODBYE_MS = 1000;
 
-export interface PresenceParts {
+export interface RegistrationParts {
   /** The keys and values as they should be now. Only what has changed is written. */
   entries(): Record<string, string>;
   /** Runs before the first write, and with every renewal. */
@@ -19,7 +19,7 @@ export interface PresenceParts {
 }
 
 /** Keeps a daemon's keys in etcd under a lease. Nothing that is safe depends on them, so any failure is retried. */
-export class Presence {
+export class Registration {
   /** Resolves once the keys are there, or etcd is found to be away. Rejects if it refuses this daemon. */
   readonly firstTry: Promise<void>;
   private readonly first = deferred();
@@ -33,7 +33,7 @@ export class Presence {
   constructor(
     private readonly host: Host,
     private readonly etcd: Etcd,
-    private readonly parts: PresenceParts,
+    private readonly parts: RegistrationParts,
   ) {
     this.firstTry = this.first.promise;
     this.firstTry.catch(rethrowBug);

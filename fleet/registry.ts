@@ -11,7 +11,7 @@ import { BelayError } from '../src/errors.js';
 import { idSchema } from '../src/folder/data-folder.js';
 
 export const PEERS_FOLDER = 'peers/';
-export const EMPTYING_FOLDER = 'emptying/';
+export const EVACUATION_FOLDER = 'emptying/';
 export const SERVERS_FOLDER = 'servers/';
 export const CACHES_FOLDER = 'caches/';
 const PAGE_KEYS = 1000;

@@ -4,10 +4,10 @@ import type { Service } from '../src/host/transport.js';
 import { method } from '../src/net/rpc.js';
 import { epochSchema, nameSchema, timeoutSchema, volumeRecordSchema } from './volume-record.js';
 
-/** Pulses have a connection of their own, so that they never queue behind data. */
+/** Heartbeats have a connection of their own, so that they never queue behind data. */
 export const VOTE_SERVICE: Service = { name: 'vote', version: 1, bulk: false };
 
-export const bidSchema = z.object({
+export const proposalSchema = z.object({
   name: nameSchema,
   volumeId: idSchema,
   /** The voter that is meant. One that lost its folder has another id, and so grants nothing. */
@@ -16,21 +16,21 @@ export const bidSchema = z.object({
   epoch: epochSchema,
   timeoutMs: timeoutSchema,
 });
-export type Bid = z.infer<typeof bidSchema>;
+export type Proposal = z.infer<typeof proposalSchema>;
 
 /**
- * peek      changes nothing at a peer; at etcd it challenges another party's lease
+ * peek      changes nothing at a peer; at etcd it challenges another node's lease
  * prepare   asks for a promise of a new epoch
  * pulse     renews the lease of an epoch that was won
- * accept    stores a record, and is a pulse too
+ * accept    stores a record, and is a heartbeat too
  * resign    ends the lease, or passes it to `heir`; `settled` says that a record which voids every log is confirmed
  */
 const ballotSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('peek'), name: nameSchema }),
-  bidSchema.extend({ kind: z.literal('prepare') }),
-  bidSchema.extend({ kind: z.literal('pulse') }),
-  bidSchema.extend({ kind: z.literal('accept'), record: volumeRecordSchema }),
-  bidSchema.extend({ kind: z.literal('resign'), settled: z.boolean(), heir: idSchema.optional() }),
+  proposalSchema.extend({ kind: z.literal('prepare') }),
+  proposalSchema.extend({ kind: z.literal('pulse') }),
+  proposalSchema.extend({ kind: z.literal('accept'), record: volumeRecordSchema }),
+  proposalSchema.extend({ kind: z.literal('resign'), settled: z.boolean(), heir: idSchema.optional() }),
 ]);
 export type Ballot = z.infer<typeof ballotSchema>;
 
@@ -40,15 +40,15 @@ const voteSchema = z.object({
   promised: epochSchema,
   /** Who holds a lease here. */
   leaseHolder: idSchema.optional(),
-  /** Since this voter started, the owner of its record's epoch has pulsed. */
+  /** Since this voter started, the owner of its record's epoch has sent a heartbeat. */
   heardOwner: z.boolean(),
-  /** It is being stopped, and wants to hand its seat back. */
+  /** It is being stopped, and wants to leave the circle. */
   leaving: z.boolean(),
   /** It is being emptied, and wants to be replaced. */
   emptying: z.boolean().optional(),
   /** It has --fence-command, which then binds every takeover. */
   hasFenceCommand: z.boolean().optional(),
-  /** Left out when a pulse or accept is granted. */
+  /** Left out when a heartbeat or accept is granted. */
   record: volumeRecordSchema.optional(),
 });
 /** `problem` is not sent: a voter in this process says with it why it refuses, or stores no record. */
@@ -57,8 +57,8 @@ export type Vote = z.infer<typeof voteSchema> & { readonly problem?: string };
 export const VOTE = method('vote', ballotSchema, voteSchema);
 
 /** Reaches whatever keeps volume records. */
-export interface Polls {
-  /** Settles within about twice `timeoutMs`. A peek at etcd may also wait out the holder's timeout. */
+export interface VoterClient {
+  /** Settles within about twice `timeoutMs`. A query at etcd may also wait out the holder's timeout. */
   ask(address: string, ballot: Ballot, timeoutMs: number): Promise<Vote>;
   close(): void;
 }

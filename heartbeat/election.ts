@@ -2,15 +2,15 @@ import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { Epoch } from '../src/log/record.js';
 import { deferred } from '../src/util/waiters.js';
-import type { Ballot, Polls, Vote } from './ballot.js';
-import { Tenure, type TenureOptions } from './lease.js';
+import type { Ballot, VoterClient, Vote } from './ballot.js';
+import { Lease, type LeaseOptions } from './lease.js';
 import {
-  allSeats,
+  allNodes,
   allVoters,
   hasEpochQuorum,
   isEtcd,
   outranks,
-  type Seat,
+  type MemberNode,
   type VolumeRecord,
 } from './volume-record.js';
 
@@ -18,13 +18,13 @@ import {
 const STRAGGLER_SHARE = 1 / 10;
 
 /** What the peers said, by address. */
-export class Survey {
+export class PreVote {
   readonly votes = new Map<string, Vote>();
   readonly failures = new Map<string, Error>();
 
   constructor(
     private readonly host: Host,
-    private readonly polls: Polls,
+    private readonly voterClient: VoterClient,
     private readonly timeoutMs: number,
   ) {}
 
@@ -43,7 +43,7 @@ export class Survey {
     const answers = unasked.map(async (address) => {
       this.failures.set(address, new BelayError('UNREACHABLE', 'no answer'));
       try {
-        const vote = await this.polls.ask(address, ballotFor(address), this.timeoutMs);
+        const vote = await this.voterClient.ask(address, ballotFor(address), this.timeoutMs);
         if (isOver) return;
         this.failures.delete(address);
         this.votes.set(address, vote);
@@ -63,28 +63,28 @@ export class Survey {
     for (let record = amend(start); ;) {
       const asked = record;
       const addresses = allVoters(asked).map(({ address }) => address);
-      const peek: Ballot = { kind: 'peek', name: asked.name };
+      const query: Ballot = { kind: 'peek', name: asked.name };
       await this.ask(
         addresses,
-        () => peek,
-        () => hasEpochQuorum(asked, (seat) => this.voteOf(seat) !== undefined),
+        () => query,
+        () => hasEpochQuorum(asked, (node) => this.voteOf(node) !== undefined),
       );
       // A peer that is no longer a voter may hold anything, for an operator can drop one without telling it.
-      for (const seat of allVoters(asked)) {
-        const held = this.voteOf(seat)?.record;
+      for (const node of allVoters(asked)) {
+        const held = this.voteOf(node)?.record;
         if (held?.volumeId === asked.volumeId && outranks(held, record)) record = amend(held);
       }
       if (record === asked) return this.relocated(record);
     }
   }
 
-  voteOf({ id }: Seat): Vote | undefined {
+  voteOf({ id }: MemberNode): Vote | undefined {
     return [...this.votes.values()].find(({ voterId }) => voterId === id);
   }
 
   /** Names the peers that did not answer as the voters they should be. */
-  describeAbsent(seats: readonly { address: string; id?: string }[]): string {
-    return seats
+  describeAbsent(nodes: readonly { address: string; id?: string }[]): string {
+    return nodes
       .filter(({ address, id }) => (id ? !this.voteOf({ id, address }) : !this.votes.has(address)))
       .map(
         ({ address }) =>
@@ -96,7 +96,7 @@ export class Survey {
   /** A voter is its folder, wherever that now answers. */
   private relocated(record: VolumeRecord): VolumeRecord {
     const moves = new Map<string, string>();
-    for (const { id, address } of allSeats(record)) {
+    for (const { id, address } of allNodes(record)) {
       const found = [...this.votes].find(([, vote]) => vote.voterId === id)?.[0];
       if (found && this.votes.get(address)?.voterId !== id) moves.set(address, found);
     }
@@ -119,19 +119,19 @@ export class Survey {
 export type Obstacle = 'quorum' | 'lease';
 
 /** Looking first keeps a peer that is merely cut off from raising promises under a living owner. */
-export function obstacleTo(survey: Survey, record: VolumeRecord, party: string): Obstacle | undefined {
-  if (!hasEpochQuorum(record, (seat) => survey.voteOf(seat) !== undefined)) return 'quorum';
-  const isFree = (seat: Seat): boolean => {
-    const vote = survey.voteOf(seat);
-    return vote !== undefined && (vote.leaseHolder ?? party) === party;
+export function obstacleTo(preVote: PreVote, record: VolumeRecord, nodeId: string): Obstacle | undefined {
+  if (!hasEpochQuorum(record, (node) => preVote.voteOf(node) !== undefined)) return 'quorum';
+  const isFree = (node: MemberNode): boolean => {
+    const vote = preVote.voteOf(node);
+    return vote !== undefined && (vote.leaseHolder ?? nodeId) === nodeId;
   };
   return hasEpochQuorum(record, isFree) ? undefined : 'lease';
 }
 
 /** A sole voter that was stopped may have been dropped meanwhile, and would flush stale data. */
-export function mayHaveBeenDropped(survey: Survey, record: VolumeRecord): boolean {
+export function mayHaveBeenDropped(preVote: PreVote, record: VolumeRecord): boolean {
   const voters = allVoters(record);
-  return voters.length === 1 && survey.voteOf(voters[0])?.heardOwner === false;
+  return voters.length === 1 && preVote.voteOf(voters[0])?.heardOwner === false;
 }
 
 /**
@@ -139,33 +139,33 @@ export function mayHaveBeenDropped(survey: Survey, record: VolumeRecord): boolea
  * than the one that the caller based its decision on. An epoch of 0 marks a new record, which needs them all.
  */
 export async function elect(
-  options: TenureOptions,
-  survey: Survey,
+  options: LeaseOptions,
+  preVote: PreVote,
   record: VolumeRecord,
   floor: Epoch = 0,
-): Promise<Tenure | undefined> {
-  const { host, polls, party, timeoutMs } = options;
+): Promise<Lease | undefined> {
+  const { host, voterClient, nodeId, timeoutMs } = options;
   const { name, volumeId } = record;
   const voters = allVoters(record);
   const epoch =
-    1 + Math.max(floor, record.epoch, ...voters.map((seat) => survey.voteOf(seat)?.promised ?? 0));
-  const promises = new Survey(host, polls, timeoutMs);
-  const granted = (seat: Seat): boolean => promises.voteOf(seat)?.granted === true;
+    1 + Math.max(floor, record.epoch, ...voters.map((node) => preVote.voteOf(node)?.promised ?? 0));
+  const promises = new PreVote(host, voterClient, timeoutMs);
+  const granted = (node: MemberNode): boolean => promises.voteOf(node)?.granted === true;
   const isWon = (): boolean => (record.epoch === 0 ? voters.every(granted) : hasEpochQuorum(record, granted));
   const willing = new Map(
-    voters.filter((seat) => survey.voteOf(seat)).map(({ address, id }) => [address, id]),
+    voters.filter((node) => preVote.voteOf(node)).map(({ address, id }) => [address, id]),
   );
   const prepare = (address: string): Ballot => ({
     kind: 'prepare',
     name,
     volumeId,
     to: willing.get(address)!,
-    party,
+    party: nodeId,
     epoch,
     timeoutMs,
   });
   await promises.ask(willing.keys(), prepare, isWon);
   const isNews = ({ record: held }: Vote): boolean => held?.volumeId === volumeId && outranks(held, record);
   if (!isWon() || [...promises.votes.values()].some(isNews)) return undefined;
-  return Tenure.begin(options, { ...record, epoch, revision: 0, owner: party });
+  return Lease.begin(options, { ...record, epoch, revision: 0, owner: nodeId });
 }

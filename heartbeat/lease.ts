@@ -3,22 +3,28 @@ import { every, sleep, type Timer, within } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { Epoch } from '../src/log/record.js';
 import { Waiters } from '../src/util/waiters.js';
-import type { Ballot, Bid, Polls, Vote } from './ballot.js';
-import { allSeats, isSettled, reachedByLeaseQuorum, type Seat, type VolumeRecord } from './volume-record.js';
+import type { Ballot, Proposal, VoterClient, Vote } from './ballot.js';
+import {
+  allNodes,
+  isSettled,
+  reachedByLeaseQuorum,
+  type MemberNode,
+  type VolumeRecord,
+} from './volume-record.js';
 
-export const PULSES_PER_TIMEOUT = 6;
+export const HEARTBEATS_PER_TIMEOUT = 6;
 /** The lease ends this much early. It covers clocks whose rates differ by 5%, and bytes on their way. */
 export const LEASE_MARGIN = 0.15;
 
-export interface TenureOptions {
+export interface LeaseOptions {
   readonly host: Host;
-  readonly polls: Polls;
-  readonly party: string;
+  readonly voterClient: VoterClient;
+  readonly nodeId: string;
   readonly timeoutMs: number;
   /** Others rely on the lease for its whole length, so a resignation must not cut it short. */
-  mustRunOut(tenure: Tenure): boolean;
-  /** False stops the pulses, so that others may take over. */
-  mayPulse(): boolean;
+  mustRunOut(lease: Lease): boolean;
+  /** False stops the heartbeats, so that others may take over. */
+  maySendHeartbeat(): boolean;
   /** Makes a record durable locally before any voter sees it. */
   remember?(record: VolumeRecord): Promise<void>;
   changed?(): void;
@@ -26,58 +32,60 @@ export interface TenureOptions {
 
 /** What the owner knows of one voter. */
 export class Contact {
-  /** When the last granted pulse was sent. */
-  pulsedMs = -Infinity;
+  /** When the last granted heartbeat was sent. */
+  heartbeatMs = -Infinity;
   /** Since when it has answered without a break. */
   reachableSinceMs: number | undefined;
   revision = -1;
   isLeaving = false;
-  isEmptying = false;
+  isEvacuating = false;
   /** Undefined until it has answered. */
   hasFenceCommand: boolean | undefined;
-  /** Why it grants no pulse, or takes no record. */
+  /** Why it grants no heartbeat, or takes no record. */
   problem: string | undefined;
   readonly busy = new Set<Ballot['kind']>();
 }
 
-/** One epoch, as its owner holds it: the pulses, the lease and the changes to the record. */
-export class Tenure {
+/** One epoch, as its owner holds it: the heartbeats, the lease and the changes to the record. */
+export class Lease {
   readonly epoch: Epoch;
   /** Why it is over. A lease that merely lapses does not end it. */
   endReason: Error | undefined;
   /** The highest promise that a voter refused this epoch for. */
-  outbidBy: Epoch = 0;
+  supersededBy: Epoch = 0;
   /** The last record sent to the voters. */
-  proposal: VolumeRecord;
+  proposedRecord: VolumeRecord;
   /** Only this class changes it. */
   leaseUntilMs = -Infinity;
   private isConfirmed = false;
   private isChanging = false;
   private readonly contacts = new Map<string, Contact>();
   private readonly waiters = new Waiters();
-  private readonly pulses: Timer;
+  private readonly heartbeats: Timer;
 
   private constructor(
-    private readonly options: TenureOptions,
+    private readonly options: LeaseOptions,
     /** The last record that the voters confirmed. */
     public record: VolumeRecord,
   ) {
     this.epoch = record.epoch;
-    this.proposal = record;
-    this.pulses = every(options.host.clock, options.timeoutMs / PULSES_PER_TIMEOUT, () => this.pulse());
+    this.proposedRecord = record;
+    this.heartbeats = every(options.host.clock, options.timeoutMs / HEARTBEATS_PER_TIMEOUT, () =>
+      this.heartbeat(),
+    );
   }
 
   /** Undefined if the voters do not confirm the record in time. */
-  static async begin(options: TenureOptions, record: VolumeRecord): Promise<Tenure | undefined> {
+  static async begin(options: LeaseOptions, record: VolumeRecord): Promise<Lease | undefined> {
     await options.remember?.(record);
-    const tenure = new Tenure(options, record);
+    const lease = new Lease(options, record);
     const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm the record');
     try {
-      await within(options.host.clock, 2 * options.timeoutMs, tenure.confirm(record), late);
-      return tenure;
+      await within(options.host.clock, 2 * options.timeoutMs, lease.confirm(record), late);
+      return lease;
     } catch (error) {
       rethrowBug(error);
-      await tenure.resign();
+      await lease.resign();
       return undefined;
     }
   }
@@ -90,50 +98,50 @@ export class Tenure {
     return Math.max(0, this.leaseUntilMs - this.options.host.clock.nowMs());
   }
 
-  /** Whether a quorum has granted a pulse that was sent at or after the time. */
+  /** Whether a quorum has granted a heartbeat that was sent at or after the time. */
   isAnsweredSince(timeMs: number): boolean {
-    return reachedByLeaseQuorum(this.record, (seat) => this.contact(seat).pulsedMs) >= timeMs;
+    return reachedByLeaseQuorum(this.record, (node) => this.contact(node).heartbeatMs) >= timeMs;
   }
 
-  /** A member that takes a seat again is no longer leaving. */
-  welcome(seat: Seat): void {
-    const contact = this.contact(seat);
-    contact.isLeaving = contact.isEmptying = false;
+  /** A member that joins again is no longer leaving. */
+  welcome(node: MemberNode): void {
+    const contact = this.contact(node);
+    contact.isLeaving = contact.isEvacuating = false;
   }
 
-  contact({ id }: Seat): Contact {
+  contact({ id }: MemberNode): Contact {
     let contact = this.contacts.get(id);
     if (!contact) this.contacts.set(id, (contact = new Contact()));
     return contact;
   }
 
   /** By their own word or, for those that are silent, by the record. */
-  seatsWithFenceCommand(): Seat[] {
+  nodesWithFenceCommand(): MemberNode[] {
     const { record } = this;
-    return allSeats(record).filter(
-      (seat) => this.contact(seat).hasFenceCommand ?? record.fenceCommands?.includes(seat.id),
+    return allNodes(record).filter(
+      (node) => this.contact(node).hasFenceCommand ?? record.fenceCommands?.includes(node.id),
     );
   }
 
   /** Its address, and why it is silent, where that is known. */
-  describe(seat: Seat): string {
-    const { problem } = this.contact(seat);
-    return problem ? `${seat.address} (${problem.replace(/\.$/, '')})` : seat.address;
+  describe(node: MemberNode): string {
+    const { problem } = this.contact(node);
+    return problem ? `${node.address} (${problem.replace(/\.$/, '')})` : node.address;
   }
 
-  bidTo({ id }: Seat): Bid {
-    const { party, timeoutMs } = this.options;
+  proposalTo({ id }: MemberNode): Proposal {
+    const { nodeId, timeoutMs } = this.options;
     return {
       name: this.record.name,
       volumeId: this.record.volumeId,
       to: id,
-      party,
+      party: nodeId,
       epoch: this.epoch,
       timeoutMs,
     };
   }
 
-  /** Resolves once the voters have confirmed the change, and rejects only when the tenure ends. */
+  /** Resolves once the voters have confirmed the change, and rejects only when the lease ends. */
   async change(changes: Partial<VolumeRecord>): Promise<void> {
     assert(!this.isChanging, 'the record takes one change at a time');
     if (this.endReason) throw this.endReason;
@@ -152,34 +160,36 @@ export class Tenure {
     await this.waiters.until(() => false).catch(rethrowBug);
   }
 
-  pulse(): void {
-    if (this.endReason || !this.options.mayPulse()) return;
-    const { proposal: record } = this;
+  heartbeat(): void {
+    if (this.endReason || !this.options.maySendHeartbeat()) return;
+    const { proposedRecord: record } = this;
     // A voter that is leaving is sent the record that lets it go.
-    for (const seat of new Map(
-      [this.record, record].flatMap(allSeats).map((one) => [one.id, one]),
+    for (const node of new Map(
+      [this.record, record].flatMap(allNodes).map((one) => [one.id, one]),
     ).values()) {
-      const contact = this.contact(seat);
+      const contact = this.contact(node);
       const isBehind = contact.revision < record.revision && !contact.busy.has('accept');
       void this.send(
-        seat,
-        isBehind ? { ...this.bidTo(seat), kind: 'accept', record } : { ...this.bidTo(seat), kind: 'pulse' },
+        node,
+        isBehind
+          ? { ...this.proposalTo(node), kind: 'accept', record }
+          : { ...this.proposalTo(node), kind: 'pulse' },
       );
     }
   }
 
-  /** Stops the pulses. The voters wait the lease out. */
+  /** Stops the heartbeats. The voters wait the lease out. */
   end(reason: Error): void {
     if (this.endReason) return;
     this.endReason = reason;
     this.leaseUntilMs = -Infinity;
-    this.pulses.cancel();
+    this.heartbeats.cancel();
     this.waiters.fail(reason);
     this.options.changed?.();
   }
 
-  outbid(address: string, promised: Epoch): void {
-    this.outbidBy = Math.max(this.outbidBy, promised);
+  supersede(address: string, promised: Epoch): void {
+    this.supersededBy = Math.max(this.supersededBy, promised);
     this.end(new BelayError('FENCED', `${address} has promised epoch ${promised}`));
   }
 
@@ -193,30 +203,36 @@ export class Tenure {
     await this.tellResignation({ settled });
   }
 
-  /** Ends, and lets only the heir win the next epoch at once. No write may be on its way to the source. */
+  /** Ends, and lets only the transferee win the next epoch at once. No write may be on its way to the source. */
   async passTo(heir: string): Promise<void> {
     this.end(new BelayError('CLOSED', 'the volume was handed over'));
     await this.tellResignation({ settled: false, heir });
   }
 
   private async tellResignation(terms: { settled: boolean; heir?: string }): Promise<void> {
-    const { host, polls, timeoutMs } = this.options;
-    const tell = (seat: Seat): Promise<unknown> => {
-      const bid = this.bidTo(seat);
+    const { host, voterClient, timeoutMs } = this.options;
+    const tell = (node: MemberNode): Promise<unknown> => {
+      const proposal = this.proposalTo(node);
       // A quorum has the last record. The other voters would show an older one for ever.
-      if (terms.settled && this.contact(seat).revision < this.record.revision)
-        polls.ask(seat.address, { ...bid, kind: 'accept', record: this.record }, timeoutMs).catch(rethrowBug);
-      return polls.ask(seat.address, { ...bid, kind: 'resign', ...terms }, timeoutMs).catch(rethrowBug);
+      if (terms.settled && this.contact(node).revision < this.record.revision)
+        voterClient
+          .ask(node.address, { ...proposal, kind: 'accept', record: this.record }, timeoutMs)
+          .catch(rethrowBug);
+      return voterClient
+        .ask(node.address, { ...proposal, kind: 'resign', ...terms }, timeoutMs)
+        .catch(rethrowBug);
     };
-    const told = Promise.all(allSeats(this.proposal).map(tell));
-    await within(host.clock, timeoutMs / PULSES_PER_TIMEOUT, told, () => this.endReason!).catch(rethrowBug);
+    const told = Promise.all(allNodes(this.proposedRecord).map(tell));
+    await within(host.clock, timeoutMs / HEARTBEATS_PER_TIMEOUT, told, () => this.endReason!).catch(
+      rethrowBug,
+    );
   }
 
   private async confirm(record: VolumeRecord): Promise<void> {
-    this.proposal = record;
-    this.pulse();
+    this.proposedRecord = record;
+    this.heartbeat();
     await this.waiters.until(
-      () => reachedByLeaseQuorum(record, (seat) => this.contact(seat).revision) >= record.revision,
+      () => reachedByLeaseQuorum(record, (node) => this.contact(node).revision) >= record.revision,
     );
     if (this.endReason) throw this.endReason;
     this.record = record;
@@ -224,63 +240,65 @@ export class Tenure {
     this.renewLease();
   }
 
-  private async send(seat: Seat, ballot: Ballot): Promise<void> {
-    const { host, polls, timeoutMs } = this.options;
-    const contact = this.contact(seat);
+  private async send(node: MemberNode, ballot: Ballot): Promise<void> {
+    const { host, voterClient, timeoutMs } = this.options;
+    const contact = this.contact(node);
     if (contact.busy.has(ballot.kind)) return;
     contact.busy.add(ballot.kind);
     const sentMs = host.clock.nowMs();
     const { revision } = contact;
-    const vote: Vote | void = await polls.ask(seat.address, ballot, timeoutMs).catch((error: unknown) => {
-      rethrowBug(error);
-      contact.problem = messageOf(error);
-    });
+    const vote: Vote | void = await voterClient
+      .ask(node.address, ballot, timeoutMs)
+      .catch((error: unknown) => {
+        rethrowBug(error);
+        contact.problem = messageOf(error);
+      });
     contact.busy.delete(ballot.kind);
     if (this.endReason) return;
-    // A pulse that is granted does not show that the voter can store a record again.
-    if (vote && (vote.problem || ballot.kind === 'accept' || revision >= this.proposal.revision))
+    // A heartbeat that is granted does not show that the voter can store a record again.
+    if (vote && (vote.problem || ballot.kind === 'accept' || revision >= this.proposedRecord.revision))
       contact.problem = vote.problem;
-    if (!vote?.granted || vote.voterId !== seat.id) {
+    if (!vote?.granted || vote.voterId !== node.id) {
       contact.reachableSinceMs = undefined;
       const isOurs =
-        vote?.voterId === seat.id && (vote.record ?? this.record).volumeId === this.record.volumeId;
-      if (isOurs && vote.promised > this.epoch) this.outbid(seat.address, vote.promised);
+        vote?.voterId === node.id && (vote.record ?? this.record).volumeId === this.record.volumeId;
+      if (isOurs && vote.promised > this.epoch) this.supersede(node.address, vote.promised);
       return;
     }
-    contact.pulsedMs = Math.max(contact.pulsedMs, sentMs);
+    contact.heartbeatMs = Math.max(contact.heartbeatMs, sentMs);
     contact.reachableSinceMs ??= host.clock.nowMs();
     contact.isLeaving = vote.leaving;
-    contact.isEmptying = vote.emptying === true;
+    contact.isEvacuating = vote.emptying === true;
     contact.hasFenceCommand = vote.hasFenceCommand === true;
-    this.noteStored(seat, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
+    this.noteStored(node, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
     this.waiters.check();
     this.renewLease();
     if (
       ballot.kind === 'accept' &&
       !vote.problem &&
-      contact.revision < this.proposal.revision &&
-      this.options.mayPulse()
+      contact.revision < this.proposedRecord.revision &&
+      this.options.maySendHeartbeat()
     ) {
-      await this.send(seat, { ...this.bidTo(seat), kind: 'accept', record: this.proposal });
+      await this.send(node, { ...this.proposalTo(node), kind: 'accept', record: this.proposedRecord });
     }
   }
 
   /** A voter can be restored from a snapshot. `confirmed` is the revision that it had before the ballot was sent. */
-  private noteStored(seat: Seat, stored: VolumeRecord | undefined, confirmed: number): void {
+  private noteStored(node: MemberNode, stored: VolumeRecord | undefined, confirmed: number): void {
     if (!stored) return;
-    const contact = this.contact(seat);
+    const contact = this.contact(node);
     const revision = stored.epoch === this.epoch ? stored.revision : -1;
     contact.revision = revision < confirmed ? -1 : Math.max(contact.revision, revision);
     if (revision >= confirmed) return;
     this.options.host.logger.warn(
-      `${seat.address} has gone back to an older record of the volume, and is sent the newest.`,
+      `${node.address} has gone back to an older record of the volume, and is sent the newest.`,
     );
   }
 
   private renewLease(): void {
     if (!this.isConfirmed) return;
-    const pulsedMs = reachedByLeaseQuorum(this.record, (seat) => this.contact(seat).pulsedMs);
-    this.leaseUntilMs = pulsedMs + this.options.timeoutMs * (1 - LEASE_MARGIN);
+    const heartbeatMs = reachedByLeaseQuorum(this.record, (node) => this.contact(node).heartbeatMs);
+    this.leaseUntilMs = heartbeatMs + this.options.timeoutMs * (1 - LEASE_MARGIN);
     this.options.changed?.();
   }
 }

@@ -4,7 +4,7 @@ import { sequenceSchema } from '../src/log/state.js';
 
 export const MAX_VOTERS = 8;
 export const MAX_SHARERS = 32;
-/** Stands for the fleet's etcd among a circle's members. While it has a seat, nobody else votes. */
+/** Stands for the fleet's etcd among a circle's members. While it is one, nobody else votes. */
 export const ETCD_ADDRESS = 'etcd';
 export const epochSchema = z
   .int()
@@ -16,7 +16,7 @@ export const timeoutSchema = z
   .min(1)
   .max(24 * 3600_000);
 export const addressSchema = z.string().max(1024);
-const seatsSchema = z.array(z.object({ id: idSchema, address: addressSchema })).max(MAX_VOTERS);
+const nodesSchema = z.array(z.object({ id: idSchema, address: addressSchema })).max(MAX_VOTERS);
 
 /**
  * owned         a replicator serves the volume, or did when it was last heard
@@ -46,16 +46,16 @@ export const volumeRecordSchema = z.object({
   members: z
     .array(z.object({ address: addressSchema, role: z.enum(['replica', 'witness']) }))
     .max(MAX_VOTERS),
-  voters: seatsSchema,
+  voters: nodesSchema,
   /** While the voters change: those before. */
-  formerVoters: seatsSchema.optional(),
-  /** In a fleet: the seats beside etcd's. They get the pulses and the record, and have no vote. */
-  holders: seatsSchema.optional(),
+  formerVoters: nodesSchema.optional(),
+  /** In a fleet: the members beside etcd. They get the heartbeats and the record, and have no vote. */
+  holders: nodesSchema.optional(),
   /** In a fleet: how many replicas are wanted. */
   copies: z.int().min(0).max(MAX_VOTERS).optional(),
   /** The members that have a fence command, by id. A takeover needs one even while they are away. */
   fenceCommands: z.array(idSchema).max(MAX_VOTERS).optional(),
-  inSync: seatsSchema,
+  inSync: nodesSchema,
   /** Each acknowledged write is on at least this many in-sync replicas. */
   acks: z.int().min(0).max(MAX_VOTERS),
   /** Acknowledged data may be in the replicator's log alone. */
@@ -76,9 +76,9 @@ export const volumeRecordSchema = z.object({
 });
 
 export type VolumeRecord = z.infer<typeof volumeRecordSchema>;
-export type Seat = VolumeRecord['voters'][number];
+export type MemberNode = VolumeRecord['voters'][number];
 export type Sharing = NonNullable<VolumeRecord['sharing']>;
-export type Member = VolumeRecord['members'][number];
+export type WantedMember = VolumeRecord['members'][number];
 
 export function outranks(record: VolumeRecord, other: VolumeRecord | undefined): boolean {
   return (
@@ -99,28 +99,28 @@ export function settledAs(
   return { state, final, inSync: [], acks: 0, unprotected: false };
 }
 
-function voterSets({ voters, formerVoters }: VolumeRecord): Seat[][] {
+function voterSets({ voters, formerVoters }: VolumeRecord): MemberNode[][] {
   return formerVoters ? [voters, formerVoters] : [voters];
 }
 
-export function allVoters(record: VolumeRecord): Seat[] {
+export function allVoters(record: VolumeRecord): MemberNode[] {
   return [
     ...new Map(
       voterSets(record)
         .flat()
-        .map((seat) => [seat.id, seat]),
+        .map((node) => [node.id, node]),
     ).values(),
   ];
 }
 
-export function seatsOf({ voters, holders = [] }: VolumeRecord): Seat[] {
+export function nodesOf({ voters, holders = [] }: VolumeRecord): MemberNode[] {
   return [...voters, ...holders];
 }
 
-/** Everyone who is sent the pulses and the record. */
-export function allSeats(record: VolumeRecord): Seat[] {
+/** Everyone who is sent the heartbeats and the record. */
+export function allNodes(record: VolumeRecord): MemberNode[] {
   return [
-    ...new Map([...allVoters(record), ...(record.holders ?? [])].map((seat) => [seat.id, seat])).values(),
+    ...new Map([...allVoters(record), ...(record.holders ?? [])].map((node) => [node.id, node])).values(),
   ];
 }
 
@@ -128,11 +128,11 @@ export function isEtcd({ address }: { readonly address: string }): boolean {
   return address === ETCD_ADDRESS;
 }
 
-/** Which of the seats vote. */
-export function arrangeSeats(seats: Seat[]): Pick<VolumeRecord, 'voters' | 'holders'> {
-  return seats.some(isEtcd)
-    ? { voters: seats.filter(isEtcd), holders: seats.filter((seat) => !isEtcd(seat)) }
-    : { voters: seats, holders: undefined };
+/** Which of the nodes vote. */
+export function arrangeNodes(nodes: MemberNode[]): Pick<VolumeRecord, 'voters' | 'holders'> {
+  return nodes.some(isEtcd)
+    ? { voters: nodes.filter(isEtcd), holders: nodes.filter((node) => !isEtcd(node)) }
+    : { voters: nodes, holders: undefined };
 }
 
 /** With no voter, the record lives in the replicator's folder, and any other copy may be stale. */
@@ -140,15 +140,15 @@ export function isKeptByOwner(record: VolumeRecord): boolean {
   return voterSets(record).some((set) => set.length === 0);
 }
 
-export function hasEpochQuorum(record: VolumeRecord, agrees: (seat: Seat) => boolean): boolean {
+export function hasEpochQuorum(record: VolumeRecord, agrees: (node: MemberNode) => boolean): boolean {
   return voterSets(record).every(
     (set) => set.length === 0 || set.filter(agrees).length > Math.floor(set.length / 2),
   );
 }
 
 /** The highest value that a lease quorum has reached: P - floor(P/2) voters, so that every new epoch meets one. */
-export function reachedByLeaseQuorum(record: VolumeRecord, valueOf: (seat: Seat) => number): number {
-  const reached = (set: Seat[]): number =>
+export function reachedByLeaseQuorum(record: VolumeRecord, valueOf: (node: MemberNode) => number): number {
+  const reached = (set: MemberNode[]): number =>
     set.map(valueOf).sort((a, b) => b - a)[Math.ceil(set.length / 2) - 1] ?? Infinity;
   return Math.min(...voterSets(record).map(reached));
 }

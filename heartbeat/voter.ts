@@ -4,7 +4,7 @@ import { BelayError, rethrowBug } from '../src/errors.js';
 import { type DataFolder, idSchema } from '../src/folder/data-folder.js';
 import type { Clock } from '../src/host/clock.js';
 import type { Epoch } from '../src/log/record.js';
-import type { Ballot, Bid, Vote } from './ballot.js';
+import type { Ballot, Proposal, Vote } from './ballot.js';
 import {
   epochSchema,
   outranks,
@@ -29,7 +29,7 @@ type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand'>;
 
 interface Entry {
   stored: StoredPromise;
-  /** The lease is `stored.party`'s, unless that has passed it to an heir. */
+  /** The lease is `stored.party`'s, unless that has passed it to a transferee. */
   leaseUntilMs: number;
   heir?: string;
   heardOwner: boolean;
@@ -51,7 +51,7 @@ export class Voter {
   ) {
     for (const name of data.catalog.keysUnder(PROMISE_PREFIX)) {
       const stored = data.catalog.get(PROMISE_PREFIX + name, promiseSchema)!;
-      // It may have answered a pulse just before it stopped.
+      // It may have answered a heartbeat just before it stopped.
       const leaseUntilMs = clock.nowMs() + stored.timeoutMs;
       this.entries.set(name, {
         stored,
@@ -89,7 +89,7 @@ export class Voter {
     return this.entries.get(record.name)?.stored.record === record;
   }
 
-  /** Only for a record that gives this peer no seat. The promise stays. */
+  /** Only for a record in which this peer is no member. The promise stays. */
   async forget(record: VolumeRecord): Promise<void> {
     if (!this.stillHolds(record)) return;
     const entry = this.entries.get(record.name)!;
@@ -128,15 +128,15 @@ export class Voter {
     return { ...this.view(name, true), record: undefined };
   }
 
-  /** Refuses all lower epochs from now on, for a party that has won this one. Rejects with FENCED. */
-  async fence(bid: Bid): Promise<void> {
-    if (!this.admits(bid))
+  /** Refuses all lower epochs from now on, for a node that has won this one. Rejects with FENCED. */
+  async fence(proposal: Proposal): Promise<void> {
+    if (!this.admits(proposal))
       throw new BelayError('FENCED', 'the replica has a newer epoch, or is not the one expected');
-    const entry = this.promise(bid);
-    await (entry.promiseSaved ?? this.save(bid.name, entry));
+    const entry = this.promise(proposal);
+    await (entry.promiseSaved ?? this.save(proposal.name, entry));
   }
 
-  private admits({ name, volumeId, to, epoch }: Bid): boolean {
+  private admits({ name, volumeId, to, epoch }: Proposal): boolean {
     const known = this.entries.get(name)?.stored;
     if (!known && this.entries.size >= MAX_VOLUMES)
       throw new BelayError('NO_SPACE', `a peer keeps at most ${MAX_VOLUMES} volumes`);
@@ -147,7 +147,7 @@ export class Voter {
     );
   }
 
-  private promise({ name, epoch, party, timeoutMs }: Bid): Entry {
+  private promise({ name, epoch, party, timeoutMs }: Proposal): Entry {
     const entry = this.entries.get(name);
     const { stored } = entry ?? {};
     if (entry && stored?.promised === epoch && stored.party === party && stored.timeoutMs === timeoutMs)

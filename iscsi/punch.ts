@@ -49,10 +49,10 @@ export class Puncher {
       this.zeroes = isZero && (this.zeroes ?? true);
       if (!this.zeroes) return;
     }
-    await this.mend(offset, first);
-    await this.mend(last, end);
+    await this.repair(offset, first);
+    await this.repair(last, end);
     if (!this.zeroes && first < last && !(await this.target.isHole(first, last - first)))
-      await this.mend(first, last);
+      await this.repair(first, last);
   }
 
   /** Blank space proves nothing, and nothing may be written that no client wrote. So the proof waits for data. */
@@ -75,7 +75,7 @@ export class Puncher {
   }
 
   /** Writes zeros over whatever has kept its data. */
-  private async mend(start: number, end: number): Promise<void> {
+  private async repair(start: number, end: number): Promise<void> {
     if (start === end) return;
     await inPieces(start, end - start, this.target.disk.maxTransferBytes, async (at, bytes) => {
       if (!(await this.isZero(at, bytes))) await this.target.fill(at, bytes);

@@ -54,8 +54,8 @@ export class IscsiSession implements SourceSession, UnitWatcher {
     const limits = { minBlockBytes: disk.sectorBytes, maxRequestBytes: disk.maxTransferBytes };
     this.device = new AlignedDevice(this.sectors, limits);
     unit.watcher = this;
-    const polls = every(this.connection.timing.clock, pollMs, () => void this.poll());
-    void this.ended.then(() => polls.cancel());
+    const voterClient = every(this.connection.timing.clock, pollMs, () => void this.poll());
+    void this.ended.then(() => voterClient.cancel());
   }
 
   get info(): DeviceInfo {
@@ -112,7 +112,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
   }
 
   conflict(): boolean {
-    if (this.reservation) this.unit.hold = this.losing ??= this.endForLoss(this.reservation);
+    if (this.reservation) this.unit.pause = this.losing ??= this.endForLoss(this.reservation);
     return this.losing !== undefined;
   }
 
@@ -144,14 +144,14 @@ export class IscsiSession implements SourceSession, UnitWatcher {
 
   private askForReview(): void {
     this.isReviewDue = true;
-    this.unit.hold ??= this.reviewUntilSettled();
+    this.unit.pause ??= this.reviewUntilKnown();
   }
 
   private async checkReservation(): Promise<void> {
     if (this.reservation && !(await this.reservation.isHeld())) this.conflict();
   }
 
-  private async reviewUntilSettled(): Promise<void> {
+  private async reviewUntilKnown(): Promise<void> {
     try {
       for (let count = 0; this.isReviewDue; count++) {
         if (count === MAX_REVIEWS_IN_A_ROW) return this.interrupt('keeps changing');
@@ -162,7 +162,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
       rethrowBug(error);
       this.destroy(toError(error));
     } finally {
-      this.unit.hold = this.losing;
+      this.unit.pause = this.losing;
     }
   }
 

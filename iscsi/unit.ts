@@ -20,7 +20,7 @@ const MAX_TRANSITION_ATTEMPTS = 10;
 export class LogicalUnit {
   watcher: UnitWatcher | undefined;
   /** While this is set, commands that touch the medium wait for it. */
-  hold: Promise<void> | undefined;
+  pause: Promise<void> | undefined;
 
   constructor(
     readonly tasks: TaskQueue,
@@ -39,7 +39,7 @@ export class LogicalUnit {
     const { clock } = connection.timing;
     let stall: { sinceMs: number; completedCount: number } | undefined;
     for (let attempt = 0; ; attempt++) {
-      while (this.hold && command.touchesMedium && !connection.hasEnded) await this.hold;
+      while (this.pause && command.touchesMedium && !connection.hasEnded) await this.pause;
       const outcome = await tasks.submit(this.address, command);
       if (outcome.status === STATUS.good && outcome.isWhole) return;
       if (this.isDone(command, outcome, attempt)) return;

@@ -4,7 +4,7 @@ import { findMove, lookAround, type Need, pick } from '../fleet/placement.js';
 import { REVIEW_MS } from '../fleet/placer.js';
 import { CHECK_MS, RENEW_MS } from '../fleet/registration.js';
 import type { Peer, Ring } from '../fleet/registry.js';
-import { PULSES_PER_TIMEOUT } from '../heartbeat/lease.js';
+import { HEARTBEATS_PER_TIMEOUT } from '../heartbeat/lease.js';
 import { SeededRandom } from '../src/host/seeded-random.js';
 import { partitionPoint } from '../src/util/number-queue.js';
 
@@ -127,7 +127,7 @@ class ModelFleet implements Ring {
     return targets;
   }
 
-  async settle(): Promise<Peer[]> {
+  async converge(): Promise<Peer[]> {
     const rounds: Peer[][] = [];
     while (rounds.length < MAX_REVIEWS && rounds.at(-1)?.length !== 0) rounds.push(await this.review());
     return rounds.flat();
@@ -181,7 +181,7 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
   );
   for (const volume of fleet.volumes) await fleet.fill(volume);
   const placed = fleet.balance();
-  await fleet.settle();
+  await fleet.converge();
   const reviewed = fleet.balance();
 
   fleet.reads = 0;
@@ -192,9 +192,9 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
   let exitCopies = 0;
   for (let exits = 0; exits < churn; exits++)
     exitCopies += await fleet.exit(fleet.peers[fleet.random.below(fleet.peers.length)]);
-  const later = await fleet.settle();
+  const later = await fleet.converge();
   const joiners = new Set(fleet.addHosts(churn));
-  const moves = await fleet.settle();
+  const moves = await fleet.converge();
   const joinCopies = moves.filter((peer) => joiners.has(peer)).length;
 
   const randomLoads = new Array<number>(hosts).fill(0);
@@ -214,7 +214,7 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
       otherCopies: (moves.length - joinCopies) / churn,
     },
     requests: {
-      pulses: perSecond(volumeCount * PULSES_PER_TIMEOUT, model.heartbeatTimeoutMs),
+      pulses: perSecond(volumeCount * HEARTBEATS_PER_TIMEOUT, model.heartbeatTimeoutMs),
       // A replicator renews its lease. A peer renews its own, and looks whether it is to be emptied.
       // Each also looks whether its keys are still there.
       registrations: perSecond(3 * hosts, RENEW_MS) + perSecond(2 * hosts, CHECK_MS),

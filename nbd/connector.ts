@@ -95,7 +95,7 @@ class NbdConnector implements SourceConnector {
   }
 
   /** A plain server knows no claims, so the connection of a first look can serve the session that follows. */
-  private plainSession(connection: Connection, { isFirstLook }: SessionOptions): SourceSession {
+  private plainSession(connection: Connection, { isProbe }: SessionOptions): SourceSession {
     const { pipeline } = connection;
     const keep = (): Promise<void> => {
       const timer = systemClock.after(KEEP_MS, () => void pipeline.close());
@@ -104,7 +104,7 @@ class NbdConnector implements SourceConnector {
       void pipeline.ended.then(() => timer.cancel());
       return DONE;
     };
-    return new NbdSession(connection, 'lease', () => DONE, isFirstLook ? keep : () => pipeline.close());
+    return new NbdSession(connection, 'lease', () => DONE, isProbe ? keep : () => pipeline.close());
   }
 
   /** Another look wants the size as it is now, which only a new connection tells. */

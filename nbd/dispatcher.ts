@@ -25,7 +25,7 @@ export interface DispatcherHooks {
   /** Reports a device's failure, and returns its errno. */
   failed(error: unknown): number;
   /** Replies have become ready outside a sweep. `isBatch` if the device answered several as one. */
-  settled(isBatch: boolean): void;
+  answered(isBatch: boolean): void;
   sampled?(command: number, latencyMs: number): void;
 }
 
@@ -126,18 +126,18 @@ export class Dispatcher {
 
   private follow(done: Promise<void>, run: ReplyRun, hasData: boolean): void {
     const isBatch = !hasData && run.end - run.start > SIMPLE_BYTES;
-    const settle = (): void => {
+    const finish = (): void => {
       this.runningCount--;
       run.pin?.release();
       this.replies.add(run);
-      this.hooks.settled(isBatch);
+      this.hooks.answered(isBatch);
     };
     this.runningCount++;
-    done.then(settle, (error: unknown) => {
+    done.then(finish, (error: unknown) => {
       const errno = this.hooks.failed(error);
       if (hasData) run.failOne(errno, this.structured);
       else run.failAll(errno);
-      settle();
+      finish();
     });
   }
 

@@ -93,7 +93,7 @@ export class ReplyRun {
     public end: number,
     public costBytes: number,
   ) {
-    slab.hold();
+    slab.retain();
   }
 
   /** For a run of simple replies without data. */

@@ -61,7 +61,7 @@ export class Transmission implements WireListener {
     this.replies = new ReplyQueue(wire, (costBytes) => this.sent(costBytes));
     this.dispatcher = new Dispatcher(agreement.device, agreement.structured, wire, this.replies, {
       failed: this.failed,
-      settled: (isBatch) => this.settled(isBatch),
+      answered: (isBatch) => this.answered(isBatch),
       sampled: host.sampled,
     });
     wire.listen(this);
@@ -216,7 +216,7 @@ export class Transmission implements WireListener {
    * While more is running, a single reply waits for what else settles in this turn of the event loop. A batch
    * does not wait for the turn's sweeps, or the client would idle through them.
    */
-  private settled(isBatch: boolean): void {
+  private answered(isBatch: boolean): void {
     if (!this.busy) return this.flush();
     if (this.flushPlanned) return;
     this.flushPlanned = true;

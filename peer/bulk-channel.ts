@@ -10,7 +10,7 @@ const PREFIX_BYTES = 4;
 /** In place of a length. No message follows. */
 const KEEP_ALIVE = 0xffff_ffff;
 
-/** After this much, clients, pulses and timers get a turn. Node would read up to 32 times in a row. */
+/** After this much, clients, heartbeats and timers get a turn. Node would read up to 32 times in a row. */
 const TURN_BYTES = MIB;
 
 /** Each message follows its length, as 32 bits big-endian, and is delivered from where it was read. */

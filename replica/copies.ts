@@ -1,11 +1,11 @@
-import type { Tenure } from '../heartbeat/lease.js';
-import type { Seat } from '../heartbeat/volume-record.js';
+import type { Lease } from '../heartbeat/lease.js';
+import type { MemberNode } from '../heartbeat/volume-record.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import type { Clock } from '../src/host/clock.js';
 import type { LogReader } from '../src/log/reader.js';
 import {
   badBlocks,
-  mendFrom,
+  repairFrom,
   type RecordHeader,
   type Sequence,
   unpackHeaders,
@@ -77,11 +77,11 @@ export class History {
   }
 
   /** Replaces the record's bad blocks with good ones from any copy. */
-  async mend(record: WholeRecord): Promise<void> {
+  async repair(record: WholeRecord): Promise<void> {
     const { sequence } = record.header;
     for (const { log } of this.holdersOf(sequence)) {
       if (badBlocks(record).length === 0) return;
-      for (const other of await log.readRecords(sequence, 0)) mendFrom(record, other);
+      for (const other of await log.readRecords(sequence, 0)) repairFrom(record, other);
     }
   }
 
@@ -111,28 +111,28 @@ export interface Consultation {
 export async function consult(
   dialer: Dialer,
   clock: Clock,
-  tenure: Tenure,
+  lease: Lease,
   own?: { readonly id: string; log(): RecordSource | undefined },
 ): Promise<Consultation> {
   const connections: Rpc[] = [];
   const copies: Copy[] = [];
   const absent: string[] = [];
-  const ask = async (seat: Seat): Promise<void> => {
-    const bid = tenure.bidTo(seat);
+  const ask = async (node: MemberNode): Promise<void> => {
+    const proposal = lease.proposalTo(node);
     try {
-      const rpc = await openRpc(dialer, clock, seat.address, MIRROR_SERVICE, bid.timeoutMs);
+      const rpc = await openRpc(dialer, clock, node.address, MIRROR_SERVICE, proposal.timeoutMs);
       connections.push(rpc);
-      const { log: state } = await rpc.call(ATTACH, bid, bid.timeoutMs);
-      const local = seat.id === own?.id ? own.log() : undefined;
-      if (!state) absent.push(`${seat.address} (it has no log)`);
+      const { log: state } = await rpc.call(ATTACH, proposal, proposal.timeoutMs);
+      const local = node.id === own?.id ? own.log() : undefined;
+      if (!state) absent.push(`${node.address} (it has no log)`);
       else if (local) copies.unshift({ state, log: local });
-      else copies.push({ state, log: remoteLog(rpc, DISK_CALL_TIMEOUTS * bid.timeoutMs) });
+      else copies.push({ state, log: remoteLog(rpc, DISK_CALL_TIMEOUTS * proposal.timeoutMs) });
     } catch (error) {
       rethrowBug(error);
-      absent.push(`${seat.address} (${messageOf(error)})`);
+      absent.push(`${node.address} (${messageOf(error)})`);
     }
   };
-  await Promise.all(tenure.record.inSync.map(ask));
+  await Promise.all(lease.record.inSync.map(ask));
   return {
     history: new History(copies),
     wholeCount: copies.filter(({ state }) => !state.suspect).length,

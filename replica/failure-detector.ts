@@ -4,7 +4,7 @@ import type { Progress } from '../src/control/status.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { Dialer } from '../src/net/open-rpc.js';
-import type { Holding } from './replica-log.js';
+import type { ReplicaLog } from './replica-log.js';
 
 /** Shares of the heartbeat timeout: how far apart replicas start, and the longest wait between tries. */
 const STAGGER_SHARE = 1 / 12;
@@ -15,7 +15,7 @@ export interface ReplicaParts {
   readonly host: Host;
   readonly id: string;
   readonly voter: Voter;
-  readonly holding: Holding;
+  readonly replicaLog: ReplicaLog;
   dialer(record: VolumeRecord): Dialer;
 }
 
@@ -28,7 +28,7 @@ export interface Successor {
 }
 
 /** Waits for one volume's heartbeats to stop, and then lets its successor try, again and again. */
-export class Watch {
+export class FailureDetector {
   /** Why a volume whose owner is silent cannot be taken over. */
   problem: string | undefined;
   isCampaigning = false;
@@ -47,14 +47,14 @@ export class Watch {
     const holder = voter.leaseHolder(record.name);
     if (holder !== undefined && holder === record.replicator?.id) this.failures = 0;
     // In a fleet, a peer that never got a log must still find out that it has been replaced.
-    const isConcerned = this.parts.holding.log || (record.voters.some(isEtcd) && !isSettled(record));
+    const isConcerned = this.parts.replicaLog.log || (record.voters.some(isEtcd) && !isSettled(record));
     if (!isConcerned || (holder ?? id) !== id) {
       this.dueMs = this.problem = undefined;
       return;
     }
     const rank = Math.max(
       0,
-      record.inSync.findIndex((seat) => seat.id === id),
+      record.inSync.findIndex((node) => node.id === id),
     );
     const staggerMs = record.heartbeatTimeoutMs * STAGGER_SHARE;
     const backOffMs = Math.min(

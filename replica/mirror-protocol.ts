@@ -1,10 +1,10 @@
 // What a replicator, or whoever takes over, says to a replica about one volume. docs/formats.md has the frames.
 import { z } from 'zod';
-import { bidSchema } from '../heartbeat/ballot.js';
+import { proposalSchema } from '../heartbeat/ballot.js';
 import { epochSchema } from '../heartbeat/volume-record.js';
 import type { Service } from '../src/host/transport.js';
 import type { Sequence } from '../src/log/record.js';
-import { MAX_SAMPLES, samplesSchema, sequenceSchema } from '../src/log/state.js';
+import { MAX_SAMPLES, fingerprintSchema, sequenceSchema } from '../src/log/state.js';
 import { done, FIRST_RAW_KIND, malformed, method, nothing } from '../src/net/rpc.js';
 import { getU48LE, putU48LE } from '../src/util/bytes.js';
 
@@ -20,7 +20,7 @@ const copyStateSchema = z.object({
   tail: sequenceSchema,
   tailEpoch: epochSchema,
   usedBlocks: z.int().min(0).max(MAX_LOG_BLOCKS),
-  samples: samplesSchema,
+  samples: fingerprintSchema,
   /** Its tail may have been lost in a reboot. */
   suspect: z.boolean(),
   /** It has gaps, or its disk failed: it can be read, but not continued. */
@@ -29,10 +29,10 @@ const copyStateSchema = z.object({
 export type CopyState = z.infer<typeof copyStateSchema>;
 
 /** Comes first. It fences out lower epochs and ends the volume's former session. */
-export const ATTACH = method('attach', bidSchema, z.object({ log: copyStateSchema.optional() }));
+export const ATTACH = method('attach', proposalSchema, z.object({ log: copyStateSchema.optional() }));
 /** Replaces the log with an empty one. Only for a replica that is outside the in-sync set. */
 export const WIPE = method('wipe', z.object({ mark: sequenceSchema }), done);
-export const MARK = method('mark', z.object({ mark: sequenceSchema, samples: samplesSchema }), done);
+export const MARK = method('mark', z.object({ mark: sequenceSchema, samples: fingerprintSchema }), done);
 export const REFILLED = method('refilled', nothing, done);
 /** The body is a good copy of one record. */
 export const REWRITE = method('rewrite', nothing, done);
@@ -51,7 +51,7 @@ export const PROBE = method(
     /** The asker can do without the samples that cannot be read. */
     takesGaps: z.boolean().optional(),
   }),
-  z.object({ sizeBytes: z.int().min(0), identity: z.string().optional(), samples: samplesSchema }),
+  z.object({ sizeBytes: z.int().min(0), identity: z.string().optional(), samples: fingerprintSchema }),
 );
 /** From the replica: its scrub found damage. */
 export const DAMAGE = method('damage', z.object({ sequence: sequenceSchema }), done);

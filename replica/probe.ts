@@ -1,7 +1,7 @@
 import { BelayError, hasCode, rethrowBug } from '../src/errors.js';
 import { type Clock, within } from '../src/host/clock.js';
 import type { SourceConnector } from '../src/source/connector.js';
-import { readSamples } from '../src/source/fingerprint.js';
+import { readFingerprint } from '../src/source/fingerprint.js';
 import type { PROBE } from './mirror-protocol.js';
 
 /** Says what this host finds at the source's address, so that the owner can tell whether it is the same disk. */
@@ -17,7 +17,7 @@ export async function answerProbe(
     opening.then((unwanted) => unwanted.close()).catch(rethrowBug);
     throw error;
   });
-  const reading = readSamples(session, blocks);
+  const reading = readFingerprint(session, blocks);
   reading.finally(() => session.close()).catch(rethrowBug);
   // A source that is slow to read gives no evidence, and is no reason to refuse the replica.
   const samples = await within(clock, timeoutMs, reading, late).catch((error: unknown) => {

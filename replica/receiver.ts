@@ -12,9 +12,9 @@ export interface LogSink {
   /** Throws if there is no room. */
   append(record: WholeRecord): void;
   advanceMark(mark: Sequence, samples: readonly Sample[]): Promise<void>;
-  inTurn(step: () => Promise<void>): Promise<void>;
+  exclusively(step: () => Promise<void>): Promise<void>;
   /** What the sender is told, if there is a log. */
-  holds(): { readonly log: Log | undefined; readonly quotaBlocks: number };
+  current(): { readonly log: Log | undefined; readonly quotaBlocks: number };
 }
 
 /** The receiving end of a record stream, on a replica or on the next owner. */
@@ -34,7 +34,7 @@ export class LogReceiver {
     this.volumeId = Buffer.from(sender.volumeId, 'hex');
     rpc.onRaw = (frame) => this.receive(frame);
     rpc.serve(MARK, async ({ mark, samples }) => {
-      await sink.inTurn(async () => {
+      await sink.exclusively(async () => {
         this.isSkipping = mark > sink.log().tail;
         await sink.advanceMark(mark, samples);
         this.isSkipping = false;
@@ -64,7 +64,7 @@ export class LogReceiver {
 
   private readonly sendAck = (): void => {
     this.isAckDue = false;
-    const { log, quotaBlocks } = this.sink.holds();
+    const { log, quotaBlocks } = this.sink.current();
     if (!log || this.rpc.endReason) return;
     const written = (this.reported = Math.min(log.tail, Math.max(this.reported, log.pacedTail)));
     this.rpc.channel.send([encodeAck({ written, durable: log.durable, quotaBlocks })]);

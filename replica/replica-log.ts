@@ -4,7 +4,7 @@ import { Log, type LogHome } from '../src/log/log.js';
 import type { LogReader } from '../src/log/reader.js';
 import type { Sequence } from '../src/log/record.js';
 import { Scrubber } from '../src/log/scrub.js';
-import { Turns } from '../src/util/mutex.js';
+import { Mutex } from '../src/util/mutex.js';
 import type { CopyState } from './mirror-protocol.js';
 
 const RELOAD_MS = 5000;
@@ -20,14 +20,14 @@ export interface Attachment {
 }
 
 /** One volume's log on a replica. */
-export class Holding {
+export class ReplicaLog {
   log: Log | undefined;
   private attachment: Attachment | undefined;
   quotaBlocks = 0;
   /** Why a log that is there cannot be read. It is tried again until it is replaced or void. */
   unreadable: { readonly error: Error; retryMs: number } | undefined;
   private scrubber: Scrubber | undefined;
-  private readonly turns = new Turns();
+  private readonly mutex = new Mutex();
 
   constructor(
     readonly volumeId: string,
@@ -39,8 +39,8 @@ export class Holding {
   }
 
   /** Steps that replace the log, move its tail or report on it run one at a time. */
-  inTurn<T>(step: () => Promise<T> | T): Promise<T> {
-    return this.turns.take(step);
+  exclusively<T>(step: () => Promise<T> | T): Promise<T> {
+    return this.mutex.take(step);
   }
 
   /** The newer connection takes the log from any other. */
@@ -108,7 +108,7 @@ export class Holding {
     const { unreadable } = this;
     if (unreadable && this.home().host.clock.nowMs() > unreadable.retryMs) {
       unreadable.retryMs = Infinity;
-      void this.inTurn(() => this.unreadable && this.load());
+      void this.exclusively(() => this.unreadable && this.load());
     }
     if (this.log) this.log.isUrgent = isTakingOver;
     this.log?.tick();

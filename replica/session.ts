@@ -1,4 +1,4 @@
-import type { Bid } from '../heartbeat/ballot.js';
+import type { Proposal } from '../heartbeat/ballot.js';
 import type { Voter } from '../heartbeat/voter.js';
 import { BelayError } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
@@ -10,7 +10,7 @@ import { MIB } from '../src/util/units.js';
 import * as mirror from './mirror-protocol.js';
 import { answerProbe } from './probe.js';
 import { LogReceiver } from './receiver.js';
-import type { Attachment, Holding } from './replica-log.js';
+import type { Attachment, ReplicaLog } from './replica-log.js';
 
 const MAX_HEADER_BYTES = 2 * MIB;
 
@@ -19,7 +19,7 @@ export interface SessionParts {
   readonly voter: Voter;
   readonly resolveSource: ResolveSource;
   /** Throws if this peer holds no data. */
-  holdingOf(volumeId: string): Holding;
+  replicaLogOf(volumeId: string): ReplicaLog;
   /** A log was made. */
   reshare(): void;
 }
@@ -27,20 +27,21 @@ export interface SessionParts {
 /** A replica's end of one mirror connection. */
 export class MirrorSession implements Attachment {
   private attached:
-    { readonly bid: Bid; readonly holding: Holding; readonly receiver: LogReceiver } | undefined;
+    | { readonly proposal: Proposal; readonly replicaLog: ReplicaLog; readonly receiver: LogReceiver }
+    | undefined;
   private isAttaching = false;
 
   constructor(
     private readonly rpc: Rpc,
     private readonly parts: SessionParts,
   ) {
-    rpc.serve(mirror.ATTACH, (bid) => this.attach(bid));
+    rpc.serve(mirror.ATTACH, (proposal) => this.attach(proposal));
     rpc.serve(mirror.WIPE, ({ mark }) =>
-      this.inTurn((holding) => holding.wipe(mark).then(() => parts.reshare())),
+      this.exclusively((replicaLog) => replicaLog.wipe(mark).then(() => parts.reshare())),
     );
-    rpc.serve(mirror.REFILLED, () => this.inTurn(() => this.log().clearSuspicion()));
+    rpc.serve(mirror.REFILLED, () => this.exclusively(() => this.log().clearSuspicion()));
     rpc.serve(mirror.REWRITE, (_, body) =>
-      this.inTurn(() => this.log().rewrite(this.current().receiver.unpack(body)[0])),
+      this.exclusively(() => this.log().rewrite(this.current().receiver.unpack(body)[0])),
     );
     rpc.serve(
       mirror.RECORDS,
@@ -55,10 +56,10 @@ export class MirrorSession implements Attachment {
       ]);
     });
     rpc.serve(mirror.PROBE, (request) => {
-      const { timeoutMs } = this.current().bid;
+      const { timeoutMs } = this.current().proposal;
       return answerProbe(parts.host.clock, parts.resolveSource(request.uri), request, timeoutMs);
     });
-    void rpc.ended.then(() => this.attached?.holding.detach(this));
+    void rpc.ended.then(() => this.attached?.replicaLog.detach(this));
   }
 
   close(reason: Error): void {
@@ -73,22 +74,23 @@ export class MirrorSession implements Attachment {
     return this.rpc.call(
       mirror.DAMAGE,
       { sequence },
-      3 * mirror.DISK_CALL_TIMEOUTS * this.current().bid.timeoutMs,
+      3 * mirror.DISK_CALL_TIMEOUTS * this.current().proposal.timeoutMs,
     );
   }
 
-  private async attach(bid: Bid): Promise<{ log?: mirror.CopyState }> {
+  private async attach(proposal: Proposal): Promise<{ log?: mirror.CopyState }> {
     if (this.isAttaching) throw malformed('second attach');
     this.isAttaching = true;
-    const holding = this.parts.holdingOf(bid.volumeId);
-    await this.parts.voter.fence(bid);
-    return holding.inTurn(() => {
-      this.attached = { bid, holding, receiver: this.receiverFor(bid, holding) };
+    const replicaLog = this.parts.replicaLogOf(proposal.volumeId);
+    await this.parts.voter.fence(proposal);
+    return replicaLog.exclusively(() => {
+      this.attached = { proposal, replicaLog, receiver: this.receiverFor(proposal, replicaLog) };
       this.current();
       // Its owner drops it, and may then fill it again. A takeover waits for it, and says why.
-      if (holding.unreadable && this.parts.voter.isInSync(bid.name)) throw holding.unreadable.error;
-      holding.attach(this);
-      return { log: holding.state() };
+      if (replicaLog.unreadable && this.parts.voter.isInSync(proposal.name))
+        throw replicaLog.unreadable.error;
+      replicaLog.attach(this);
+      return { log: replicaLog.state() };
     });
   }
 
@@ -97,34 +99,34 @@ export class MirrorSession implements Attachment {
     const { attached, rpc } = this;
     if (rpc.endReason) throw rpc.endReason;
     if (!attached) throw malformed('call before attach');
-    if (this.parts.voter.promised(attached.bid.name) !== attached.bid.epoch)
+    if (this.parts.voter.promised(attached.proposal.name) !== attached.proposal.epoch)
       throw new BelayError('FENCED', 'the replica has a newer epoch');
     return attached;
   }
 
   private log(): Log {
-    const { log } = this.current().holding;
+    const { log } = this.current().replicaLog;
     if (!log) throw new BelayError('NOT_FOUND', 'the replica has no log of the volume');
     return log;
   }
 
-  private async inTurn(step: (holding: Holding) => Promise<void>): Promise<true> {
-    await this.current().holding.inTurn(() => step(this.current().holding));
+  private async exclusively(step: (replicaLog: ReplicaLog) => Promise<void>): Promise<true> {
+    await this.current().replicaLog.exclusively(() => step(this.current().replicaLog));
     this.changed();
     return true;
   }
 
-  private receiverFor(bid: Bid, holding: Holding): LogReceiver {
-    return new LogReceiver(this.rpc, bid, {
+  private receiverFor(proposal: Proposal, replicaLog: ReplicaLog): LogReceiver {
+    return new LogReceiver(this.rpc, proposal, {
       log: () => this.log(),
       append(record) {
         // The replicator keeps to the quota. Refusing what is on its way already would only cost a copy.
-        if (!holding.log!.append(record, true))
+        if (!replicaLog.log!.append(record, true))
           throw new BelayError('NO_SPACE', "the replica's file system is full");
       },
       advanceMark: (mark, samples) => this.log().advanceMark(mark, samples),
-      inTurn: (step) => holding.inTurn(step),
-      holds: () => holding,
+      exclusively: (step) => replicaLog.exclusively(step),
+      current: () => replicaLog,
     });
   }
 }

@@ -1,5 +1,5 @@
 import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
-import { allSeats, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
+import { allNodes, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { Voter } from '../heartbeat/voter.js';
 import type { TargetSettings } from '../src/control/settings.js';
 import type { HeldVolumeStatus, TargetStatus } from '../src/control/status.js';
@@ -12,15 +12,15 @@ import { LOG_PREFIX, removeOrphans } from '../src/log/state.js';
 import type { Dialer } from '../src/net/open-rpc.js';
 import { Rpc } from '../src/net/rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
-import { type ReplicaParts, type Successor, Watch } from './failure-detector.js';
+import { type ReplicaParts, type Successor, FailureDetector } from './failure-detector.js';
 import { loopback } from './loopback.js';
 import { MIRROR_SERVICE } from './mirror-protocol.js';
-import { Holding } from './replica-log.js';
+import { ReplicaLog } from './replica-log.js';
 import { MirrorSession } from './session.js';
 
 const TICK_MS = 100;
 const TICKS_PER_RESHARE = 10;
-/** How many heartbeat timeouts a stop waits for living owners to take their seats back. */
+/** How many heartbeat timeouts a stop waits for living owners to remove it from their circles. */
 const HAND_BACK_TIMEOUTS = 3;
 
 export interface TargetHooks {
@@ -32,7 +32,10 @@ export interface TargetHooks {
 /** A replica target, or with no capacity a witness: it votes, holds copies of logs, and takes volumes over. */
 export class ReplicaTarget {
   private readonly voter: Voter;
-  private readonly held = new Map<string, { readonly holding: Holding; readonly watch: Watch }>();
+  private readonly held = new Map<
+    string,
+    { readonly replicaLog: ReplicaLog; readonly detector: FailureDetector }
+  >();
   private readonly connections = new Set<Rpc>();
   private timer: Timer | undefined;
   private closing: Promise<void> | undefined;
@@ -44,8 +47,8 @@ export class ReplicaTarget {
     private readonly hooks: TargetHooks,
   ) {
     this.voter = new Voter(data, host.clock, (volumeId) => {
-      const holding = this.held.get(volumeId)?.holding;
-      holding?.inTurn(() => holding.drop()).catch(rethrowBug);
+      const replicaLog = this.held.get(volumeId)?.replicaLog;
+      replicaLog?.exclusively(() => replicaLog.drop()).catch(rethrowBug);
     });
     this.voter.announce({ hasFenceCommand: hooks.hasFenceCommand || undefined });
   }
@@ -69,32 +72,32 @@ export class ReplicaTarget {
   }
 
   status(): TargetStatus {
-    const usedBytes = [...this.held.values()].reduce((sum, { holding }) => sum + holding.usedBytes, 0);
+    const usedBytes = [...this.held.values()].reduce((sum, { replicaLog }) => sum + replicaLog.usedBytes, 0);
     const volumes = this.voter.records().map((record) => this.statusOf(record));
     return { id: this.data.id, capacityBytes: this.settings.capacityBytes, usedBytes, volumes };
   }
 
   /** What placement goes by. */
   load(): { readonly volumes: number; readonly freeBytes: number } {
-    const holdings = this.holdingsWithLogs();
-    const usedBytes = holdings.reduce((sum, holding) => sum + holding.usedBytes, 0);
+    const replicaLogs = this.inUse();
+    const usedBytes = replicaLogs.reduce((sum, replicaLog) => sum + replicaLog.usedBytes, 0);
     const spareBytes = Math.max(0, this.settings.capacityBytes - usedBytes);
-    return { volumes: holdings.length, freeBytes: Math.min(spareBytes, this.freeBytes()) };
+    return { volumes: replicaLogs.length, freeBytes: Math.min(spareBytes, this.freeBytes()) };
   }
 
   /** Asks the owners in its fleet to replace it, each as soon as it has filled another replica. */
-  setEmptying(isEmptying: boolean): void {
-    this.voter.announce({ emptying: isEmptying });
+  setEvacuating(isEvacuating: boolean): void {
+    this.voter.announce({ emptying: isEvacuating });
   }
 
-  /** Hands its seats back to the owners that are alive, so that maintenance holds nothing. */
+  /** Leaves the circles whose owners are alive, so that maintenance holds nothing. */
   async stop(): Promise<void> {
     const { clock } = this.host;
     const startMs = clock.nowMs();
     this.voter.announce({ leaving: true });
     const isAwaited = (record: VolumeRecord): boolean =>
       !isSettled(record) &&
-      allSeats(record).some(({ id }) => id === this.data.id) &&
+      allNodes(record).some(({ id }) => id === this.data.id) &&
       this.voter.leaseHolder(record.name) !== undefined &&
       clock.nowMs() - startMs < HAND_BACK_TIMEOUTS * record.heartbeatTimeoutMs;
     const wasAwaited = this.voter.records().some(isAwaited);
@@ -111,18 +114,18 @@ export class ReplicaTarget {
   private async start(server: PeerServer): Promise<void> {
     const { folder, catalog } = this.data;
     removeOrphans(folder, catalog);
-    const holdings = catalog.keysUnder(LOG_PREFIX).map((volumeId) => this.holdingOf(volumeId));
-    for (const holding of holdings) await holding.load();
+    const replicaLogs = catalog.keysUnder(LOG_PREFIX).map((volumeId) => this.replicaLogOf(volumeId));
+    for (const replicaLog of replicaLogs) await replicaLog.load();
     this.reshare();
     for (const service of [VOTE_SERVICE, MIRROR_SERVICE])
       server.offer(service, (channel) => this.accept(service, channel));
     let ticks = 0;
     this.timer = every(this.host.clock, TICK_MS, () => {
       if (++ticks % TICKS_PER_RESHARE === 0) this.reshare();
-      for (const { holding, watch } of this.held.values()) holding.tick(watch.isCampaigning);
+      for (const { replicaLog, detector } of this.held.values()) replicaLog.tick(detector.isCampaigning);
       for (const record of this.voter.records()) {
-        if (record.holders && this.settings.capacityBytes > 0) this.holdingOf(record.volumeId);
-        this.held.get(record.volumeId)?.watch.tick(record);
+        if (record.holders && this.settings.capacityBytes > 0) this.replicaLogOf(record.volumeId);
+        this.held.get(record.volumeId)?.detector.tick(record);
       }
     });
   }
@@ -130,9 +133,9 @@ export class ReplicaTarget {
   private async close(): Promise<void> {
     this.timer?.cancel();
     const held = [...this.held.values()];
-    for (const { watch } of held) watch.stop();
+    for (const { detector } of held) detector.stop();
     for (const rpc of this.connections) rpc.close();
-    for (const { holding } of held) await holding.inTurn(() => holding.log?.close());
+    for (const { replicaLog } of held) await replicaLog.exclusively(() => replicaLog.log?.close());
     await this.data.close();
   }
 
@@ -143,8 +146,8 @@ export class ReplicaTarget {
     this.connections.add(rpc);
     void rpc.ended.then(() => this.connections.delete(rpc));
     if (service === VOTE_SERVICE) return rpc.serve(VOTE, (ballot) => voter.vote(ballot));
-    const holdingOf = (volumeId: string): Holding => {
-      if (this.settings.capacityBytes > 0 || this.held.has(volumeId)) return this.holdingOf(volumeId);
+    const replicaLogOf = (volumeId: string): ReplicaLog => {
+      if (this.settings.capacityBytes > 0 || this.held.has(volumeId)) return this.replicaLogOf(volumeId);
       throw new BelayError(
         'DENIED',
         'it has no capacity. Name it with --witness, or start it with --capacity.',
@@ -154,40 +157,39 @@ export class ReplicaTarget {
       host,
       voter,
       resolveSource: hooks.resolveSource,
-      holdingOf,
+      replicaLogOf,
       reshare: () => this.reshare(),
     });
   }
 
-  private holdingOf(volumeId: string): Holding {
+  private replicaLogOf(volumeId: string): ReplicaLog {
     const known = this.held.get(volumeId);
-    if (known) return known.holding;
+    if (known) return known.replicaLog;
     const { host, data, voter } = this;
-    const holding: Holding = new Holding(volumeId, () => ({
+    const replicaLog: ReplicaLog = new ReplicaLog(volumeId, () => ({
       host,
       data,
       capacityBytes:
-        this.settings.capacityBytes /
-        (1 + this.holdingsWithLogs().filter((other) => other !== holding).length),
+        this.settings.capacityBytes / (1 + this.inUse().filter((other) => other !== replicaLog).length),
     }));
     const parts = {
       host,
       id: data.id,
       voter,
-      holding,
+      replicaLog,
       dialer: (record: VolumeRecord) => this.dialerFor(record),
     };
-    const watch = new Watch(parts, this.hooks.successorOf(parts));
-    this.held.set(volumeId, { holding, watch });
-    return holding;
+    const detector = new FailureDetector(parts, this.hooks.successorOf(parts));
+    this.held.set(volumeId, { replicaLog, detector });
+    return replicaLog;
   }
 
-  private holdingsWithLogs(): Holding[] {
-    return [...this.held.values()].map(({ holding }) => holding).filter(({ log }) => log);
+  private inUse(): ReplicaLog[] {
+    return [...this.held.values()].map(({ replicaLog }) => replicaLog).filter(({ log }) => log);
   }
 
   private dialerFor(record: VolumeRecord): Dialer {
-    const own = allSeats(record).find(({ id }) => id === this.data.id)?.address;
+    const own = allNodes(record).find(({ id }) => id === this.data.id)?.address;
     return {
       connect: async (address, service) => {
         if (address !== own) return this.host.transport.connect(address, service);
@@ -200,11 +202,11 @@ export class ReplicaTarget {
 
   /** Each log gets an equal share of the capacity, and of the free space. */
   private reshare(): void {
-    const holdings = this.holdingsWithLogs();
-    if (holdings.length === 0) return;
-    const freeBytes = this.freeBytes() / holdings.length;
-    for (const holding of holdings)
-      holding.setShare(this.settings.capacityBytes / holdings.length, freeBytes);
+    const replicaLogs = this.inUse();
+    if (replicaLogs.length === 0) return;
+    const freeBytes = this.freeBytes() / replicaLogs.length;
+    for (const replicaLog of replicaLogs)
+      replicaLog.setShare(this.settings.capacityBytes / replicaLogs.length, freeBytes);
   }
 
   private freeBytes(): number {
@@ -217,18 +219,19 @@ export class ReplicaTarget {
   }
 
   private statusOf(record: VolumeRecord): HeldVolumeStatus {
-    const { holding, watch } = this.held.get(record.volumeId) ?? {};
+    const { replicaLog, detector } = this.held.get(record.volumeId) ?? {};
     const isInSync = this.voter.isInSync(record.name);
     return {
       name: record.name,
-      state: watch?.problem && !watch.successor.progress && !isSettled(record) ? 'stranded' : record.state,
-      problem: holding?.unreadable?.error.message ?? watch?.problem,
+      state:
+        detector?.problem && !detector.successor.progress && !isSettled(record) ? 'stranded' : record.state,
+      problem: replicaLog?.unreadable?.error.message ?? detector?.problem,
       role: isInSync ? 'in-sync' : this.settings.capacityBytes === 0 ? 'witness' : 'out-of-sync',
       epoch: record.epoch,
       owner: record.replicator?.host ?? '',
       source: record.source.uri,
-      dirtyBytes: holding?.usedBytes ?? 0,
-      takeover: watch?.successor.progress,
+      dirtyBytes: replicaLog?.usedBytes ?? 0,
+      takeover: detector?.successor.progress,
     };
   }
 }

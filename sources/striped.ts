@@ -57,13 +57,13 @@ export function withStripes(resolve: ResolveSource): ResolveSource {
 async function openStriped(
   members: readonly SourceConnector[],
   stripeBytes: number,
-  { claim, check, maySend, maxSilenceMs, isFirstLook }: SessionOptions,
+  { claim, check, maySend, maxSilenceMs, isProbe }: SessionOptions,
 ): Promise<SourceSession> {
   // The whole disk must pass the check before any member is claimed, so a claim takes a second round.
   const unclaimed = await openAll(members, () => ({
     maySend,
     maxSilenceMs,
-    isFirstLook: isFirstLook || claim !== undefined,
+    isProbe: isProbe || claim !== undefined,
   }));
   const seen = unclaimed.map(({ facts }) => facts);
   try {

@@ -3,7 +3,7 @@ import type { Folder } from '../src/host/disk.js';
 import type { Host } from '../src/host/host.js';
 import type { Claim, SourceConnector, SourceSession } from '../src/source/connector.js';
 import { InFlight } from '../src/source/in-flight.js';
-import { Turns } from '../src/util/mutex.js';
+import { Mutex } from '../src/util/mutex.js';
 import { afterClaim, afterRelease, holderOf, UNBOUND, type Binding } from './binding.js';
 import { Pass } from './pass.js';
 import { startAfreshAdvice, StateFiles, type StoreState } from './state-files.js';
@@ -20,7 +20,7 @@ export class Gate {
   private readonly changes = new InFlight();
   /** The pass of the claim in force. */
   private owner: Pass | undefined;
-  private readonly turns = new Turns();
+  private readonly mutex = new Mutex();
   private closed = false;
 
   private constructor(
@@ -52,7 +52,7 @@ export class Gate {
 
   /** Connects the disk again if it was lost, or if it is a file that was replaced or has another size now. */
   refresh(): Promise<void> {
-    return this.inTurn(async () => {
+    return this.exclusively(async () => {
       await this.session?.revalidate?.();
       await this.connect();
     });
@@ -60,7 +60,7 @@ export class Gate {
 
   /** A pass that writes only while no volume has the disk. `showsBinding` makes it read-only if one has now. */
   admit(showsBinding: boolean): Promise<Pass> {
-    return this.inTurn(async () => {
+    return this.exclusively(async () => {
       const session = await this.connect();
       return this.issue(session, false, showsBinding && this.holder !== undefined);
     });
@@ -68,7 +68,7 @@ export class Gate {
 
   /** Settles once the claim is durable, and no earlier write can land any more. */
   claim(claim: Claim): Promise<Pass> {
-    return this.inTurn(async () => {
+    return this.exclusively(async () => {
       const session = await this.connect();
       const { holder } = this;
       // In force at once, and even if saving fails: it may have reached the disk all the same.
@@ -91,7 +91,7 @@ export class Gate {
   }
 
   release(claim: Claim): Promise<void> {
-    return this.inTurn(async () => {
+    return this.exclusively(async () => {
       const binding = afterRelease(this.state.binding, claim);
       if (binding === this.state.binding) return;
       this.owner = undefined;
@@ -103,7 +103,7 @@ export class Gate {
 
   /** Flushes the disk. */
   close(): Promise<void> {
-    return this.inTurn(() => {
+    return this.exclusively(() => {
       this.closed = true;
       return this.disconnect(new BelayError('CLOSED', 'The store has stopped.'));
     });
@@ -175,14 +175,14 @@ export class Gate {
       rethrowBug(error);
       throw new BelayError(
         'IO',
-        `The store cannot save its state (${messageOf(error)}). Mend the disk of its state folder.`,
+        `The store cannot save its state (${messageOf(error)}). Repair the disk of its state folder.`,
       );
     }
     this.state = { ...this.state, binding };
   }
 
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    return this.turns.take(() => {
+  private exclusively<T>(work: () => Promise<T>): Promise<T> {
+    return this.mutex.take(() => {
       if (this.closed) throw new BelayError('CLOSED', 'The store has stopped.');
       return work();
     });

@@ -1,9 +1,9 @@
-import type { Polls } from '../heartbeat/ballot.js';
-import { openPolls } from '../heartbeat/client/voter-client.js';
-import { mayHaveBeenDropped, obstacleTo, Survey } from '../heartbeat/election.js';
+import type { VoterClient } from '../heartbeat/ballot.js';
+import { openVoterClient } from '../heartbeat/client/voter-client.js';
+import { mayHaveBeenDropped, obstacleTo, PreVote } from '../heartbeat/election.js';
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
 import {
-  allSeats,
+  allNodes,
   allVoters,
   isEtcd,
   isKeptByOwner,
@@ -60,12 +60,12 @@ class ReplicaSuccessor implements Successor {
   async campaign(record: VolumeRecord): Promise<void> {
     const { host, id } = this.parts;
     const dialer = this.parts.dialer(record);
-    const polls = openPolls(host, dialer, id, this.hooks.etcd);
+    const voterClient = openVoterClient(host, dialer, id, this.hooks.etcd);
     this.role.apply({ is: 'campaign' });
     try {
-      await this.rescue(record, dialer, polls);
+      await this.rescue(record, dialer, voterClient);
     } finally {
-      polls.close();
+      voterClient.close();
       this.progress = undefined;
       this.role.apply({ is: 'stand-by' });
     }
@@ -76,45 +76,45 @@ class ReplicaSuccessor implements Successor {
     this.role.apply({ is: 'end', why: { state: 'stopped', reason } });
   }
 
-  private isSeated(record: VolumeRecord): boolean {
-    return allSeats(record).some(({ id }) => id === this.parts.id);
+  private isMember(record: VolumeRecord): boolean {
+    return allNodes(record).some(({ id }) => id === this.parts.id);
   }
 
-  /** An owner that seats this peer again sends it a record before any data, and that calls this off. */
+  /** An owner that admits this peer again sends it a record before any data, and that calls this off. */
   private leave(known: VolumeRecord): Promise<void> {
-    const { voter, host, holding } = this.parts;
-    return holding.inTurn(async () => {
+    const { voter, host, replicaLog } = this.parts;
+    return replicaLog.exclusively(async () => {
       if (this.role.ending || !voter.stillHolds(known)) return;
-      await holding.drop();
+      await replicaLog.drop();
       await voter.forget(known);
       host.logger.info(`Dropped what it had of ${known.name}, which has other replicas now.`);
     });
   }
 
-  private async rescue(known: VolumeRecord, dialer: Dialer, polls: Polls): Promise<void> {
-    const { host, id, holding } = this.parts;
+  private async rescue(known: VolumeRecord, dialer: Dialer, voterClient: VoterClient): Promise<void> {
+    const { host, id, replicaLog } = this.parts;
     const { role } = this;
     const timeoutMs = known.heartbeatTimeoutMs;
-    const survey = new Survey(host, polls, timeoutMs);
-    const newest = await survey.newest(known);
-    const kept = keptByEtcd(survey, newest);
-    if (kept && !this.isSeated(kept) && !this.isSeated(newest)) return this.leave(known);
+    const preVote = new PreVote(host, voterClient, timeoutMs);
+    const newest = await preVote.newest(known);
+    const kept = keptByEtcd(preVote, newest);
+    if (kept && !this.isMember(kept) && !this.isMember(newest)) return this.leave(known);
     // A change that reached this replica and not etcd never took effect. It may be the one that put it out of sync.
     const record = kept?.epoch === newest.epoch && kept.revision + 1 === newest.revision ? kept : newest;
-    if (!holding.log) return;
-    const obstacle = obstacleTo(survey, record, id);
+    if (!replicaLog.log) return;
+    const obstacle = obstacleTo(preVote, record, id);
     if (obstacle === 'lease' || isKeptByOwner(record)) return;
     if (obstacle === 'quorum') {
       throw new BelayError(
         'UNREACHABLE',
-        `a takeover needs more voters. Bring back ${survey.describeAbsent(allVoters(record))}.`,
+        `a takeover needs more voters. Bring back ${preVote.describeAbsent(allVoters(record))}.`,
       );
     }
     // A settled record is confirmed once more, which voids the log that this replica still has.
-    if (isSettled(record) ? !this.isSeated(record) : !record.inSync.some((seat) => seat.id === id)) {
+    if (isSettled(record) ? !this.isMember(record) : !record.inSync.some((node) => node.id === id)) {
       throw new BelayError('FENCED', 'this replica is not in sync, and so flushes nothing.');
     }
-    if (!isSettled(record) && mayHaveBeenDropped(survey, record)) {
+    if (!isSettled(record) && mayHaveBeenDropped(preVote, record)) {
       throw new BelayError(
         'UNREACHABLE',
         'this replica is its only voter and has restarted, so it cannot tell whether it was dropped meanwhile. ' +
@@ -123,8 +123,8 @@ class ReplicaSuccessor implements Successor {
     }
     const source = this.hooks.resolveSource(record.source.uri);
     const lease = await winEpoch(
-      { host, polls, party: id, timeoutMs, mayPulse: () => !role.ending },
-      survey,
+      { host, voterClient, nodeId: id, timeoutMs, maySendHeartbeat: () => !role.ending },
+      preVote,
       record,
     );
     if (!lease) return;
@@ -134,9 +134,9 @@ class ReplicaSuccessor implements Successor {
       await promote({
         host,
         dialer,
-        tenure: lease,
+        lease,
         source,
-        own: { id, log: () => holding.log },
+        own: { id, log: () => replicaLog.log },
         fenceCommand: this.hooks.fenceCommand,
         memory: this.memory,
         onStep: (step) => role.apply({ is: 'step', step }),
@@ -149,8 +149,8 @@ class ReplicaSuccessor implements Successor {
 }
 
 /** What etcd holds is confirmed, which no single peer's copy of a record is known to be. */
-function keptByEtcd(survey: Survey, { voters, volumeId }: VolumeRecord): VolumeRecord | undefined {
+function keptByEtcd(preVote: PreVote, { voters, volumeId }: VolumeRecord): VolumeRecord | undefined {
   const etcd = voters.find(isEtcd);
-  const kept = etcd && survey.voteOf(etcd)?.record;
+  const kept = etcd && preVote.voteOf(etcd)?.record;
   return kept?.volumeId === volumeId && !kept.formerVoters ? kept : undefined;
 }

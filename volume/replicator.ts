@@ -1,7 +1,7 @@
 import { type Fleet, Placer } from '../fleet/placer.js';
-import type { Polls } from '../heartbeat/ballot.js';
-import { openPolls } from '../heartbeat/client/voter-client.js';
-import type { Tenure } from '../heartbeat/lease.js';
+import type { VoterClient } from '../heartbeat/ballot.js';
+import { openVoterClient } from '../heartbeat/client/voter-client.js';
+import type { Lease } from '../heartbeat/lease.js';
 import { ETCD_ADDRESS, isSettled, type Sharing, type VolumeRecord } from '../heartbeat/volume-record.js';
 import type { FenceCommand } from '../sources/fence-command.js';
 import { DONE } from '../src/block-device.js';
@@ -19,7 +19,7 @@ import { type DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
 import { release } from './owner/release.js';
 import { blockedChangeOf, memberFigures, placementOf, stallOf, volumeFigures } from './owner/report.js';
 import { verify } from './owner/verify.js';
-import { Roster } from './owner/wanted-members.js';
+import { WantedMembers } from './owner/wanted-members.js';
 import { Candidacy } from './promotion/candidacy.js';
 import { NotYet, promote } from './promotion/promote.js';
 import { TakeoverMemory } from './promotion/takeover.js';
@@ -51,8 +51,8 @@ export class Replicator {
   readonly ready: Promise<void>;
   /** Resolves once it contends no more: with the reason, if it was refused for good. */
   readonly finished: Promise<Error | undefined>;
-  private readonly roster: Roster;
-  private readonly polls: Polls;
+  private readonly wantedMembers: WantedMembers;
+  private readonly voterClient: VoterClient;
   private readonly placer: Placer | undefined;
   private readonly candidacy: Candidacy;
   private readonly takeoverMemory = new TakeoverMemory();
@@ -70,30 +70,34 @@ export class Replicator {
     private readonly probe: DiskProbe,
     private readonly hooks: ReplicatorHooks,
   ) {
-    const { host, folder, look, settings } = context;
+    const { host, folder, probed, settings } = context;
     const { fleet, sharers } = hooks;
     this.mayDiscard = settings.discardDirty && !context.isReady;
     const wanted = { ...settings, readOnly: settings.readOnly && !sharers };
-    this.roster = new Roster(wanted, fleet ? ETCD_ADDRESS : look.facts.witness, () => role.circle);
-    this.polls = openPolls(host, host.transport, folder.data.id, fleet?.etcd);
+    this.wantedMembers = new WantedMembers(
+      wanted,
+      fleet ? ETCD_ADDRESS : probed.facts.witness,
+      () => role.circle,
+    );
+    this.voterClient = openVoterClient(host, host.transport, folder.data.id, fleet?.etcd);
     this.placer =
       fleet &&
       new Placer(
         host,
         fleet,
         () => placementOf(role.circle),
-        (change) => this.roster.change(change),
+        (change) => this.wantedMembers.change(change),
       );
     this.candidacy = new Candidacy({
       host,
       folder,
       settings: { ...settings, discardDirty: this.mayDiscard },
       timeoutMs: settings.heartbeatTimeoutMs,
-      polls: this.polls,
-      party: folder.data.id,
+      voterClient: this.voterClient,
+      nodeId: folder.data.id,
       source: this.sourceFields(),
       etcd: fleet?.etcd,
-      mayPulse: () => !role.ending && !probe.isHung,
+      maySendHeartbeat: () => !role.ending && !probe.isHung,
       // A handover that only this folder knew of would leave the volume to nobody.
       remember: (record) => (this.isHandover(record) ? DONE : folder.remember(record)),
       servesSharers: sharers !== undefined,
@@ -129,7 +133,7 @@ export class Replicator {
       problem: this.problem,
       source: context.source.uri,
       ...volumeFigures(context, circle, cache),
-      ...memberFigures(this.roster.members, circle, context.folder.log),
+      ...memberFigures(this.wantedMembers.members, circle, context.folder.log),
     };
   }
 
@@ -154,37 +158,37 @@ export class Replicator {
 
   /** Resolves once the record has the change, and the new members that answer are in their places. */
   async changeCircle(change: CircleChange): Promise<void> {
-    const { role, roster, candidacy } = this;
-    const settled = (): Promise<void> =>
-      this.until(() => !candidacy.isDropping && role.circle?.isSettled === true);
-    roster.check(change, this.context.folder.record);
+    const { role, wantedMembers, candidacy } = this;
+    const stable = (): Promise<void> =>
+      this.until(() => !candidacy.isDropping && role.circle?.isStable === true);
+    wantedMembers.check(change, this.context.folder.record);
     if (!change.force) await this.until(() => this.hasLease);
-    if (!change.force || !change.remove?.length) return roster.changeSafely(change, settled);
+    if (!change.force || !change.remove?.length) return wantedMembers.changeSafely(change, stable);
     candidacy.drop(change.remove);
     this.context.host.logger.warn(
       `Dropping ${change.remove.join(', ')} without a vote. Empty its folder before it is started again.`,
     );
     role.lease?.end(new BelayError('CLOSED', 'a peer was dropped'));
-    roster.change(change);
-    await settled();
+    wantedMembers.change(change);
+    await stable();
   }
 
   async verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
     await this.until(() => this.hasLease);
-    return verify(this.context.host.clock, this.cache!, this.role.circle!.quorum.feeds, onProgress);
+    return verify(this.context.host.clock, this.cache!, this.role.circle!.quorum.senders, onProgress);
   }
 
   /** Drains, releases the volume and ends the role. `stoppedSharersIn` is a lease whose sharers have all let go. */
-  async release(stoppedSharersIn?: Tenure): Promise<void> {
+  async release(stoppedSharersIn?: Lease): Promise<void> {
     const { context, role, waiters } = this;
     const closed = new BelayError('CLOSED', 'the volume is being released');
     const until = (isMet: () => boolean): Promise<void> => this.until(isMet);
-    const tenure = await release(
+    const lease = await release(
       { context, cache: this.cache!, circle: () => role.circle, waiters, until },
       closed,
     );
-    const resigning = tenure.resign(tenure === stoppedSharersIn ? false : undefined);
-    const ending = this.cache!.end(closed, context.settings.keepWarm ? warmSeal(tenure.record) : undefined);
+    const resigning = lease.resign(lease === stoppedSharersIn ? false : undefined);
+    const ending = this.cache!.end(closed, context.settings.keepWarm ? warmSeal(lease.record) : undefined);
     role.apply({ is: 'end', why: { state: 'stopped', reason: closed } });
     await Promise.all([resigning, ending]);
   }
@@ -194,7 +198,7 @@ export class Replicator {
     const closed = new BelayError('CLOSED', 'the volume is closed');
     this.role.lease?.end(closed);
     this.waiters.fail(closed);
-    this.polls.close();
+    this.voterClient.close();
     await this.finished;
     await this.cache?.end(closed);
   }
@@ -206,7 +210,7 @@ export class Replicator {
       this.waiters.fail(ending.reason);
     }
     // Its voters may be slow to answer, and the new role waits for the folder.
-    if (state.is === 'sharing') this.polls.close();
+    if (state.is === 'sharing') this.voterClient.close();
     this.waiters.check();
   }
 
@@ -238,22 +242,22 @@ export class Replicator {
     const { role, candidacy } = this;
     const { host, folder } = this.context;
     while (role.isContending) {
-      let tenure: Tenure | undefined;
+      let lease: Lease | undefined;
       try {
         if (this.probe.isHung) throw new NotYet(HUNG_DISK);
-        tenure = await candidacy.win(this.roster.members, role.cache !== undefined);
-        if (role.isContending && !candidacy.isDropping) await this.serve(tenure);
-        else tenure.end(new BelayError('CLOSED', 'the epoch is over'));
+        lease = await candidacy.win(this.wantedMembers.members, role.cache !== undefined);
+        if (role.isContending && !candidacy.isDropping) await this.serve(lease);
+        else lease.end(new BelayError('CLOSED', 'the epoch is over'));
       } catch (error) {
         rethrowBug(error);
         if (folder.log?.failure) this.diskFailed(folder.log.failure);
-        const isFinal = hasCode(error, 'FENCED') ? !tenure : hasCode(error, ...FINAL_CODES);
+        const isFinal = hasCode(error, 'FENCED') ? !lease : hasCode(error, ...FINAL_CODES);
         if (!isFinal) this.retry(messageOf(error), `Not serving yet: ${messageOf(error)}`);
-        await tenure?.resign();
+        await lease?.resign();
         if (isFinal && role.isContending) return toError(error);
         if (role.isContending) await sleep(host.clock, RETRY_MS * (1 + host.random.fraction()));
       }
-      candidacy.stayAbove(tenure?.outbidBy ?? 0);
+      candidacy.stayAbove(lease?.supersededBy ?? 0);
     }
     return undefined;
   }
@@ -265,62 +269,62 @@ export class Replicator {
   }
 
   /** One epoch. It returns when the lease has ended. */
-  private async serve(tenure: Tenure): Promise<void> {
-    const { role, context, polls, roster } = this;
+  private async serve(lease: Lease): Promise<void> {
+    const { role, context, voterClient, wantedMembers } = this;
     const { host, folder, source } = context;
-    const found = tenure.record;
-    role.apply({ is: 'won', lease: tenure });
-    const { cache, continuesLog } = await this.promote(tenure);
-    if (!tenure.endReason) {
-      const added = role.cache ? [] : roster.addStored(tenure.record);
+    const found = lease.record;
+    role.apply({ is: 'won', lease });
+    const { cache, continuesLog } = await this.promote(lease);
+    if (!lease.endReason) {
+      const added = role.cache ? [] : wantedMembers.addStored(lease.record);
       if (added.length > 0)
         host.logger.info(`Adding ${added.join(', ')} to the stored circle, as the settings ask.`);
-      const since = continuesLog ? found.replicator!.since : tenure.epoch;
+      const since = continuesLog ? found.replicator!.since : lease.epoch;
       const circle = new Circle({
         host,
-        polls,
-        tenure,
+        voterClient,
+        lease,
         cache,
         opening: {
           state: 'owned',
           final: undefined,
-          replicator: { id: folder.data.id, host: host.name.slice(0, 256), since, epoch: tenure.epoch },
+          replicator: { id: folder.data.id, host: host.name.slice(0, 256), since, epoch: lease.epoch },
           source: { ...this.sourceFields(), sizeBytes: cache.info.sizeBytes },
           heartbeatTimeoutMs: context.settings.heartbeatTimeoutMs,
         },
-        members: () => roster.members,
-        sharing: () => this.hooks.sharers?.sharing(tenure.record),
+        members: () => wantedMembers.members,
+        sharing: () => this.hooks.sharers?.sharing(lease.record),
         tunables: (): Tunables =>
           this.awaitsLag ? { ...context.settings, replication: 'sync' } : context.settings,
         changed: () => this.changed(),
       });
       role.apply({ is: 'confirm', circle });
       circle.step();
-      await tenure.ended();
+      await lease.ended();
     }
-    const waitingFor = `winning a new epoch, because ${tenure.endReason!.message}`;
+    const waitingFor = `winning a new epoch, because ${lease.endReason!.message}`;
     this.retry(waitingFor, `Holding I/O to ${source.uri}: ${waitingFor}.`);
   }
 
-  private async promote(tenure: Tenure): Promise<{ cache: Cache; continuesLog: boolean }> {
+  private async promote(lease: Lease): Promise<{ cache: Cache; continuesLog: boolean }> {
     const { role, context, hooks, mayDiscard } = this;
     const { host, folder, source } = context;
-    const { record } = tenure;
+    const { record } = lease;
     const served = role.cache;
     if (!served) await this.cache?.end(new BelayError('CLOSED', 'the start is tried again'));
     if (record.source.uri === source.uri && !isSettled(record)) context.grow(record.source.sizeBytes);
     const continuesLog = await promote({
       host,
       dialer: host.transport,
-      tenure,
+      lease,
       source,
       fenceCommand: hooks.fenceCommand,
       memory: this.takeoverMemory,
-      owner: { folder, served, facts: context.look.facts, mayDiscard },
-      onStep: (step) => role.lease === tenure && role.apply({ is: 'step', step }),
+      owner: { folder, served, facts: context.probed.facts, mayDiscard },
+      onStep: (step) => role.lease === lease && role.apply({ is: 'step', step }),
     });
     if (served) return { cache: served, continuesLog };
-    if (role.lease === tenure) role.apply({ is: 'step', step: 'opening the cache' });
+    if (role.lease === lease) role.apply({ is: 'step', step: 'opening the cache' });
     const log = folder.log!;
     log.onChange = () => (log.failure ? this.diskFailed(log.failure) : this.cache?.changed());
     const open = hooks.openCleanReader ?? openCleanReader;
@@ -341,8 +345,8 @@ export class Replicator {
     const { link, log, clean } = role.cache!;
     await waiters.until(() => link.session !== undefined || hasCode(link.failure, 'FENCED', ...FINAL_CODES));
     if (!link.session) throw link.failure!;
-    await waiters.until(() => this.hasLease && role.circle!.isSettled && !this.placer?.isAwaited);
-    if (this.roster.isOneReplicaAlone) {
+    await waiters.until(() => this.hasLease && role.circle!.isStable && !this.placer?.isAwaited);
+    if (this.wantedMembers.isOneReplicaAlone) {
       host.logger.warn(
         'With one replica and no witness, I/O is held while that replica is unreachable. A --witness would avoid this.',
       );
@@ -395,7 +399,7 @@ export class Replicator {
   }
 
   private sourceFields(): VolumeRecord['source'] {
-    const { source, look } = this.context;
-    return { uri: source.uri, sizeBytes: look.facts.sizeBytes, identity: look.facts.identity };
+    const { source, probed } = this.context;
+    return { uri: source.uri, sizeBytes: probed.facts.sizeBytes, identity: probed.facts.identity };
   }
 }

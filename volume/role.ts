@@ -15,7 +15,7 @@
 //   any                                   end          ended          later events are ignored
 //
 // A `belay serve` starts as a candidate, and a `belay replica` as a replica.
-import type { Tenure } from '../heartbeat/lease.js';
+import type { Lease } from '../heartbeat/lease.js';
 import type { Cache } from '../src/cache/cache.js';
 import { assert, BelayError } from '../src/errors.js';
 import type { Circle } from './owner/circle.js';
@@ -27,17 +27,17 @@ import type { Uplink } from './shared/uplink.js';
 export type RoleState = Readonly<
   | { is: 'replica' }
   | { is: 'candidate'; cache?: Cache; waitingFor: string }
-  | { is: 'promoting'; cache?: Cache; lease: Tenure; step: PromotionStep; circle?: Circle }
-  | { is: 'flushing'; lease: Tenure }
-  | { is: 'owner'; cache: Cache; lease: Tenure; circle: Circle }
-  | { is: 'handing-over'; cache: Cache; lease?: Tenure; circle?: Circle }
+  | { is: 'promoting'; cache?: Cache; lease: Lease; step: PromotionStep; circle?: Circle }
+  | { is: 'flushing'; lease: Lease }
+  | { is: 'owner'; cache: Cache; lease: Lease; circle: Circle }
+  | { is: 'handing-over'; cache: Cache; lease?: Lease; circle?: Circle }
   | { is: 'sharing'; uplink: Uplink }
   | { is: 'ended'; cache?: Cache; why: Ending }
 >;
 
 export type RoleEvent = Readonly<
   | { is: 'campaign' | 'hand-over' | 'step-down' | 'stand-by' }
-  | { is: 'won'; lease: Tenure }
+  | { is: 'won'; lease: Lease }
   | { is: 'step'; step: PromotionStep }
   | { is: 'confirm'; circle: Circle }
   | { is: 'open'; cache: Cache }
@@ -63,7 +63,7 @@ export class Role {
     return ['candidate', 'promoting', 'flushing', 'owner'].includes(this.current.is);
   }
 
-  get lease(): Tenure | undefined {
+  get lease(): Lease | undefined {
     return 'lease' in this.current ? this.current.lease : undefined;
   }
 
@@ -139,7 +139,7 @@ export class Role {
 
   private checkInvariants(): void {
     const { current: state, lease, circle, cache } = this;
-    assert(!circle || circle.tenure === lease, 'rule 5: a circle acts under the lease of its own epoch');
+    assert(!circle || circle.lease === lease, 'rule 5: a circle acts under the lease of its own epoch');
     assert(state.is !== 'owner' || state.circle.isOpen, 'rule 7: an owner has a confirmed in-sync set');
     assert(circle || !cache || cache.leasedEpoch() === 0, 'rule 6: a cache does no I/O between epochs');
   }

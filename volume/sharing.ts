@@ -6,22 +6,22 @@ import { BelayError, messageOf, rethrowBug, toError } from '../src/errors.js';
 import { sleep, within } from '../src/host/clock.js';
 import type { VolumeContext } from './owner/context.js';
 import { HUNG_DISK } from './owner/disk-probe.js';
-import { longestLoanMs } from './promotion/subleases.js';
+import { longestSubleaseMs } from './promotion/subleases.js';
 import type { Replicator, ReplicatorHooks } from './replicator.js';
 import type { Role } from './role.js';
 import type { ShareContext } from './shared/context.js';
-import { type Lead, Search } from './shared/discovery.js';
+import { type OwnerHint, Discovery } from './shared/discovery.js';
 import { Handover } from './shared/handover.js';
 import type { Lineage } from './shared/lineage.js';
 import { LocalRoute } from './shared/local-route.js';
-import { Root } from './shared/lock-server.js';
+import { LockServer } from './shared/lock-server.js';
 import type { Route } from './shared/route.js';
-import { Reception } from './shared/router.js';
+import { Router } from './shared/router.js';
 import { SharedDevice } from './shared/shared-device.js';
 import type { Uplink } from './shared/uplink.js';
 
 /** A handover is decided within this many heartbeat timeouts of its seal. */
-const HEIR_TIMEOUTS = 4;
+const TRANSFER_TIMEOUTS = 4;
 
 export interface HandoverReport {
   /** The new owner's address. */
@@ -45,11 +45,11 @@ export class Sharing {
   uplink: Uplink | undefined;
   isLeaving = false;
   private readonly volume: VolumeContext;
-  private readonly reception: Reception;
-  private search: Search | undefined;
+  private readonly router: Router;
+  private discovery: Discovery | undefined;
   /** Where the next search looks first. */
-  private lead: Lead | undefined;
-  private root: Root | undefined;
+  private hint: OwnerHint | undefined;
+  private lockServer: LockServer | undefined;
   private route: LocalRoute | undefined;
   private handingOver: Promise<unknown> | undefined;
   private handovers = 0;
@@ -63,36 +63,36 @@ export class Sharing {
     private readonly lineage: Lineage,
     private readonly parts: SharingParts,
   ) {
-    const { host, look, settings } = (this.volume = context.volume);
+    const { host, probed, settings } = (this.volume = context.volume);
     this.device = new SharedDevice(
-      { ...look.info, readOnly: settings.readOnly },
+      { ...probed.info, readOnly: settings.readOnly },
       host.clock,
-      context.patience,
+      context.deadline,
       context.outbox,
     );
-    this.reception = new Reception(context, () => ({ root: this.root, uplink: this.uplink }));
-    context.hooks.service.add(settings.name, this.reception);
+    this.router = new Router(context, () => ({ lockServer: this.lockServer, uplink: this.uplink }));
+    context.hooks.service.add(settings.name, this.router);
   }
 
   get state(): VolumeState {
     const { route, uplink } = this;
-    const isOpen = route !== undefined || (uplink?.isSettled === true && uplink.hasLease);
+    const isOpen = route !== undefined || (uplink?.hasResynced === true && uplink.hasLease);
     const below = this.parts.replicator()?.state ?? uplink?.terms.status.state ?? 'holding';
     return isOpen && below !== 'starting' ? below : 'holding';
   }
 
   status(below: VolumeStatus): VolumeStatus {
-    const { root, context } = this;
+    const { lockServer, context } = this;
     return {
       ...below,
       problem: this.stall() ?? below.problem,
       lineage: this.servedVolumeId && `${this.servedVolumeId}.${this.lineage.id}`,
       counters: { ...below.counters, ...this.device.counts },
       sharing: {
-        role: root ? 'owner' : 'sharer',
+        role: lockServer ? 'owner' : 'sharer',
         owner: this.ownerAddress,
         retainedBytes: context.outbox.retainedBytes,
-        sharers: root?.sharers() ?? [],
+        sharers: lockServer?.sharers() ?? [],
       },
     };
   }
@@ -104,19 +104,19 @@ export class Sharing {
   /** Resolves once this host has joined an owner, or should campaign. The search goes on during the campaign. */
   discover(): Promise<void> {
     const { role, parts } = this;
-    const search = (this.search ??= new Search(this.context, this.lead, {
+    const discovery = (this.discovery ??= new Discovery(this.context, this.hint, {
       campaign: () => parts.replicator(),
       joined: (uplink) => role.apply({ is: 'join', uplink }),
       giveUp: (error) => parts.refuse(error),
     }));
-    this.lead = undefined;
-    return this.volume.waiters.until(() => role.state.is === 'sharing' || search.mayCampaign);
+    this.hint = undefined;
+    return this.volume.waiters.until(() => role.state.is === 'sharing' || discovery.mayCampaign);
   }
 
   /** After a campaign was refused for good. A host that has not owned the volume goes on looking for its owner. */
   mayTryAgain(refusal: Error): boolean {
-    this.search?.campaignRefused(refusal);
-    return this.root === undefined;
+    this.discovery?.campaignRefused(refusal);
+    return this.lockServer === undefined;
   }
 
   /** Serves through the owner, until that connection or its lease ends. */
@@ -126,7 +126,7 @@ export class Sharing {
     this.joinedVolumeId = uplink.volumeId;
     this.context.outbox.enter(uplink.welcome);
     try {
-      await uplink.settle();
+      await uplink.resync();
       this.failedJoins = 0;
       host.logger.info(`Sharing the volume with its owner at ${uplink.address}.`);
       this.serve(uplink, uplink.volumeId);
@@ -143,50 +143,57 @@ export class Sharing {
     if (!this.role.ending && !this.isLeaving)
       host.logger[uplink.nextAddress ? 'info' : 'warn'](`Holding I/O: ${messageOf(uplink.endReason)}.`);
     this.keepCircle(uplink.terms.status);
-    await Promise.all([uplink.clean?.close(), this.reception.leaveFolder()]);
+    await Promise.all([uplink.clean?.close(), this.router.leaveFolder()]);
     this.uplink = undefined;
     await waiters.until(() => !this.context.probe.isHung);
-    this.lead = { address: uplink.nextAddress ?? uplink.address, volumeId: uplink.volumeId };
+    this.hint = { address: uplink.nextAddress ?? uplink.address, volumeId: uplink.volumeId };
     this.role.apply({ is: 'step-down' });
   }
 
   /** For one replicator. */
   ownerHooks(): ReplicatorHooks {
     const { context, volume } = this;
-    const leasedEpoch = (): number => this.root?.leasedEpoch ?? 0;
+    const leasedEpoch = (): number => this.lockServer?.leasedEpoch ?? 0;
     return {
       openCleanReader: (options) =>
         context.openReadCache(
-          { ...options, hotList: this.reception.takeHotList() },
+          { ...options, hotList: this.router.takeHotList() },
           { volumeId: volume.folder.log!.volumeId, leasedEpoch },
         ),
       sharers: {
         volumeId: this.joinedVolumeId,
-        sharing: (found) => this.root?.sharing ?? this.firstSharing(found),
+        sharing: (found) => this.lockServer?.sharing ?? this.firstSharing(found),
         changed: () => this.replicatorChanged(),
       },
     };
   }
 
   async handOver(to: string, onProgress: (progress: Progress) => void): Promise<HandoverReport> {
-    const { root, route, role } = this;
+    const { lockServer, route, role } = this;
     const { host, waiters, isReady } = this.volume;
     if (role.ending) throw role.ending.reason;
-    if (!root || !route || !isReady) throw this.notTheOwner();
+    if (!lockServer || !route || !isReady) throw this.notTheOwner();
     if (this.handingOver || this.isLeaving)
       throw new BelayError('LOCKED', 'the volume is being handed over or stopped already.');
-    const heir = root.sharerNamed(to);
-    const handover = new Handover({ host, root, route, heir, attempt: ++this.handovers, onProgress });
-    const handing = handover.prepare().then(() => this.stepDown(handover, root, route));
+    const transferee = lockServer.sharerNamed(to);
+    const handover = new Handover({
+      host,
+      lockServer,
+      route,
+      transferee,
+      attempt: ++this.handovers,
+      onProgress,
+    });
+    const handing = handover.prepare().then(() => this.stepDown(handover, lockServer, route));
     this.handingOver = Promise.allSettled([handing]).then(() => (this.handingOver = undefined));
     await handing;
     const startMs = host.clock.nowMs();
     await waiters.until(
-      () => this.uplink?.isSettled === true || this.route !== undefined,
-      () => this.context.patience.overdue(startMs, false),
+      () => this.uplink?.hasResynced === true || this.route !== undefined,
+      () => this.context.deadline.overdue(startMs, false),
     );
     const owner = this.ownerAddress!;
-    if (owner !== handover.heirAddress)
+    if (owner !== handover.transfereeAddress)
       throw new BelayError(
         'UNREACHABLE',
         `the handover was interrupted, and ${owner} owns the volume. Nothing is lost.`,
@@ -195,7 +202,7 @@ export class Sharing {
     return {
       owner,
       movedBytes: handover.totalBytes,
-      pausedMs: Math.round(host.clock.nowMs() - handover.heldSinceMs),
+      pausedMs: Math.round(host.clock.nowMs() - handover.pausedSinceMs),
     };
   }
 
@@ -209,16 +216,16 @@ export class Sharing {
   /** A sharer makes its writes durable, and leaves. The owner drains and releases, and a sharer follows it. */
   async leave(): Promise<void> {
     const { host, settings, folder, waiters } = this.volume;
-    await Promise.all([this.handingOver, this.reception.leaveFolder()]);
-    // An heir that left now would take the dirty data with it.
-    const deadlineMs = host.clock.nowMs() + HEIR_TIMEOUTS * settings.heartbeatTimeoutMs;
-    await waiters.until(() => !this.reception.isAboutToOwn() || host.clock.nowMs() > deadlineMs);
+    await Promise.all([this.handingOver, this.router.leaveFolder()]);
+    // A transferee that left now would take the dirty data with it.
+    const deadlineMs = host.clock.nowMs() + TRANSFER_TIMEOUTS * settings.heartbeatTimeoutMs;
+    await waiters.until(() => !this.router.isAboutToOwn() || host.clock.nowMs() > deadlineMs);
     await waiters.until(() => this.device.inFlight === 0 && !this.handingOver);
     // A log that is dirty may be the volume's: the search must end first.
-    while (!this.context.outbox.isDone || (folder.isDirty && !this.root && !this.uplink))
+    while (!this.context.outbox.isDone || (folder.isDirty && !this.lockServer && !this.uplink))
       await this.device.commit(false);
     this.isLeaving = true;
-    await (this.root ? this.release(this.root) : this.uplink?.leave());
+    await (this.lockServer ? this.release(this.lockServer) : this.uplink?.leave());
     await this.lineage.close();
   }
 
@@ -228,54 +235,54 @@ export class Sharing {
 
   roleChanged(): void {
     const { ending, state } = this.role;
-    if (ending || state.is === 'sharing') this.endSearch();
-    if (!ending) return this.root?.waiters.check();
+    if (ending || state.is === 'sharing') this.endDiscovery();
+    if (!ending) return this.lockServer?.waiters.check();
     this.device.fail(ending.reason);
     this.context.outbox.close(ending.reason);
     this.route?.close();
-    this.root?.close();
+    this.lockServer?.close();
   }
 
   tick(): void {
-    const { probe, patience, outbox } = this.context;
+    const { probe, deadline, outbox } = this.context;
     if (probe.isHung) this.uplink?.giveUpAsHung();
-    this.search?.tick();
-    this.root?.tick();
+    this.discovery?.tick();
+    this.lockServer?.tick();
     this.followVolume();
-    patience.observe(this.stall(), undefined);
+    deadline.observe(this.stall(), undefined);
     this.device.tick();
-    outbox.tick((startMs) => patience.overdue(startMs, false));
+    outbox.tick((startMs) => deadline.overdue(startMs, false));
   }
 
   async close(): Promise<void> {
     this.context.hooks.service.remove(this.volume.settings.name);
-    await Promise.all([this.reception.leaveFolder(), this.handingOver]);
+    await Promise.all([this.router.leaveFolder(), this.handingOver]);
   }
 
   private get ownerAddress(): string | undefined {
-    return this.root ? this.context.hooks.service.address : this.uplink?.address;
+    return this.lockServer ? this.context.hooks.service.address : this.uplink?.address;
   }
 
-  private endSearch(): void {
-    this.search?.end();
-    this.search = undefined;
+  private endDiscovery(): void {
+    this.discovery?.end();
+    this.discovery = undefined;
   }
 
   /** Sessions pass from owner to owner, for they may have leases, locks and writes. */
   private firstSharing(found: VolumeRecord): NonNullable<VolumeRecord['sharing']> {
     const { epoch, sharing } = found;
-    const loanMs = longestLoanMs(found);
+    const subleaseMs = longestSubleaseMs(found);
     return {
       address: this.context.hooks.service.address,
       since: sharing && !isSettled(found) ? sharing.since : epoch,
       sessions: sharing?.sessions ?? [],
-      formerTimeoutMs: loanMs > this.volume.settings.heartbeatTimeoutMs ? loanMs : undefined,
+      formerTimeoutMs: subleaseMs > this.volume.settings.heartbeatTimeoutMs ? subleaseMs : undefined,
     };
   }
 
   private replicatorChanged(): void {
     const { cache, circle } = this.role;
-    if (this.root) this.root.waiters.check();
+    if (this.lockServer) this.lockServer.waiters.check();
     // The process may have been paused on the way, and lost the volume.
     else if (cache && circle?.leasedEpoch())
       this.own(cache).catch((error: unknown) => {
@@ -288,31 +295,31 @@ export class Sharing {
   private async own(cache: Cache): Promise<void> {
     const { role, volume } = this;
     const replicator = this.parts.replicator()!;
-    const root = (this.root = new Root(this.context, {
+    const lockServer = (this.lockServer = new LockServer(this.context, {
       cache,
       circle: () => (role.cache === cache ? role.circle : undefined),
       hasEnded: () => role.cache !== cache || role.ending !== undefined,
       status: () => replicator.status(),
     }));
-    this.endSearch();
+    this.endDiscovery();
     volume.host.logger.info('This host owns the volume.');
     volume.waiters.check();
     // The circle is in the middle of a step.
     await DONE;
-    this.serve((this.route = await LocalRoute.open(this.context, root)), root.volumeId);
+    this.serve((this.route = await LocalRoute.open(this.context, lockServer)), lockServer.volumeId);
     await replicator.ready;
     volume.becomeReady();
   }
 
   /** From here on the record decides who owns the volume, and this host's cache serves no more. */
-  private async stepDown(handover: Handover, root: Root, route: LocalRoute): Promise<void> {
+  private async stepDown(handover: Handover, lockServer: LockServer, route: LocalRoute): Promise<void> {
     const { host, folder } = this.volume;
     const replicator = this.parts.replicator()!;
     const session = host.random.id();
     this.role.apply({ is: 'hand-over' });
     this.context.outbox.useSession(session);
     const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm it');
-    const record = await within(host.clock, 2 * root.timeoutMs, handover.record(session), late).catch(
+    const record = await within(host.clock, 2 * lockServer.timeoutMs, handover.record(session), late).catch(
       (error) => {
         rethrowBug(error);
         host.logger.warn(
@@ -322,33 +329,33 @@ export class Sharing {
     );
     const address = record?.sharing!.address;
     route.close();
-    void root.dismiss(address);
+    void lockServer.dismiss(address);
     await replicator.close();
-    // The heir has it all now. A log that stayed dirty would be set aside at the next start.
+    // The transferee has it all now. A log that stayed dirty would be set aside at the next start.
     if (record)
       await Promise.all([folder.remember(record), folder.log!.advanceMark(folder.log!.tail, [])]).catch(
         rethrowBug,
       );
     this.keepCircle(replicator.status());
-    this.root = this.route = undefined;
-    this.lead = address === undefined ? undefined : { address, volumeId: root.volumeId };
+    this.lockServer = this.route = undefined;
+    this.hint = address === undefined ? undefined : { address, volumeId: lockServer.volumeId };
     this.role.apply({ is: 'step-down' });
   }
 
   /** Drains while the sharers still run. One of them then becomes the owner. */
-  private async release(root: Root): Promise<void> {
+  private async release(lockServer: LockServer): Promise<void> {
     // They wait for the last drain, so they must not fill the log again before it.
-    while (root.members.size > 0 && root.cache.squeezeWriters()) await root.drain();
-    await root.drain();
-    const tenure = root.circle?.tenure;
+    while (lockServer.members.size > 0 && lockServer.cache.throttleWriters()) await lockServer.drain();
+    await lockServer.drain();
+    const lease = lockServer.circle?.lease;
     this.route?.close();
-    await this.parts.replicator()!.release((await root.dismiss()) ? tenure : undefined);
+    await this.parts.replicator()!.release((await lockServer.dismiss()) ? lease : undefined);
   }
 
   private serve(route: Route, volumeId: string): void {
     this.servedVolumeId = volumeId;
     this.followVolume();
-    this.context.patience.observe(undefined, undefined);
+    this.context.deadline.observe(undefined, undefined);
     this.device.use(route);
     this.volume.waiters.check();
   }
@@ -364,23 +371,24 @@ export class Sharing {
 
   /** Follows the volume's size, and notes when writes are acknowledged that no replica has. */
   private followVolume(): void {
-    const { root, uplink } = this;
-    const info = root?.cache.info ?? (uplink && { ...uplink.terms.status, canPunch: uplink.terms.canPunch });
+    const { lockServer, uplink } = this;
+    const info =
+      lockServer?.cache.info ?? (uplink && { ...uplink.terms.status, canPunch: uplink.terms.canPunch });
     if (info) this.device.follow(info);
     this.volume.grow(this.device.info.sizeBytes);
     const { replication, writesUnprotected } = uplink?.terms.status ?? {};
-    const ownsAlone = root?.circle?.gate() === 'open' && !root.isMirroring;
+    const ownsAlone = lockServer?.circle?.gate() === 'open' && !lockServer.isMirroring;
     if (ownsAlone || replication === 'async' || writesUnprotected) this.lineage.expose();
   }
 
   /** Why requests wait, if it is for more than work that is going on. */
   private stall(): string | undefined {
-    const { search, uplink, root } = this;
+    const { discovery, uplink, lockServer } = this;
     if (this.context.probe.isHung) return HUNG_DISK;
-    if (search) return search.problem;
-    if (uplink?.isSettled && uplink.hasLease) return uplink.terms.status.problem;
-    if (!root || !this.route) return uplink?.terms.status.problem ?? 'waiting for the owner';
-    return root.leasedEpoch !== 0 && root.circle!.gate() !== 'paused'
+    if (discovery) return discovery.problem;
+    if (uplink?.hasResynced && uplink.hasLease) return uplink.terms.status.problem;
+    if (!lockServer || !this.route) return uplink?.terms.status.problem ?? 'waiting for the owner';
+    return lockServer.leasedEpoch !== 0 && lockServer.circle!.gate() !== 'paused'
       ? undefined
       : this.parts.replicator()?.problem;
   }

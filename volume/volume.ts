@@ -6,7 +6,7 @@ import { every, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { CacheFolder } from './folder/cache-folder.js';
-import { lookAtSource, VolumeContext } from './owner/context.js';
+import { probeSource, VolumeContext } from './owner/context.js';
 import { DiskProbe } from './owner/disk-probe.js';
 import { Replicator, type ReplicatorHooks } from './replicator.js';
 import { NEW_CANDIDATE, Role } from './role.js';
@@ -69,18 +69,18 @@ export class Volume {
   ): Promise<Volume> {
     const folder = await CacheFolder.open(host, settings);
     try {
-      const look = await lookAtSource(source, settings, folder);
-      await folder.admit(source.uri, look.facts);
+      const probed = await probeSource(source, settings, folder);
+      await folder.admit(source.uri, probed.facts);
       const voters = [...settings.replicas, ...settings.witnesses, ...(folder.record?.members ?? [])];
       if (!hooks.share) folder.forgetOutbox('Serve it with --share once more');
-      else if (voters.length === 0 && look.facts.witness === undefined && !hooks.fleet) {
+      else if (voters.length === 0 && probed.facts.witness === undefined && !hooks.fleet) {
         throw new BelayError(
           'BAD_SETTING',
           'hosts that share a volume find its owner through its voters. Give them the same --replica or --witness.',
         );
       }
       const lineage = hooks.share && (await Lineage.open(host, folder, settings));
-      return new Volume(new VolumeContext(host, source, folder, settings, look), hooks, lineage);
+      return new Volume(new VolumeContext(host, source, folder, settings, probed), hooks, lineage);
     } catch (error) {
       await folder.close();
       throw error;

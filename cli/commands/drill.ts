@@ -21,7 +21,7 @@ const DISK_BYTES = 16 * MIB;
 const CACHE_BYTES = 128 * MIB;
 const WRITE_BYTES = 64 * KIB;
 const POLL_MS = 20;
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 
 function tell(message: string): void {
   console.log(`${(performance.now() / 1000).toFixed(1).padStart(5)} s  ${message}`);
@@ -38,7 +38,7 @@ function missingBytes(disk: string, written: Buffer): number {
 }
 
 async function watchTakeover(replica: AdminClient): Promise<void> {
-  const deadlineMs = performance.now() + PATIENCE_MS;
+  const deadlineMs = performance.now() + TIMEOUT_MS;
   let shown: HeldVolumeStatus['state'] = 'owned';
   while (performance.now() < deadlineMs) {
     const { verdict, target } = await replica.status();

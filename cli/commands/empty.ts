@@ -1,5 +1,5 @@
 import { counted } from '../../admin/wording.js';
-import { haveHeard, peersNamed, setEmptying, volumesOn } from '../../fleet/evacuation.js';
+import { haveHeard, peersNamed, setEvacuating, volumesOn } from '../../fleet/evacuation.js';
 import { openEtcd } from '../../settings/etcd.js';
 import { ETCD_SETTINGS } from '../../settings/fleet.js';
 import { duration, text, toggle } from '../../settings/kinds.js';
@@ -33,7 +33,7 @@ export default defineCommand({
       openEtcd(values) ?? refuse('Name the fleet with --etcd URL. Outside one, use `belay set --remove`.');
     const peers = await peersNamed(etcd, values.peer);
     const names = printable(peers.map(({ address }) => address).join(', '));
-    await setEmptying(etcd, peers, !values.undo);
+    await setEvacuating(etcd, peers, !values.undo);
     if (values.undo) return console.log(`${names} may take volumes again.`);
     const endMs = systemClock.nowMs() + values.timeout;
     for (let told = 0; ;) {

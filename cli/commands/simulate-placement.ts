@@ -25,7 +25,7 @@ export default defineCommand({
     zones: withDefault(count(1, 1000), 3, 'How many zones the hosts are spread over'),
     capacity: withDefault(size(MIB), 16 * GIB, "Each peer's room for copies"),
     dirty: withDefault(size(), 512 * MIB, "Each volume's dirty data"),
-    'heartbeat-timeout': withDefault(duration(200), VOLUME_DEFAULTS.heartbeatTimeoutMs, 'It sets the rate of pulses'),
+    'heartbeat-timeout': withDefault(duration(200), VOLUME_DEFAULTS.heartbeatTimeoutMs, 'It sets the rate of heartbeats'),
     churn: optional(count(1, 100_000), 'How many hosts exit, and then how many join; unset, 1%'),
     seed: withDefault(count(0, 2 ** 32 - 1), 1, 'The same seed gives the same figures'),
     json: withDefault(toggle, false, 'Print JSON'),
@@ -63,7 +63,7 @@ export default defineCommand({
       `Volumes short of copies: ${flaws.short}. With two on one host: ${flaws.sameHost}. In too few zones: ${flaws.crowdedZone}.\n`,
       ...tableLines([
         ['etcd requests at rest', 'a second'],
-        ['pulses (reads)', figure(requests.pulses)],
+        ['heartbeats (reads)', figure(requests.pulses)],
         ['registrations (renewals, reads)', figure(requests.registrations)],
         ['reviews (reads)', figure(requests.reviews)],
         ['changes of free space (writes)', `0 to ${figure(requests.writesAtMost)}`],

@@ -33,7 +33,7 @@ export default defineCommand({
       const settings = { statePath: join(folder, 'fence'), listen, name, witness: addresses.peer, tls };
       // A disk that has never been exported may be mistyped, and is not waited for.
       const hasExported = existsSync(join(settings.statePath, 'fence-a'));
-      const store = await daemon.startPatiently(
+      const store = await daemon.startWithRetries(
         () => Store.open(host, disk, settings),
         (error) => hasExported && isSourceLate(error),
       );

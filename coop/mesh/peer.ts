@@ -7,7 +7,7 @@ import { MIB } from '../../src/util/units.js';
  * Giving up sends every queued read to the source, and hosts that boot together stall for a while, so a
  * peer may be silent for this long. One that has died is noticed at once.
  */
-const PATIENCE_MS = 1000;
+const TIMEOUT_MS = 1000;
 /** For a peer that answers other calls, and not this one. */
 const MAX_WAIT_MS = 3000;
 /** More would wait in the connection, where a busy peer looks like a slow one. */
@@ -65,7 +65,7 @@ export class RemotePeer implements Peer {
     this.letOneGo();
     try {
       if (this.overdue > 0) return undefined;
-      return await this.patiently(this.rpc.fetch(called, request, CALL_TIMEOUT_MS, body && [body]));
+      return await this.withTimeout(this.rpc.fetch(called, request, CALL_TIMEOUT_MS, body && [body]));
     } finally {
       this.awaitedBytes -= replyBytes;
       this.letOneGo();
@@ -86,17 +86,14 @@ export class RemotePeer implements Peer {
     if (this.awaitedBytes < MAX_AWAITED_BYTES) this.held.shift()?.();
   }
 
-  private patiently<T>(call: Promise<T>): Promise<T | undefined> {
+  private withTimeout<T>(call: Promise<T>): Promise<T | undefined> {
     const { clock } = this;
     const startedMs = clock.nowMs();
     return new Promise((resolve) => {
       let isOverdue = false;
       let timer: Timer | undefined;
       const check = (): void => {
-        const untilMs = Math.min(
-          Math.max(startedMs, this.lastHeardMs) + PATIENCE_MS,
-          startedMs + MAX_WAIT_MS,
-        );
+        const untilMs = Math.min(Math.max(startedMs, this.lastHeardMs) + TIMEOUT_MS, startedMs + MAX_WAIT_MS);
         const leftMs = untilMs - clock.nowMs();
         // If this process was the slow one, the answer is waiting in the socket: look there first.
         if (leftMs > 0) return void (timer = clock.after(leftMs, () => (timer = clock.after(0, check))));

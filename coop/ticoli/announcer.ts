@@ -13,7 +13,7 @@ const SLOTS_PER_STEP = 4096;
 export interface Eviction {
   readonly wantsVictim: boolean;
   /** Called once: with where to send it if it was, and with nothing otherwise. */
-  settle(verdict?: { victim?: { holder: string; chunk: number } }): void;
+  decide(verdict?: { victim?: { holder: string; chunk: number } }): void;
 }
 
 type News = 'gained' | 'lost' | Eviction;
@@ -81,9 +81,9 @@ export class Announcer {
       this.queues.set(directory, (queue = { news: fresh, sent: this.send(directory, fresh) }));
     }
     const older = queue.news.get(chunk);
-    if (typeof older === 'object') older.settle();
+    if (typeof older === 'object') older.decide();
     if (older || queue.news.size < MAX_QUEUED_CHUNKS) queue.news.set(chunk, news);
-    else if (typeof news === 'object') news.settle();
+    else if (typeof news === 'object') news.decide();
   }
 
   /** One call at a time keeps the news in order. */
@@ -103,7 +103,7 @@ export class Announcer {
       const request = { ...batch, image: this.image, evicted: [...evictions.keys()], wantsVictims };
       const lastCopies = this.isStopped ? undefined : await directory.tell(ANNOUNCE, request);
       const verdicts = new Map(lastCopies?.map((verdict) => [verdict.chunk, verdict]));
-      for (const [chunk, eviction] of evictions) eviction.settle(verdicts.get(chunk));
+      for (const [chunk, eviction] of evictions) eviction.decide(verdicts.get(chunk));
     }
     this.queues.delete(directory);
   }

@@ -11,7 +11,7 @@ import { Borrower, type BorrowerCounts } from './borrower.js';
 import { ADOPT, checksumOf, type READ } from './protocol.js';
 import { type Forward, Sharing } from './sharing.js';
 
-/** A read is answered within two of these, which is within the caller's patience. */
+/** A read is answered within two of these, which is before the caller gives up. */
 const STEP_MS = 100;
 /** While a read of the cache device takes longer than this, peers are told that nothing is here. */
 const MAX_COPY_MS = 500;
@@ -120,7 +120,7 @@ export class SharedImage {
     const copying = this.store.copyChunk(slot);
     this.announcer.report(forward.chunk, {
       wantsVictim,
-      settle: (verdict) =>
+      decide: (verdict) =>
         void copying
           .then((data) => data && verdict && this.forward(forward, data, verdict.victim))
           .finally(() => this.forwardingChunks--),

@@ -2,10 +2,10 @@ import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 import { type Dialer, openRpc } from '../../src/net/open-rpc.js';
 import type { Rpc } from '../../src/net/rpc.js';
-import { type Ballot, type Polls, VOTE, type Vote, VOTE_SERVICE } from '../ballot.js';
+import { type Ballot, type VoterClient, VOTE, type Vote, VOTE_SERVICE } from '../ballot.js';
 
 /** Asks voters, over one connection to each, made when it is needed. */
-export class PeerPolls implements Polls {
+export class PeerVoterClient implements VoterClient {
   private readonly connections = new Map<string, Promise<Rpc>>();
   private isClosed = false;
 

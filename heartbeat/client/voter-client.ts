@@ -1,16 +1,21 @@
 import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { Dialer } from '../../src/net/open-rpc.js';
-import type { Polls } from '../ballot.js';
+import type { VoterClient } from '../ballot.js';
 import type { Etcd } from '../etcd/etcd.js';
 import { EtcdVoter } from '../etcd/voter.js';
 import { ETCD_ADDRESS } from '../volume-record.js';
-import { PeerPolls } from './peer-client.js';
+import { PeerVoterClient } from './peer-client.js';
 
-/** Reaches peers and, in a fleet, etcd, on behalf of one party. */
-export function openPolls(host: Host, dialer: Dialer, party: string, etcd: Etcd | undefined): Polls {
-  const peers = new PeerPolls(dialer, host.clock);
-  const voter = etcd && new EtcdVoter(host, etcd, party);
+/** Reaches peers and, in a fleet, etcd, on behalf of one node. */
+export function openVoterClient(
+  host: Host,
+  dialer: Dialer,
+  nodeId: string,
+  etcd: Etcd | undefined,
+): VoterClient {
+  const peers = new PeerVoterClient(dialer, host.clock);
+  const voter = etcd && new EtcdVoter(host, etcd, nodeId);
   return {
     ask(address, ballot, timeoutMs) {
       if (address !== ETCD_ADDRESS) return peers.ask(address, ballot, timeoutMs);

@@ -1,11 +1,11 @@
 // The rules of ../voter.ts, over one key for each volume. etcd only compares and swaps, and its own leases are not
 // used: a leader that stalls can renew one that its successor revokes. No clock but the caller's is read.
 //
-//   held         The party may have a lease. Its pulse is a read that finds this, so at rest nothing is written.
-//   challenged   Someone doubts that. A pulse is granted only if it writes `held` back.
-//   none         The party resigned, or a challenge stood for a whole timeout. Another party may prepare.
+//   held         The node may have a lease. Its heartbeat is a read that finds this, so at rest nothing is written.
+//   challenged   Someone doubts that. A heartbeat is granted only if it writes `held` back.
+//   none         The node resigned, or a challenge stood for a whole timeout. Another node may prepare.
 //
-// Every pulse that was granted took effect before the challenge did, and so was sent before its wait began.
+// Every heartbeat that was granted took effect before the challenge did, and so was sent before its wait began.
 import { z } from 'zod';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
 import { idSchema } from '../../src/folder/data-folder.js';
@@ -33,20 +33,20 @@ interface Found {
   readonly revision: string;
 }
 
-type Bidding = Exclude<Ballot, { kind: 'peek' }>;
+type Proposing = Exclude<Ballot, { kind: 'peek' }>;
 
 /** The entry once the ballot is granted: the same object if nothing changes, and undefined if it is refused. */
-function granting(entry: Entry | undefined, ballot: Bidding): Entry | undefined {
+function granting(entry: Entry | undefined, ballot: Proposing): Entry | undefined {
   const { kind, to: voterId, volumeId, epoch, party } = ballot;
   if (epoch < (entry?.promised ?? 1) || (entry?.record?.volumeId ?? volumeId) !== volumeId) return undefined;
-  const isSameParty = entry?.party === party;
-  const isPromised = isSameParty && entry.promised === epoch;
+  const isSameNode = entry?.party === party;
+  const isPromised = isSameNode && entry.promised === epoch;
   if (kind === 'resign' && isPromised && ballot.heir) return { ...entry, party: ballot.heir, lease: 'held' };
   if (kind === 'resign') return isPromised && entry.lease !== 'none' ? { ...entry, lease: 'none' } : entry;
   const lease = entry?.lease ?? 'none';
   const isRefused =
     kind === 'prepare'
-      ? epoch === entry?.promised || (lease !== 'none' && !isSameParty)
+      ? epoch === entry?.promised || (lease !== 'none' && !isSameNode)
       : // An accept may bring a volume, or the result of a recovery, to an etcd that promised it nothing.
         !isPromised && (kind === 'pulse' || epoch === entry?.promised);
   if (isRefused) return undefined;
@@ -71,7 +71,11 @@ function voteOf(voterId: string, entry: Entry | undefined, granted: boolean): Vo
   };
 }
 
-function lossShownBy({ to, epoch }: Bidding, voterId: string, entry: Entry | undefined): string | undefined {
+function lossShownBy(
+  { to, epoch }: Proposing,
+  voterId: string,
+  entry: Entry | undefined,
+): string | undefined {
   const promised = entry?.promised ?? 0;
   if (to !== voterId) return 'it has lost its keys';
   return promised < epoch
@@ -79,7 +83,7 @@ function lossShownBy({ to, epoch }: Bidding, voterId: string, entry: Entry | und
     : undefined;
 }
 
-/** etcd as a voter, for one party. */
+/** etcd as a voter, for one node. */
 export class EtcdVoter {
   private isClosed = false;
 
@@ -89,7 +93,7 @@ export class EtcdVoter {
     private readonly party: string,
   ) {}
 
-  /** A peek at another party's lease takes until that party pulses, or for its timeout. */
+  /** A query at another node's lease takes until that node sends a heartbeat, or for its timeout. */
   async vote(ballot: Ballot, timeoutMs: number): Promise<Vote> {
     try {
       return await this.decide(ballot, timeoutMs);
@@ -120,7 +124,7 @@ export class EtcdVoter {
     throw new BelayError('TIMEOUT', `others keep changing etcd's record of ${ballot.name}`);
   }
 
-  /** Ends another party's lease unless it pulses within its timeout. Resolves to the entry as it then is. */
+  /** Ends another node's lease unless it sends a heartbeat within its timeout. Resolves to the entry as it then is. */
   private async challenge(
     key: string,
     seen: Found | undefined,

@@ -49,7 +49,7 @@ export class SharingNetwork {
   }
 
   /** Passes on the last copies among what has been evicted. */
-  settle(): void {
+  converge(): void {
     for (let eviction; (eviction = this.evictions.pop());) {
       const { host, forward, wantsVictim } = eviction;
       const verdict = this.directory.evicted(forward.chunk, host, wantsVictim);

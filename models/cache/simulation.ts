@@ -168,7 +168,7 @@ class Simulation {
       map.index.policy.together?.(start, end);
       distances.add(block, end);
     }
-    this.sharing?.settle();
+    this.sharing?.converge();
     this.meter.read(client, request);
   }
 
@@ -217,7 +217,7 @@ class Simulation {
     seen.add(block, end);
     this.put(host, block, end, true);
     map.index.policy.together?.(start, end);
-    this.sharing?.settle();
+    this.sharing?.converge();
   }
 
   private put(host: number, block: number, end: number, isWritten = false): void {

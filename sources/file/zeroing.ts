@@ -32,7 +32,7 @@ export class FileZeroing {
       await this.file.read(offset, data, this.beforeCall);
     } catch (error) {
       rethrowBug(error);
-      // Writing may mend a block that cannot be read.
+      // Writing may repair a block that cannot be read.
       return this.writeZeros(offset, offset + lengthBytes);
     }
     const stepBytes = Math.max(BLOCK_BYTES, this.file.facts.sectorBytes);

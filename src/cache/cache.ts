@@ -18,12 +18,12 @@ import type { SourceLink } from '../source/link.js';
 import { allFinished } from '../util/in-parallel.js';
 import { Waiters } from '../util/waiters.js';
 import type { CacheContext } from './context.js';
-import { DirtyLog, type Mending } from './dirty-log.js';
-import { Patience } from './io-deadline.js';
+import { DirtyLog, type RepairOutcome } from './dirty-log.js';
+import { IoDeadline } from './io-deadline.js';
 import { describeLost } from './lost-blocks.js';
 import { ReadPath } from './read-path.js';
 import type { CacheListener, CacheTunables, ReplicationTerms } from './replication.js';
-import { type Restraint, WriteBack } from './write-back.js';
+import { type WriteBackPause, WriteBack } from './write-back.js';
 import { WriteQueue } from './write-queue.js';
 
 const ZEROS = Buffer.alloc(BLOCK_BYTES);
@@ -77,17 +77,17 @@ export class Cache implements BlockDevice {
     readonly clean: CleanReader,
   ) {
     const { host, link, tunables } = parts;
-    const { log, protection } = dirty;
-    const patience = new Patience(host.clock, () => tunables().ioTimeoutMs);
-    const events = { changed: () => this.changed(), mend: (sequence: Sequence) => this.mend(sequence) };
+    const { log, replication } = dirty;
+    const deadline = new IoDeadline(host.clock, () => tunables().ioTimeoutMs);
+    const events = { changed: () => this.changed(), repair: (sequence: Sequence) => this.repair(sequence) };
     this.context = {
       host,
       dirty,
       clean,
       link,
-      protection,
+      replication,
       tunables,
-      patience,
+      deadline,
       waiters: new Waiters(),
       ...events,
     };
@@ -96,7 +96,7 @@ export class Cache implements BlockDevice {
     this.writeBack = new WriteBack(this.context);
     this.queue = new WriteQueue(this.context, this.writeBack);
     this.reads = new ReadPath(this.context);
-    this.scrubber = new Scrubber(log, host.clock, events.mend);
+    this.scrubber = new Scrubber(log, host.clock, events.repair);
     this.shownInfo = link.info;
   }
 
@@ -181,7 +181,7 @@ export class Cache implements BlockDevice {
 
   /** Resolves once all that is dirty now is clean. Rejects if the circle or the source stalls. */
   async drain(): Promise<void> {
-    const { host, waiters, patience, protection } = this.context;
+    const { host, waiters, deadline, replication } = this.context;
     const { log, index } = this.dirty;
     const { tail } = log;
     const startMs = host.clock.nowMs();
@@ -190,7 +190,7 @@ export class Cache implements BlockDevice {
       () => log.mark >= tail,
       // A pause holds clients, but not write-back.
       () =>
-        protection.leasedEpoch() === 0 || this.sourceProblem() ? patience.overdue(startMs, true) : undefined,
+        replication.leasedEpoch() === 0 || this.sourceProblem() ? deadline.overdue(startMs, true) : undefined,
     );
     const refusal = this.writeBack.refused.error;
     if (refusal) throw refusal;
@@ -208,13 +208,13 @@ export class Cache implements BlockDevice {
   }
 
   update(terms: ReplicationTerms): void {
-    this.context.protection.update(terms);
+    this.context.replication.update(terms);
     this.link.tick();
     this.changed();
   }
 
   leasedEpoch(): Epoch {
-    return this.context.protection.leasedEpoch();
+    return this.context.replication.leasedEpoch();
   }
 
   isDirty(block: number): boolean {
@@ -251,8 +251,8 @@ export class Cache implements BlockDevice {
     };
   }
 
-  async mend(sequence: Sequence): Promise<Mending> {
-    const outcome = await this.dirty.mend(sequence);
+  async repair(sequence: Sequence): Promise<RepairOutcome> {
+    const outcome = await this.dirty.repair(sequence);
     // Write-back finds which of the blocks still count, and from then on the status shows them.
     if (outcome === 'lost') this.wantClean(sequence);
     return outcome;
@@ -268,8 +268,8 @@ export class Cache implements BlockDevice {
     return this.dirty.advanceMark(Math.max(this.log.mark, sequence), []);
   }
 
-  restrainWriteBack(restraint: Restraint): void {
-    this.writeBack.restrain(restraint);
+  pauseWriteBack(pauseLevel: WriteBackPause): void {
+    this.writeBack.pause(pauseLevel);
   }
 
   /** Undefined if no write-back is under way. It ends soon after its lease does. */
@@ -278,8 +278,8 @@ export class Cache implements BlockDevice {
   }
 
   /** Gives writers less and less room, so that a series of drains ends. True while much is still dirty. */
-  squeezeWriters(): boolean {
-    return this.writeBack.squeeze();
+  throttleWriters(): boolean {
+    return this.writeBack.throttle();
   }
 
   /** Makes every part look again at what it waits for. */
@@ -293,7 +293,7 @@ export class Cache implements BlockDevice {
   /** A few times a second. `stall` says why the circle holds I/O, if it does. */
   tick(stall: string | undefined): void {
     this.link.tick();
-    this.context.patience.observe(stall, this.sourceProblem());
+    this.context.deadline.observe(stall, this.sourceProblem());
     this.changed();
     this.queue.expire();
     this.context.waiters.expire();
@@ -348,10 +348,10 @@ export class Cache implements BlockDevice {
         if (count >= 1) return queue.add({ kind: 'data', block, count, data }, fua);
         // A short last block that is written whole needs no read, which would fail if it is damaged.
         const isWhole = atByte === 0 && offset + end === this.info.sizeBytes;
-        return queue.edges.with(
+        return queue.partials.with(
           block,
           (target) => (isWhole ? void target.fill(0) : reads.read(block, target)) ?? DONE,
-          (edge) => queue.add({ kind: 'data', block, count: 1, data, patch: { edge, atByte } }, fua),
+          (partial) => queue.add({ kind: 'data', block, count: 1, data, patch: { partial, atByte } }, fua),
         );
       }),
     );

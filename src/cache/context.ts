@@ -3,9 +3,9 @@ import type { Sequence } from '../log/record.js';
 import type { CleanReader } from '../read-cache/clean-reader.js';
 import type { SourceLink } from '../source/link.js';
 import type { Waiters } from '../util/waiters.js';
-import type { DirtyLog, Mending } from './dirty-log.js';
-import type { Patience } from './io-deadline.js';
-import type { CacheTunables, Protection } from './replication.js';
+import type { DirtyLog, RepairOutcome } from './dirty-log.js';
+import type { IoDeadline } from './io-deadline.js';
+import type { CacheTunables, ReplicationState } from './replication.js';
 
 /** What the parts of one volume's cache share. */
 export interface CacheContext {
@@ -13,12 +13,12 @@ export interface CacheContext {
   readonly dirty: DirtyLog;
   readonly clean: CleanReader;
   readonly link: SourceLink;
-  readonly protection: Protection;
+  readonly replication: ReplicationState;
   readonly waiters: Waiters;
-  readonly patience: Patience;
+  readonly deadline: IoDeadline;
   tunables(): CacheTunables;
   /** Repairs a damaged record from the replicas, as far as they can. */
-  mend(sequence: Sequence): Promise<Mending>;
+  repair(sequence: Sequence): Promise<RepairOutcome>;
   /** Makes every part look again at what it waits for. */
   changed(): void;
 }

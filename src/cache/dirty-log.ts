@@ -11,7 +11,7 @@ import {
   buildRecord,
   type Epoch,
   type LogRecord,
-  mendFrom,
+  repairFrom,
   type RecordHeader,
   type RecordKind,
   type Sequence,
@@ -20,27 +20,27 @@ import {
 import type { Sample } from '../log/state.js';
 import { NumberQueue } from '../util/number-queue.js';
 import { DirtyIndex } from './dirty-index.js';
-import { type CacheListener, Protection } from './replication.js';
+import { type CacheListener, ReplicationState } from './replication.js';
 
 /** Ages are kept to this, or to a hundredth of the oldest if that is more. */
 const AGE_STEP_MS = 50;
 /** Kept in the index for carried records, without which the mark could not move. */
 const SPARE_SLOTS = 64;
 
-export type Mending = 'mended' | 'lost' | 'unknown';
+export type RepairOutcome = 'repaired' | 'lost' | 'unknown';
 
 /** A replicator's log together with what is known about it: newest copies, flush intervals and ages. */
 export class DirtyLog {
   readonly index: DirtyIndex;
   repairedBlocks = 0;
-  readonly protection: Protection;
+  readonly replication: ReplicationState;
   /** The circle of the present epoch. Without one, the log only receives. */
   private listener: CacheListener | undefined;
   /** Records that start a FLUSH/FUA interval. */
   private readonly barriers = new NumberQueue();
   private readonly agedSequences = new NumberQueue();
   private readonly agedSinceMs = new NumberQueue();
-  private readonly mending = new Map<Sequence, Promise<Mending>>();
+  private readonly repairs = new Map<Sequence, Promise<RepairOutcome>>();
   private readonly volumeId: Buffer;
   private readonly clock: Clock;
   // A flush before the restart may have left no trace.
@@ -51,7 +51,7 @@ export class DirtyLog {
     readonly log: Log,
   ) {
     this.clock = host.clock;
-    this.protection = new Protection(host.clock, log);
+    this.replication = new ReplicationState(host.clock, log);
     this.volumeId = Buffer.from(log.volumeId, 'hex');
     // A log may be found larger than its capacity, and must still have room for `lost` records.
     const slots = Math.max(log.pool.capacityBytes / BLOCK_BYTES, log.usedBlocks * 1.1) + SPARE_SLOTS;
@@ -62,7 +62,7 @@ export class DirtyLog {
     const dirty = new DirtyLog(host, log);
     for await (const headers of log.headers()) {
       for (const header of headers) dirty.note(header);
-      // Headers that are in memory come without a pause, and the pulses need one.
+      // Headers that are in memory come without a pause, and the heartbeats need one.
       await sleep(host.clock, 0);
     }
     if (log.tail > log.mark) dirty.noteAge(log.mark + 1);
@@ -88,7 +88,7 @@ export class DirtyLog {
     isCarried = false,
   ): LogRecord | false {
     const { volumeId, barrierIsDue: barrier } = this;
-    assert(epoch !== 0 && epoch === this.protection.terms.epoch, 'rule 6: no append without a lease');
+    assert(epoch !== 0 && epoch === this.replication.terms.epoch, 'rule 6: no append without a lease');
     const sequence = this.log.tail + 1;
     const record = buildRecord(
       { volumeId, epoch, sequence, wallMs: this.clock.wallMs(), kind, barrier, extents },
@@ -167,30 +167,30 @@ export class DirtyLog {
   }
 
   /** Repairs a record from the replicas, as far as they can. */
-  mend(sequence: Sequence): Promise<Mending> {
-    let work = this.mending.get(sequence);
+  repair(sequence: Sequence): Promise<RepairOutcome> {
+    let work = this.repairs.get(sequence);
     if (!work)
-      this.mending.set(
+      this.repairs.set(
         sequence,
-        (work = this.fetchAndRewrite(sequence).finally(() => this.mending.delete(sequence))),
+        (work = this.fetchAndRewrite(sequence).finally(() => this.repairs.delete(sequence))),
       );
     return work;
   }
 
-  private async fetchAndRewrite(sequence: Sequence): Promise<Mending> {
+  private async fetchAndRewrite(sequence: Sequence): Promise<RepairOutcome> {
     const own: WholeRecord | undefined = (await this.log.readRecords(sequence, 0)).at(0);
-    if (sequence <= this.log.mark || (own && badBlocks(own).length === 0)) return 'mended';
+    if (sequence <= this.log.mark || (own && badBlocks(own).length === 0)) return 'repaired';
     const { records, complete } = (await this.listener?.fetch(sequence)) ?? { records: [], complete: false };
     const best = own ?? records.at(0);
     const before = own ? badBlocks(own).length : (best?.header.blockCount ?? 0) + 1;
-    if (best) for (const copy of records) mendFrom(best, copy);
+    if (best) for (const copy of records) repairFrom(best, copy);
     const after = best ? badBlocks(best).length : before;
     if (best && after < before) {
       await this.log.rewrite(best);
       this.repairedBlocks += before - after;
       this.host.logger.warn(`Record ${sequence} was damaged in the cache, and was repaired from a replica.`);
     }
-    if (after === 0 || sequence <= this.log.mark) return 'mended';
+    if (after === 0 || sequence <= this.log.mark) return 'repaired';
     return complete ? 'lost' : 'unknown';
   }
 

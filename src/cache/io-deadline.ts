@@ -5,7 +5,7 @@ import type { Clock } from '../host/clock.js';
  * Decides when a waiting request gives up. Only a stall counts against --io-timeout: a request that waits for
  * work that is going on, such as write-back that makes room, waits as long as that takes.
  */
-export class Patience {
+export class IoDeadline {
   private circleStall: Stall | undefined;
   private sourceStall: Stall | undefined;
 

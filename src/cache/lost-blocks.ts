@@ -17,7 +17,7 @@ export function describeLost(blocks: readonly number[]): string {
 }
 
 /** Returns the indexes of the blocks that are damaged in every copy. */
-export function readOrMend(
+export function readOrRepair(
   dirty: DirtyLog,
   position: Position,
   target: Buffer,
@@ -34,18 +34,18 @@ async function readSlowly(
 ): Promise<number[]> {
   if (await firstTry) return [];
   const sequence = dirty.log.layout.sequenceAt(position);
-  const mending = await dirty.mend(sequence);
+  const repair = await dirty.repair(sequence);
   const unread = [];
   for (let index = 0; index < target.length / BLOCK_BYTES; index++) {
     if (!(await dirty.read(position + index, blocksOf(target, index)))) unread.push(index);
   }
-  if (unread.length > 0 && mending === 'unknown') {
+  if (unread.length > 0 && repair === 'unknown') {
     throw new BelayError(
       'DAMAGED',
       `record ${sequence} is damaged, and a replica that may hold it does not answer`,
     );
   }
-  if (unread.length > 0 && mending === 'mended')
+  if (unread.length > 0 && repair === 'repaired')
     throw new BelayError('DAMAGED', `record ${sequence} was repaired, and still cannot be read`);
   return unread;
 }
@@ -65,13 +65,13 @@ export function carryLost(context: CacheContext, plan: WindowPlan, unread: numbe
 
 /** Logs one record of single blocks, even in a log that is full: the mark cannot move without it. */
 export function carryToHead(
-  { dirty, protection }: CacheContext,
+  { dirty, replication }: CacheContext,
   epoch: Epoch,
   kind: RecordKind,
   blocks: readonly number[],
   data: readonly Buffer[] = [],
 ): void {
-  if (protection.leasedEpoch() !== epoch) throw new BelayError('NO_LEASE', 'the lease ended');
+  if (replication.leasedEpoch() !== epoch) throw new BelayError('NO_LEASE', 'the lease ended');
   const extents = blocks.map((block) => ({ block, count: 1 }));
   if (!dirty.append(epoch, kind, extents, data, true))
     throw new BelayError('NO_SPACE', "the cache's file system is full");

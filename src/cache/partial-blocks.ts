@@ -2,7 +2,7 @@ import { BLOCK_BYTES } from '../block-device.js';
 import { blocksOf } from '../util/chunks.js';
 
 /** The newest content of a block that is being written in part. */
-export interface Edge {
+export interface PartialBlock {
   readonly block: number;
   image: Buffer | undefined;
   users: number;
@@ -12,8 +12,8 @@ export interface Edge {
  * The log holds whole blocks, so a partial write needs the rest of its block. While that is read, other
  * writes may change it: each passes through here, in log order, and so the image is always the newest.
  */
-export class Edges {
-  private readonly open = new Map<number, Edge>();
+export class PartialBlocks {
+  private readonly open = new Map<number, PartialBlock>();
 
   get isEmpty(): boolean {
     return this.open.size === 0;
@@ -23,20 +23,20 @@ export class Edges {
   async with(
     block: number,
     read: (target: Buffer) => Promise<void>,
-    use: (edge: Edge) => Promise<void>,
+    use: (partial: PartialBlock) => Promise<void>,
   ): Promise<void> {
-    const edge = this.open.get(block) ?? { block, image: undefined, users: 0 };
-    this.open.set(block, edge);
-    edge.users++;
+    const partial = this.open.get(block) ?? { block, image: undefined, users: 0 };
+    this.open.set(block, partial);
+    partial.users++;
     try {
-      if (!edge.image) {
+      if (!partial.image) {
         const stored = Buffer.allocUnsafe(BLOCK_BYTES);
         await read(stored);
-        edge.image ??= stored;
+        partial.image ??= stored;
       }
-      await use(edge);
+      await use(partial);
     } finally {
-      if (--edge.users === 0) this.open.delete(block);
+      if (--partial.users === 0) this.open.delete(block);
     }
   }
 
@@ -47,9 +47,9 @@ export class Edges {
       count < this.open.size
         ? Array.from({ length: count }, (_, index) => this.open.get(block + index))
         : this.open.values();
-    for (const edge of covered) {
-      if (!edge || edge.block < block || edge.block >= block + count) continue;
-      edge.image = data ? Buffer.from(blocksOf(data, edge.block - block)) : Buffer.alloc(BLOCK_BYTES);
+    for (const partial of covered) {
+      if (!partial || partial.block < block || partial.block >= block + count) continue;
+      partial.image = data ? Buffer.from(blocksOf(data, partial.block - block)) : Buffer.alloc(BLOCK_BYTES);
     }
   }
 }

@@ -18,7 +18,7 @@ export class ReadPath {
 
   /** Returns undefined if `target` is filled already. */
   read(block: number, target: Buffer): Promise<void> | undefined {
-    const epoch = this.context.protection.leasedEpoch();
+    const epoch = this.context.replication.leasedEpoch();
     if (epoch === 0) return this.readAgain(block, target, undefined, epoch);
     const pending = this.readRuns(block, target);
     return pending && this.readAgain(block, target, pending, epoch);
@@ -26,14 +26,14 @@ export class ReadPath {
 
   /** The dirty blocks are looked at first: one that is cleaned meanwhile must not take the source's old status. */
   async extents(offset: number, lengthBytes: number): Promise<Extent[]> {
-    const { dirty, link, protection } = this.context;
+    const { dirty, link, replication } = this.context;
     const { index } = dirty;
     await this.until(() => true);
     const first = Math.floor(offset / BLOCK_BYTES);
     const end = index.isEmpty
       ? offset + lengthBytes
       : Math.min(offset + lengthBytes, (first + MAX_STATUS_BLOCKS) * BLOCK_BYTES);
-    const committedEnd = dirty.log.layout.endOf(protection.commitPoint());
+    const committedEnd = dirty.log.layout.endOf(replication.commitPoint());
     const runs: { end: number; kind: RecordKind | 'clean' }[] = index.isEmpty ? [{ end, kind: 'clean' }] : [];
     for (let block = first; runs.at(-1)?.end !== end; block++) {
       const position = index.find(block);
@@ -53,14 +53,14 @@ export class ReadPath {
     pending: Promise<void> | undefined,
     epoch: number,
   ): Promise<void> {
-    const { protection } = this.context;
+    const { replication } = this.context;
     this.inFlight++;
     try {
       for (;;) {
         await pending;
-        if (epoch !== 0 && protection.leasedEpoch() === epoch) return;
+        if (epoch !== 0 && replication.leasedEpoch() === epoch) return;
         await this.until(() => true);
-        epoch = protection.leasedEpoch();
+        epoch = replication.leasedEpoch();
         pending = epoch === 0 ? undefined : this.readRuns(block, target);
       }
     } finally {
@@ -95,10 +95,10 @@ export class ReadPath {
     kind: RecordKind,
     target: Buffer,
   ): Promise<void> | undefined {
-    const { dirty, clean, protection } = this.context;
+    const { dirty, clean, replication } = this.context;
     if (position < 0) return clean.read(block, target);
     // A write that the circle does not hold yet could vanish with this host, after a client had seen it.
-    const isCommitted = position < dirty.log.layout.endOf(protection.commitPoint());
+    const isCommitted = position < dirty.log.layout.endOf(replication.commitPoint());
     if (kind === 'lost') return Promise.reject(damagedAt(block));
     this.dirtyHitBytes += target.length;
     if (kind !== 'data') target.fill(0);
@@ -120,23 +120,23 @@ export class ReadPath {
     target: Buffer,
     firstTry: boolean | Promise<boolean>,
   ): Promise<void> {
-    const { dirty, protection } = this.context;
+    const { dirty, replication } = this.context;
     const sequence = dirty.log.layout.sequenceAt(position);
     let intact = await firstTry;
-    if (!intact && sequence > dirty.log.mark) await this.context.mend(sequence);
+    if (!intact && sequence > dirty.log.mark) await this.context.repair(sequence);
     if (!intact && sequence > dirty.log.mark) intact = await dirty.read(position, target);
-    if (intact) return this.until(() => Math.max(protection.commitPoint(), dirty.log.mark) >= sequence);
+    if (intact) return this.until(() => Math.max(replication.commitPoint(), dirty.log.mark) >= sequence);
     if (sequence <= dirty.log.mark) return this.readRuns(block, target);
     throw damagedAt(block);
   }
 
   /** Waits for the lease too. */
   private until(isMet: () => boolean): Promise<void> {
-    const { host, protection, patience, waiters } = this.context;
+    const { host, replication, deadline, waiters } = this.context;
     const startMs = host.clock.nowMs();
     return waiters.until(
-      () => protection.leasedEpoch() !== 0 && isMet(),
-      () => patience.overdue(startMs, protection.terms.gate === 'through'),
+      () => replication.leasedEpoch() !== 0 && isMet(),
+      () => deadline.overdue(startMs, replication.terms.gate === 'through'),
     );
   }
 }

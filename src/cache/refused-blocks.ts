@@ -11,7 +11,7 @@ import type { SourceSession } from '../source/connector.js';
 import { answersReads } from '../source/fingerprint.js';
 import { BadBlockFilter, describeRefused } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
-import { carryToHead, readOrMend } from './lost-blocks.js';
+import { carryToHead, readOrRepair } from './lost-blocks.js';
 import type { WriteOutTarget } from './write-out.js';
 
 const TRIES_TO_CONFIRM = 6;
@@ -146,7 +146,7 @@ export class RefusedBlocks {
       const position = this.newestBefore(block, end);
       if (position < 0 || dirty.index.foundKind !== 'data') continue;
       const data = Buffer.allocUnsafe(BLOCK_BYTES);
-      if ((await readOrMend(dirty, position, data)).length > 0)
+      if ((await readOrRepair(dirty, position, data)).length > 0)
         throw new BelayError('DAMAGED', `dirty data at byte ${block * BLOCK_BYTES} can no longer be read`);
       copies.push({ block, position, data });
     }

@@ -58,7 +58,7 @@ export interface CacheListener {
 }
 
 /** What the cache may do now, by the circle's last terms and the local log. */
-export class Protection {
+export class ReplicationState {
   private current = NO_EPOCH;
   /** What has been committed stays so for the epoch, though the circle may come to ask for more copies. */
   private committedBefore: Sequence = 0;

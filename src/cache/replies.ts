@@ -40,15 +40,15 @@ export class Replies {
 
   /** Answers all that may be answered. The lease is compared with the clock here, directly before. */
   check(): void {
-    const { dirty, protection } = this.context;
-    if (this.isEmpty || protection.leasedEpoch() === 0) return;
-    const isOpen = protection.terms.gate === 'open';
+    const { dirty, replication } = this.context;
+    if (this.isEmpty || replication.leasedEpoch() === 0) return;
+    const isOpen = replication.terms.gate === 'open';
     const isOnSource = this.writeBack.refused.count === 0 && dirty.log.mark >= this.unflushedUpTo;
-    if (isOnSource || (isOpen && protection.durable() >= this.unflushedUpTo)) this.unflushedUpTo = 0;
+    if (isOnSource || (isOpen && replication.durable() >= this.unflushedUpTo)) this.unflushedUpTo = 0;
     for (const level of LEVELS) {
       const queue = this.queues[level];
       if (queue.length === 0) continue;
-      if (isOpen) this.answerUpTo(queue, level, Math.max(dirty.log.mark, protection[level]()));
+      if (isOpen) this.answerUpTo(queue, level, Math.max(dirty.log.mark, replication[level]()));
       else this.answerFromSource(queue);
     }
     if (this.refused.length > 0)
@@ -56,13 +56,13 @@ export class Replies {
   }
 
   expire(): void {
-    const { host, patience, protection } = this.context;
+    const { host, deadline, replication } = this.context;
     const stays = (reply: Reply, error: Error | undefined): boolean => {
       if (error) reply.outcome.reject(error);
       return !error;
     };
     const overdue = ({ startMs }: Reply): Error | undefined =>
-      patience.overdue(startMs, protection.terms.gate === 'through');
+      deadline.overdue(startMs, replication.terms.gate === 'through');
     for (const level of LEVELS)
       this.queues[level] = this.queues[level].filter((reply) => stays(reply, overdue(reply)));
     const lateMs = host.clock.nowMs() - this.context.tunables().ioTimeoutMs;
@@ -77,7 +77,7 @@ export class Replies {
   }
 
   private answerUpTo(queue: Reply[], level: Level, point: Sequence): void {
-    const committed = this.context.protection.commitPoint();
+    const committed = this.context.replication.commitPoint();
     while (queue.length > 0 && queue[0].sequence <= point) {
       const { sequence, outcome } = queue.shift()!;
       assert(sequence <= committed, 'rule 7: no reply passes the commit point');
@@ -95,7 +95,7 @@ export class Replies {
 
   private answerUnlessRefused({ outcome, writes }: Reply): boolean {
     const { refused } = this.writeBack;
-    const needsSource = refused.count > 0 && this.context.protection.terms.gate !== 'open';
+    const needsSource = refused.count > 0 && this.context.replication.terms.gate !== 'open';
     if (needsSource && (writes.length > 0 ? refused.overlaps(writes) : this.unflushedUpTo > 0)) return false;
     outcome.resolve();
     return true;

@@ -4,12 +4,12 @@ import type { Position } from '../log/layout.js';
 import type { Epoch, Sequence } from '../log/record.js';
 import type { Sample } from '../log/state.js';
 import type { SourceSession } from '../source/connector.js';
-import { samplesAfter } from '../source/fingerprint.js';
+import { fingerprintAfter } from '../source/fingerprint.js';
 import { blocksOf } from '../util/chunks.js';
 import type { BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import type { WindowPlan } from './dirty-index.js';
-import { carryLost, readOrMend } from './lost-blocks.js';
+import { carryLost, readOrRepair } from './lost-blocks.js';
 import { addWork, exceeds, NO_WORK, rangesPart, type Work, workOf } from './plan-parts.js';
 import type { RefusedBlocks } from './refused-blocks.js';
 import { writeOut, type WriteOutHooks, type WriteOutTarget } from './write-out.js';
@@ -27,8 +27,8 @@ export interface ZeroingProgress {
   readonly doneBlocks: number;
 }
 
-/** What one sweep leaves for the next. */
-export interface SweepMemory {
+/** What one pass leaves for the next. */
+export interface PassMemory {
   zeroing: ZeroingProgress | undefined;
   /** The holes before `upTo` have been sent ahead to a full source. */
   holes: { readonly session: SourceSession; readonly upTo: Position } | undefined;
@@ -36,9 +36,9 @@ export interface SweepMemory {
   supersededBy: Sequence;
 }
 
-export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
+export interface PassOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
   readonly refused: RefusedBlocks;
-  readonly memory: SweepMemory;
+  readonly memory: PassMemory;
   windowBlocks(): number;
   /** The last record that should be written back now. */
   target(): Sequence;
@@ -57,7 +57,7 @@ export interface SweepOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' |
 interface Sent {
   readonly last: Sequence;
   readonly samples: readonly Sample[];
-  /** These count from the start of the sweep. */
+  /** These count from the start of the pass. */
   readonly windows: number;
   readonly work: Work;
   readonly sendingMs: number;
@@ -70,7 +70,7 @@ interface Sent {
  * Write-back on one connection in one epoch. It sends window after window, while the flush and the clean mark of
  * the earlier ones are under way.
  */
-export class Sweep {
+export class WriteBackPass {
   readonly filter: BadBlockFilter;
   private readonly epoch: Epoch;
   private sent: Sent;
@@ -86,10 +86,10 @@ export class Sweep {
   constructor(
     private readonly context: CacheContext,
     private readonly session: SourceSession,
-    private readonly owner: SweepOwner,
+    private readonly owner: PassOwner,
   ) {
     const { mark, samples } = context.dirty.log;
-    this.epoch = context.protection.leasedEpoch();
+    this.epoch = context.replication.leasedEpoch();
     this.sent = this.clean = {
       last: mark,
       samples,
@@ -127,7 +127,7 @@ export class Sweep {
       !this.failure &&
       !this.sent.carry &&
       this.epoch !== 0 &&
-      this.context.protection.leasedEpoch() === this.epoch &&
+      this.context.replication.leasedEpoch() === this.epoch &&
       Math.min(this.limit(), this.owner.target()) > this.sent.last
     );
   }
@@ -140,23 +140,23 @@ export class Sweep {
 
   /** With no replica to finish the job, the source must be a disk that a crash could have left. */
   private limit(): Sequence {
-    const { dirty, protection } = this.context;
+    const { dirty, replication } = this.context;
     const isOrdered =
-      !protection.terms.hasInSyncReplica && this.context.tunables().writebackOrder === 'flush';
+      !replication.terms.hasInSyncReplica && this.context.tunables().writebackOrder === 'flush';
     return isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
   }
 
   /** The next window: as much as is due, and as the source can flush in good time. */
   private planWindow(): { last: Sequence; plan: WindowPlan } {
     const { owner, sent } = this;
-    const { dirty, link, protection } = this.context;
+    const { dirty, link, replication } = this.context;
     const { layout } = dirty.log;
     const limit = this.limit();
     const start = layout.endOf(sent.last);
     const planUpTo = (last: Sequence): { last: Sequence; plan: WindowPlan } => {
       // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
       const wanted =
-        owner.refused.count > 0 || protection.terms.gate !== 'open' ? last : (owner.firstWanted() ?? limit);
+        owner.refused.count > 0 || replication.terms.gate !== 'open' ? last : (owner.firstWanted() ?? limit);
       const horizon = Math.min(limit, Math.max(last, wanted));
       return {
         last,
@@ -198,7 +198,7 @@ export class Sweep {
     const mustCarry = unread.length + skipped.length > 0 || plan.ranges.some(({ kind }) => kind === 'lost');
     this.sent = {
       last,
-      samples: samplesAfter(untouched, plan.blocks, crcOf, this.session.info.sizeBytes),
+      samples: fingerprintAfter(untouched, plan.blocks, crcOf, this.session.info.sizeBytes),
       windows: before.windows + 1,
       work: addWork(before.work, workOf(rest)),
       sendingMs: before.sendingMs + host.clock.nowMs() - startMs,
@@ -305,10 +305,10 @@ export class Sweep {
   }
 
   private async untilDurable(sequence: Sequence): Promise<void> {
-    const { dirty, protection, waiters } = this.context;
+    const { dirty, replication, waiters } = this.context;
     dirty.requestSync(sequence);
-    await waiters.until(() => protection.leasedEpoch() !== this.epoch || protection.durable() >= sequence);
-    if (protection.leasedEpoch() !== this.epoch) throw new BelayError('NO_LEASE', 'the lease ended');
+    await waiters.until(() => replication.leasedEpoch() !== this.epoch || replication.durable() >= sequence);
+    if (replication.leasedEpoch() !== this.epoch) throw new BelayError('NO_LEASE', 'the lease ended');
     this.durableEnd = Math.max(this.durableEnd, dirty.log.layout.endOf(sequence));
   }
 
@@ -331,7 +331,7 @@ export class Sweep {
     };
     const unread = await writeOut(source, plan, {
       singly: context.link.pace.writesSingly,
-      read: (position, target) => readOrMend(context.dirty, position, target),
+      read: (position, target) => readOrRepair(context.dirty, position, target),
       maxInFlight: owner.maxInFlight,
       pace: owner.pace,
       written: (place, data) => {

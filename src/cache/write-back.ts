@@ -9,7 +9,7 @@ import { adviceOn, type BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import { MAX_RANGES } from './dirty-index.js';
 import { RefusedBlocks } from './refused-blocks.js';
-import { Sweep, type SweepMemory } from './write-back-pass.js';
+import { WriteBackPass, type PassMemory } from './write-back-pass.js';
 import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
 
 // Shares of the log. The rest, above the limit and the credit, is lost at the ends of segments.
@@ -24,7 +24,7 @@ const MAX_WINDOW_BLOCKS = 2 ** 14;
 const POLITE_WRITES_IN_FLIGHT = 4;
 const [FIRST_RETRY_MS, LAST_RETRY_MS] = [100, 800];
 
-export type Restraint = 'none' | 'unless-pressed' | 'all';
+export type WriteBackPause = 'none' | 'unless-pressed' | 'all';
 
 /** Decides when the log is cleaned and how fast, and whether writers have room. */
 export class WriteBack {
@@ -32,16 +32,16 @@ export class WriteBack {
   problem: string | undefined;
   readonly refused: RefusedBlocks;
   /** Keeps windows from being sent: those that only age calls for, or all. */
-  private restraint: Restraint = 'none';
+  private pauseLevel: WriteBackPause = 'none';
   /** Records that someone waits to see on the source, in rising order. */
   private readonly wanted = new NumberQueue();
   private running: Promise<void> | undefined;
-  private sweep: Sweep | undefined;
+  private pass: WriteBackPass | undefined;
   private failedFilter: BadBlockFilter | undefined;
-  private squeezed: { readonly usedBlocks: number; readonly start: Position } | undefined;
+  private throttled: { readonly usedBlocks: number; readonly start: Position } | undefined;
   /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
   private carriedUpTo: Sequence = 0;
-  private readonly memory: SweepMemory = { zeroing: undefined, holes: undefined, supersededBy: 0 };
+  private readonly memory: PassMemory = { zeroing: undefined, holes: undefined, supersededBy: 0 };
   private retryMs = FIRST_RETRY_MS;
   private nextWriteMs = 0;
   private isStopped = false;
@@ -61,7 +61,7 @@ export class WriteBack {
   hasRoom(): boolean {
     const { log, index } = this.context.dirty;
     const { roomBlocks } = this;
-    const creditBlocks = Math.min(this.sweep?.creditBlocks ?? 0, roomBlocks * MAX_CREDIT);
+    const creditBlocks = Math.min(this.pass?.creditBlocks ?? 0, roomBlocks * MAX_CREDIT);
     return (
       log.usedBlocks - creditBlocks <= Math.min(roomBlocks * WRITER_LIMIT, this.ceilingBlocks) &&
       index.rangeCount < MAX_RANGES
@@ -72,9 +72,9 @@ export class WriteBack {
    * From now on writers get only half of the room that is freed, until a window is all that they may fill. So a
    * series of drains ends, and holds nobody for long. True while more than that is dirty.
    */
-  squeeze(): boolean {
+  throttle(): boolean {
     const { log, index } = this.context.dirty;
-    this.squeezed ??= { usedBlocks: log.usedBlocks, start: index.start };
+    this.throttled ??= { usedBlocks: log.usedBlocks, start: index.start };
     return Math.min(log.usedBlocks, this.ceilingBlocks) > this.windowBlocks;
   }
 
@@ -90,7 +90,7 @@ export class WriteBack {
   reach(sequence: Sequence): boolean {
     const needed = Math.max(sequence, this.memory.supersededBy);
     if (this.context.dirty.log.mark >= needed) return true;
-    if (this.context.protection.terms.gate === 'through') this.want(needed);
+    if (this.context.replication.terms.gate === 'through') this.want(needed);
     return false;
   }
 
@@ -107,13 +107,13 @@ export class WriteBack {
     if (!this.running && this.target() > log.mark) this.start();
   }
 
-  /** Settles when no sweep is under way. One ends soon after its lease does. */
+  /** Settles when no pass is under way. One ends soon after its lease does. */
   idle(): Promise<void> | undefined {
     return this.running;
   }
 
-  restrain(restraint: Restraint): void {
-    this.restraint = restraint;
+  pause(pauseLevel: WriteBackPause): void {
+    this.pauseLevel = pauseLevel;
   }
 
   stop(): void {
@@ -121,8 +121,8 @@ export class WriteBack {
   }
 
   private get roomBlocks(): number {
-    const { dirty, protection } = this.context;
-    return Math.min(dirty.log.pool.capacityBytes / BLOCK_BYTES, protection.terms.quotaBlocks);
+    const { dirty, replication } = this.context;
+    return Math.min(dirty.log.pool.capacityBytes / BLOCK_BYTES, replication.terms.quotaBlocks);
   }
 
   private get windowBlocks(): number {
@@ -130,9 +130,9 @@ export class WriteBack {
   }
 
   private get ceilingBlocks(): number {
-    if (!this.squeezed) return Infinity;
-    const freedBlocks = this.context.dirty.index.start - this.squeezed.start;
-    return Math.max(this.windowBlocks, this.squeezed.usedBlocks - freedBlocks / 2);
+    if (!this.throttled) return Infinity;
+    const freedBlocks = this.context.dirty.index.start - this.throttled.start;
+    return Math.max(this.windowBlocks, this.throttled.usedBlocks - freedBlocks / 2);
   }
 
   private isShortOfRoom(): boolean {
@@ -144,7 +144,7 @@ export class WriteBack {
   }
 
   private isPressed(): boolean {
-    return (this.firstWanted() !== undefined || this.isShortOfRoom()) && this.restraint !== 'all';
+    return (this.firstWanted() !== undefined || this.isShortOfRoom()) && this.pauseLevel !== 'all';
   }
 
   private firstWanted(): Sequence | undefined {
@@ -157,7 +157,7 @@ export class WriteBack {
     const { dirty } = this.context;
     if (this.isStopped) return 0;
     if (this.isPressed()) return dirty.log.tail;
-    if (this.restraint !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
+    if (this.pauseLevel !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
     const { count, retryUpTo } = this.refused;
     const aged = dirty.lastOlderThan(this.context.tunables().writebackDelayMs);
     if (retryUpTo !== undefined) return Math.max(aged, dirty.log.layout.sequenceAt(retryUpTo));
@@ -166,7 +166,7 @@ export class WriteBack {
   }
 
   private start(): void {
-    if (this.isStopped || !this.context.link.session || this.context.protection.leasedEpoch() === 0) return;
+    if (this.isStopped || !this.context.link.session || this.context.replication.leasedEpoch() === 0) return;
     this.running = this.run().finally(() => {
       this.running = undefined;
       this.consider();
@@ -174,26 +174,26 @@ export class WriteBack {
   }
 
   private async run(): Promise<void> {
-    const { dirty, link, protection } = this.context;
+    const { dirty, link, replication } = this.context;
     // Callers may be in the middle of logging a batch, or of checking waiters.
     await Promise.resolve();
-    while (link.session && protection.leasedEpoch() !== 0 && this.target() > dirty.log.mark) {
+    while (link.session && replication.leasedEpoch() !== 0 && this.target() > dirty.log.mark) {
       const { session } = link;
       try {
         // On some sources FUA is a flush, whose failure ends the session. Only the next shows that the source is there.
         if (this.failedFilter) await this.learnFromFailure(session);
-        await this.sweepOn(session);
+        await this.continuePass(session);
         this.problem = undefined;
       } catch (error) {
         rethrowBug(error);
-        if (this.isStopped || protection.leasedEpoch() === 0) return;
+        if (this.isStopped || replication.leasedEpoch() === 0) return;
         await this.recoverFrom(error, session);
       }
       this.context.changed();
     }
   }
 
-  /** An error reply is no dead connection: reads go on, and the next sweep sends again all that is not clean. */
+  /** An error reply is no dead connection: reads go on, and the next pass sends again all that is not clean. */
   private async recoverFrom(error: unknown, session: SourceSession): Promise<void> {
     const { host, link } = this.context;
     if (session === link.session && this.failedFilter) {
@@ -215,12 +215,12 @@ export class WriteBack {
     return this.refused.learnFrom(filter, session);
   }
 
-  private sweepOn(session: SourceSession): Promise<void> {
+  private continuePass(session: SourceSession): Promise<void> {
     const { dirty } = this.context;
     const { log } = dirty;
     // A mark whose save failed may reach the disk at any time, so nothing behind it may be written again.
     if (log.markBeingSaved > log.mark) return dirty.advanceMark(log.markBeingSaved, log.samples);
-    const sweep = new Sweep(this.context, session, {
+    const pass = new WriteBackPass(this.context, session, {
       refused: this.refused,
       memory: this.memory,
       windowBlocks: () => this.windowBlocks,
@@ -240,10 +240,10 @@ export class WriteBack {
         this.context.changed();
       },
     });
-    this.sweep = sweep;
-    return sweep.run().finally(() => {
-      this.sweep = undefined;
-      this.failedFilter = sweep.filter.failure && sweep.filter;
+    this.pass = pass;
+    return pass.run().finally(() => {
+      this.pass = undefined;
+      this.failedFilter = pass.filter.failure && pass.filter;
     });
   }
 

@@ -5,7 +5,7 @@ import { blocksOf } from '../util/chunks.js';
 import { type Deferred, deferred } from '../util/waiters.js';
 import type { CacheContext } from './context.js';
 import { Heat } from './heat.js';
-import { type Edge, Edges } from './partial-blocks.js';
+import { type PartialBlock, PartialBlocks } from './partial-blocks.js';
 import { Replies } from './replies.js';
 import type { WriteBack } from './write-back.js';
 
@@ -15,7 +15,7 @@ export interface Write {
   readonly count: number;
   readonly data?: Buffer;
   /** Makes `data` a part of one block. */
-  readonly patch?: { readonly edge: Edge; readonly atByte: number };
+  readonly patch?: { readonly partial: PartialBlock; readonly atByte: number };
 }
 
 /** The writes of one turn of the event loop. They share records, and a promise. */
@@ -35,7 +35,7 @@ const HABIT_BATCHES = 4;
 
 /** Turns writes into records, in order, and answers them. The caller bounds how many are in flight. */
 export class WriteQueue {
-  readonly edges = new Edges();
+  readonly partials = new PartialBlocks();
   readonly replies: Replies;
   private readonly batches: Batch[] = [];
   private gathering: Batch | undefined;
@@ -52,7 +52,7 @@ export class WriteQueue {
   }
 
   get isEmpty(): boolean {
-    return !this.gathering && this.batches.length === 0 && this.edges.isEmpty && this.replies.isEmpty;
+    return !this.gathering && this.batches.length === 0 && this.partials.isEmpty && this.replies.isEmpty;
   }
 
   add(write: Write, fua: boolean): Promise<void> {
@@ -90,14 +90,14 @@ export class WriteQueue {
 
   /** Logs what the lease, the room and the disk's pace allow. */
   pump(): void {
-    const { dirty, protection } = this.context;
+    const { dirty, replication } = this.context;
     try {
       while (this.batches.length > 0) {
         const batch = this.batches[0];
         while (batch.next < batch.writes.length) {
           if (dirty.log.isDiskBehind) return;
-          const epoch = protection.leasedEpoch();
-          if (epoch === 0 || protection.terms.gate === 'paused' || !this.logRecord(batch, epoch)) return;
+          const epoch = replication.leasedEpoch();
+          if (epoch === 0 || replication.terms.gate === 'paused' || !this.logRecord(batch, epoch)) return;
         }
         if (batch.fua) dirty.endInterval();
         else this.anticipateFlush();
@@ -122,7 +122,7 @@ export class WriteQueue {
   expire(): void {
     this.replies.expire();
     while (this.batches.length > 0) {
-      const error = this.context.patience.overdue(this.batches[0].startMs, false);
+      const error = this.context.deadline.overdue(this.batches[0].startMs, false);
       if (!error) return;
       reject(this.batches.shift()!, error);
     }
@@ -169,7 +169,7 @@ export class WriteQueue {
       const part =
         write.data &&
         (write.patch ? patched(write.data, write.patch) : blocksOf(write.data, loggedBlocks, count));
-      this.edges.written(block, count, part);
+      this.partials.written(block, count, part);
       const last = extents.at(-1);
       if (part && last && last.block + last.count === block) last.count += count;
       else extents.push({ block, count });
@@ -192,9 +192,9 @@ export class WriteQueue {
   }
 }
 
-function patched(data: Buffer, { edge, atByte }: NonNullable<Write['patch']>): Buffer {
+function patched(data: Buffer, { partial, atByte }: NonNullable<Write['patch']>): Buffer {
   const block = Buffer.allocUnsafe(BLOCK_BYTES);
-  edge.image!.copy(block);
+  partial.image!.copy(block);
   data.copy(block, atByte);
   return block;
 }

@@ -19,7 +19,7 @@ import {
   removeOrphans,
   type Sample,
 } from './state.js';
-import { rewriteUnproven, settle } from './trim-tail.js';
+import { rewriteUnproven, trimTail } from './trim-tail.js';
 
 /** Unsynced records are read whole at a restart, so they are synced unasked beyond these. */
 const MAX_UNSYNCED_MS = 5000;
@@ -89,7 +89,7 @@ export class Log extends LogReader {
       const wasRebooted = (state.bootId ?? bootId) !== bootId;
       await log.save({ bootId, suspect: state.suspect || wasRebooted || recovered.lostRecords });
       if (state.bootId === bootId) await rewriteUnproven(recovered);
-      await settle(home.data.folder, log.pool, recovered);
+      await trimTail(home.data.folder, log.pool, recovered);
       return log;
     } catch (error) {
       log.abandon();
@@ -243,7 +243,7 @@ export class Log extends LogReader {
   async patch(records: readonly LogRecord[]): Promise<void> {
     const segment = this.pool.create();
     if (!segment)
-      throw new BelayError('NO_SPACE', `${this.home.data.folder.path} has no room to mend its log.`);
+      throw new BelayError('NO_SPACE', `${this.home.data.folder.path} has no room to repair its log.`);
     this.pool.adopt([segment]);
     for (const record of records) {
       const fileBlock = segment.usedBlocks;

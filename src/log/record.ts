@@ -185,7 +185,7 @@ export function badBlocks({ header, data: [data] }: WholeRecord): number[] {
 }
 
 /** Overwrites the bad blocks of `record` with good ones of `other`, if that is a copy of it. */
-export function mendFrom(record: WholeRecord, other: WholeRecord): void {
+export function repairFrom(record: WholeRecord, other: WholeRecord): void {
   if (!record.header.bytes.equals(other.header.bytes)) return;
   for (const index of badBlocks(record)) {
     const good = crcOfBlock(other.data[0], index) === record.header.blockCrc(index);

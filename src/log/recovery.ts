@@ -31,7 +31,7 @@ export interface RecoveredLog {
   /** More than the last record was cut off, which a kill in the middle of a write does not explain. */
   readonly lostRecords: boolean;
   /** Those that hold a record which is not proven, and those that lack a map, with what a scan found. */
-  readonly unsettled: Map<Segment, PlacedHeader[] | undefined>;
+  readonly unsealed: Map<Segment, PlacedHeader[] | undefined>;
 }
 
 /** Records back to back in a segment. Arrays of numbers, because there can be millions. */
@@ -66,7 +66,7 @@ export async function recoverLog(
     );
   try {
     const found: Findings = { runs: [], scanned: new Map(), proven: known.durable };
-    for (const segment of segments) await survey(segment, known.mark ?? 0, found);
+    for (const segment of segments) await scanSegment(segment, known.mark ?? 0, found);
     found.runs.sort((a, b) => a.first - b.first);
     const torn = await firstTorn(found);
     return { ...chain(found, known.mark ?? guessMark(found), torn), segments, strayMaps };
@@ -76,7 +76,7 @@ export async function recoverLog(
   }
 }
 
-async function survey(segment: Segment, mark: Sequence, found: Findings): Promise<void> {
+async function scanSegment(segment: Segment, mark: Sequence, found: Findings): Promise<void> {
   let placed = await segment.readMap();
   const first = segment.parse(await segment.readBlocks(0, 1), 0);
   if (!placed || !mapIsCurrent(placed, first?.header, mark)) {
@@ -171,7 +171,7 @@ function chain(
 ): Omit<RecoveredLog, 'segments' | 'strayMaps'> {
   const layout = new Layout(mark);
   const gaps: Gap[] = [];
-  const unsettled: RecoveredLog['unsettled'] = new Map(found.scanned);
+  const unsealed: RecoveredLog['unsealed'] = new Map(found.scanned);
   const missUpTo = (last: Sequence): void => {
     if (last <= layout.tail) return;
     gaps.push({ first: layout.tail + 1, last });
@@ -179,12 +179,12 @@ function chain(
   };
   for (const [{ segment, first, lengths, epochs }, index, fileBlock] of recordsOf(found.runs)) {
     const sequence = first + index;
-    if (sequence > found.proven && !unsettled.has(segment)) unsettled.set(segment, undefined);
+    if (sequence > found.proven && !unsealed.has(segment)) unsealed.set(segment, undefined);
     missUpTo(Math.min(sequence - 1, found.proven));
     if (sequence === layout.tail + 1 && sequence < torn)
       layout.add(epochs[index], segment, fileBlock, lengths[index]);
   }
   missUpTo(found.proven);
   const lostRecords = found.runs.some(({ first, lengths }) => first + lengths.length - 1 > layout.tail + 1);
-  return { layout, gaps, unsettled, lostRecords, proven: found.proven };
+  return { layout, gaps, unsealed, lostRecords, proven: found.proven };
 }

@@ -27,7 +27,7 @@ export class Scrubber {
   constructor(
     private readonly log: LogReader,
     private readonly clock: Clock,
-    private readonly mend: (sequence: Sequence) => Promise<unknown>,
+    private readonly repair: (sequence: Sequence) => Promise<unknown>,
   ) {
     this.dueMs = clock.nowMs() + REST_MS;
   }
@@ -49,6 +49,6 @@ export class Scrubber {
   private async step(): Promise<void> {
     const { next, damaged } = await checkRecords(this.log, this.next);
     this.next = next;
-    if (damaged) await this.mend(damaged);
+    if (damaged) await this.repair(damaged);
   }
 }

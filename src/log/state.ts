@@ -9,16 +9,18 @@ export const sequenceSchema = z
   .min(0)
   .max(2 ** 48 - 1);
 export const MAX_SAMPLES = 16;
-export const samplesSchema = z.array(z.object({ block: z.int().min(0), crc: z.uint32() })).max(MAX_SAMPLES);
+export const fingerprintSchema = z
+  .array(z.object({ block: z.int().min(0), crc: z.uint32() }))
+  .max(MAX_SAMPLES);
 
 /** What a block of the source held at the clean mark. It tells this disk from another of the same size. */
-export type Sample = z.infer<typeof samplesSchema>[number];
+export type Sample = z.infer<typeof fingerprintSchema>[number];
 
 export const logStateSchema = z.object({
   volumeId: idSchema,
   salt: idSchema,
   mark: sequenceSchema,
-  samples: samplesSchema,
+  samples: fingerprintSchema,
   /** At least this much was synced. Saved now and then. */
   durable: sequenceSchema,
   /** The boot in which the log is open; null after a clean close. */

@@ -8,21 +8,21 @@ import type { SegmentPool } from './segment-pool.js';
 const REWRITE_BLOCKS = 256;
 
 /** Makes what recovery kept durable, and removes all that it left out, so that a torn record never comes back. */
-export async function settle(folder: Folder, pool: SegmentPool, recovered: RecoveredLog): Promise<void> {
-  const { layout, gaps, segments, unsettled, strayMaps } = recovered;
+export async function trimTail(folder: Folder, pool: SegmentPool, recovered: RecoveredLog): Promise<void> {
+  const { layout, gaps, segments, unsealed, strayMaps } = recovered;
   for (const map of strayMaps) folder.remove(map);
   for (const { segment, last } of layout.spans) segment.lastSequence = last;
   if (gaps.length > 0) {
-    for (const segment of unsettled.keys()) await segment.file.sync();
+    for (const segment of unsealed.keys()) await segment.file.sync();
     return folder.sync();
   }
   const [kept, unused] = [true, false].map((used) => segments.filter((one) => one.lastSequence > 0 === used));
   for (const segment of unused) pool.discard(segment);
-  for (const segment of kept) if (unsettled.has(segment)) await segment.cutAfterLast(unsettled.get(segment));
+  for (const segment of kept) if (unsealed.has(segment)) await segment.cutAfterLast(unsealed.get(segment));
   await folder.sync();
   const last = layout.spans.at(-1)?.segment;
   for (const segment of kept) if (segment !== last) segment.seal();
-  if (last && unsettled.has(last)) pool.reopen(last);
+  if (last && unsealed.has(last)) pool.reopen(last);
   pool.release(layout.mark);
 }
 

@@ -104,7 +104,7 @@ export class Wire {
 
   /** Inside `data`: keeps the consumed bytes unchanged until the result is released, even past a close. */
   pin(): Slab {
-    return this.slab.hold();
+    return this.slab.retain();
   }
 
   /** No `data` until `resume`. */

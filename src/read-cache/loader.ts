@@ -11,7 +11,7 @@ import { Fetch, Fetches } from './fetches.js';
 export const PIECE_BLOCKS = MIB / BLOCK_BYTES;
 const MAX_AHEAD_BYTES = 32 * MIB;
 /** Read-ahead that nobody has asked for in this time gives way to other streams. */
-const AHEAD_PATIENCE_MS = 1000;
+const READ_AHEAD_TIMEOUT_MS = 1000;
 
 /** Fills `target` with what the origin holds, from wherever is best. */
 export type Supply = (block: number, target: Buffer) => Promise<void>;
@@ -85,7 +85,7 @@ export class Loader {
     const nowMs = this.clock.nowMs();
     const hasRoom = (): boolean => this.aheadBytes + (end - block) * BLOCK_BYTES <= MAX_AHEAD_BYTES;
     for (const [fetch, sinceMs] of this.ahead) {
-      if (hasRoom() || nowMs - sinceMs < AHEAD_PATIENCE_MS) break;
+      if (hasRoom() || nowMs - sinceMs < READ_AHEAD_TIMEOUT_MS) break;
       if (fetch.waiters === undefined) this.forget(fetch);
     }
     if (!hasRoom()) return false;

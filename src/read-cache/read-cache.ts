@@ -182,11 +182,11 @@ export class ReadCache implements CleanReader {
 
   private hit(slot: number, block: number, target: Buffer): Promise<void> | undefined {
     const outcome = this.store.read(slot, block, target);
-    if (typeof outcome === 'boolean') return this.settleHit(outcome, block, target);
-    return outcome.then((isGood) => this.settleHit(isGood, block, target));
+    if (typeof outcome === 'boolean') return this.finishHit(outcome, block, target);
+    return outcome.then((isGood) => this.finishHit(isGood, block, target));
   }
 
-  private settleHit(isGood: boolean, block: number, target: Buffer): Promise<void> | undefined {
+  private finishHit(isGood: boolean, block: number, target: Buffer): Promise<void> | undefined {
     if (isGood) return void (this.hitBytes += target.length);
     this.missBytes += target.length;
     return this.loader.fetch(block, target, true);

@@ -34,7 +34,7 @@ export interface SessionOptions {
    * Another `open` follows soon. If the connection can serve for that one too, `close` keeps it for a few seconds:
    * some servers exit when their first client leaves.
    */
-  readonly isFirstLook?: boolean;
+  readonly isProbe?: boolean;
 }
 
 export interface SourceFacts {

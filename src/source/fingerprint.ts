@@ -14,7 +14,7 @@ export function isBlank({ crc }: Sample): boolean {
 }
 
 /** Leaves out the blocks that the source cannot read, as long as it can read others. */
-export async function readSamples(source: BlockDevice, blocks: readonly number[]): Promise<Sample[]> {
+export async function readFingerprint(source: BlockDevice, blocks: readonly number[]): Promise<Sample[]> {
   let failure: Error | undefined;
   const read = async (block: number): Promise<Sample[]> => {
     const data = Buffer.alloc(BLOCK_BYTES);
@@ -52,7 +52,7 @@ export async function answersReads(source: BlockDevice, times = 1): Promise<bool
 }
 
 /** The start, where disks keep their labels, and a few blocks spread over the rest. */
-export function firstSampleBlocks(sizeBytes: number): number[] {
+export function firstFingerprintBlocks(sizeBytes: number): number[] {
   const blocks = [
     0,
     1,
@@ -64,7 +64,7 @@ export function firstSampleBlocks(sizeBytes: number): number[] {
 }
 
 /** Adds a few of the blocks that a window wrote. The oldest go first, and blank ones before them. */
-export function samplesAfter(
+export function fingerprintAfter(
   untouched: readonly Sample[],
   written: readonly number[],
   crcOf: (index: number) => number | undefined,
@@ -83,12 +83,12 @@ export function contradicts(found: readonly Sample[], { block, crc }: Sample): b
 }
 
 /** Throws FOREIGN unless the source holds what the samples say. */
-export async function checkSamples(
+export async function checkFingerprint(
   source: BlockDevice,
   uri: string,
   samples: readonly Sample[],
 ): Promise<void> {
-  const found = await readSamples(
+  const found = await readFingerprint(
     source,
     samples.map(({ block }) => block),
   );

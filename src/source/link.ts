@@ -17,7 +17,7 @@ export interface LinkOwner {
   leasedEpoch(): Epoch;
   claim(epoch: Epoch): Claim | undefined;
   /** Runs on each new session before it is used, and throws if it is the wrong disk. */
-  vet(session: SourceSession): Promise<void>;
+  validate(session: SourceSession): Promise<void>;
   ioTimeoutMs(): number;
   changed(): void;
 }
@@ -157,7 +157,7 @@ export class SourceLink {
         maySend,
         maxSilenceMs: this.pace.maxSilenceMs,
       });
-      await owner.vet(session);
+      await owner.validate(session);
       if (!maySend()) throw new BelayError('NO_LEASE', 'the lease ended');
       if (this.failure) host.logger.info(`The source ${connector.uri} is available again.`);
       this.adopt(session, epoch);

@@ -47,7 +47,7 @@ abstract class LargeFile extends SystemFile {
 
   /** A file system refuses direct I/O when the file is opened, or only when it is used. */
   private async tryDirect(lane: Lane, position: number, data: Buffer): Promise<void> {
-    this.handle.hold();
+    this.handle.retain();
     try {
       await lane.transfer(this.direct, position, data);
       this.drive.takesDirect ??= true;
@@ -115,13 +115,13 @@ export class CacheFile extends LargeFile {
   }
 
   override async shrink(sizeBytes: number): Promise<void> {
-    await this.fills.settled();
+    await this.fills.idle();
     await super.shrink(sizeBytes);
     this.resident.forgetFrom(sizeBytes);
   }
 
   override async sync(): Promise<void> {
-    await this.fills.settled();
+    await this.fills.idle();
     await super.sync();
   }
 

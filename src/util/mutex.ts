@@ -1,7 +1,7 @@
 import { rethrowBug } from '../errors.js';
 
 /** Runs steps one at a time, in order. A step that fails holds no later one up. Callers bound how many wait. */
-export class Turns {
+export class Mutex {
   /** Settles once the steps so far are over. */
   constructor(public last: Promise<unknown> = Promise.resolve()) {}
 

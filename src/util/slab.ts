@@ -30,7 +30,7 @@ export class Slab {
     const slab = spare ?? new Slab(sizeClass);
     heldBytes += slab.bytes.length;
     if (!spare) dropSpares();
-    return slab.hold();
+    return slab.retain();
   }
 
   /** So much is held that nobody should take more than they need. */
@@ -42,7 +42,7 @@ export class Slab {
     return this.holders > 1;
   }
 
-  hold(): this {
+  retain(): this {
     this.holders++;
     return this;
   }

@@ -1,7 +1,7 @@
 // Seeded faults against a modelled etcd. FLEET_SEEDS=500 runs more.
 import { expect, test } from 'vitest';
-import { openPolls } from '../../heartbeat/client/voter-client.js';
-import { elect, obstacleTo, Survey } from '../../heartbeat/election.js';
+import { openVoterClient } from '../../heartbeat/client/voter-client.js';
+import { elect, obstacleTo, PreVote } from '../../heartbeat/election.js';
 import { rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import { SimEtcd } from '../sim/etcd.js';
@@ -11,18 +11,18 @@ import { FleetStory } from './story.js';
 const seeds = (count) => Array.from({ length: Number(process.env.FLEET_SEEDS ?? count) }, (_, at) => at + 1);
 
 /** Wins an epoch whenever the voter lets it, keeps it for a while, and resigns or just falls silent. */
-async function contend(process, etcd, party, tenures) {
+async function contend(process, etcd, nodeId, leases) {
   const { host } = process;
-  const polls = openPolls(host, host.transport, party, etcd.clientOf(process));
+  const voterClient = openVoterClient(host, host.transport, nodeId, etcd.clientOf(process));
   for (;;) {
     const timeoutMs = 1000 + 2000 * host.random.fraction();
-    const survey = new Survey(host, polls, timeoutMs);
-    await survey.ask(
+    const preVote = new PreVote(host, voterClient, timeoutMs);
+    await preVote.ask(
       ['etcd'],
       () => ({ kind: 'peek', name: 'v' }),
       () => false,
     );
-    const vote = survey.votes.get('etcd');
+    const vote = preVote.votes.get('etcd');
     const record =
       vote &&
       (vote.record ?? {
@@ -36,44 +36,46 @@ async function contend(process, etcd, party, tenures) {
         },
         voters: [{ id: vote.voterId, address: 'etcd' }],
       });
-    // A careless party bids although it has seen a lease.
-    const bids = record && (!obstacleTo(survey, record, party) || host.random.fraction() < 0.3);
-    const tenure =
-      bids && (await elect({ host, polls, party, timeoutMs, mayPulse: () => true }, survey, record));
-    if (tenure) tenures.push(Object.assign(tenure, { process }));
-    await sleep(host.clock, (tenure ? 8000 : 500) * host.random.fraction());
-    if (tenure && host.random.fraction() < 0.3) await tenure.resign();
-    if (tenure) tenure.end(new Error('silent'));
+    // A careless node bids although it has seen a lease.
+    const proposes = record && (!obstacleTo(preVote, record, nodeId) || host.random.fraction() < 0.3);
+    const lease =
+      proposes &&
+      (await elect(
+        { host, voterClient, nodeId, timeoutMs, maySendHeartbeat: () => true, mustRunOut: () => false },
+        preVote,
+        record,
+      ));
+    if (lease) leases.push(Object.assign(lease, { process }));
+    await sleep(host.clock, (lease ? 8000 : 500) * host.random.fraction());
+    if (lease && host.random.fraction() < 0.3) await lease.resign();
+    if (lease) lease.end(new Error('silent'));
   }
 }
 
-test.each(seeds(4))(
-  'no two parties hold a lease at once, and no epoch is won twice: seed %i',
-  async (seed) => {
-    const world = new World(seed);
-    const { dice } = world;
-    const etcd = Object.assign(new SimEtcd(world), { slowShare: 0.05 });
-    const tenures = [];
-    const processes = ['a', 'b', 'c'].map((name) => {
-      const process = Object.assign(world.machine(name), { rate: 0.975 + 0.05 * dice.fraction() }).start();
-      process.call(() => contend(process, etcd, name.repeat(16), tenures)).catch(rethrowBug);
-      return process;
-    });
-    const overlap = () => tenures.filter((tenure) => tenure.hasLease()).length > 1;
-    for (let step = 0; step < 150; step++) {
-      const process = processes[dice.below(3)];
-      const fault = dice.below(3);
-      if (fault === 0) process.pause();
-      if (fault === 1) etcd.cutOff.add(process.machine);
-      expect(await world.scheduler.run(overlap, 5000 * dice.fraction())).toBe(false);
-      process.resume();
-      etcd.cutOff.clear();
-    }
-    const epochs = tenures.map(({ epoch }) => epoch);
-    expect(new Set(epochs).size).toBe(epochs.length);
-    expect(new Set(tenures.map(({ process }) => process)).size).toBe(3);
-  },
-);
+test.each(seeds(4))('no two nodes hold a lease at once, and no epoch is won twice: seed %i', async (seed) => {
+  const world = new World(seed);
+  const { dice } = world;
+  const etcd = Object.assign(new SimEtcd(world), { slowShare: 0.05 });
+  const leases = [];
+  const processes = ['a', 'b', 'c'].map((name) => {
+    const process = Object.assign(world.machine(name), { rate: 0.975 + 0.05 * dice.fraction() }).start();
+    process.call(() => contend(process, etcd, name.repeat(16), leases)).catch(rethrowBug);
+    return process;
+  });
+  const overlap = () => leases.filter((lease) => lease.hasLease()).length > 1;
+  for (let step = 0; step < 150; step++) {
+    const process = processes[dice.below(3)];
+    const fault = dice.below(3);
+    if (fault === 0) process.pause();
+    if (fault === 1) etcd.cutOff.add(process.machine);
+    expect(await world.scheduler.run(overlap, 5000 * dice.fraction())).toBe(false);
+    process.resume();
+    etcd.cutOff.clear();
+  }
+  const epochs = leases.map(({ epoch }) => epoch);
+  expect(new Set(epochs).size).toBe(epochs.length);
+  expect(new Set(leases.map(({ process }) => process)).size).toBe(3);
+});
 
 test.each(seeds(3))('no acknowledged write is lost as peers, owners and etcd fail: seed %i', async (seed) => {
   const story = await FleetStory.withPeers(['p', 'q', 'r', 's'], {
@@ -111,9 +113,9 @@ test.each(seeds(3))('no acknowledged write is lost as peers, owners and etcd fai
       await story.replica(peer.machine.name);
     },
     async function replicaIsCutOff() {
-      const mend = network.partition(aReplica().machine);
+      const repair = network.partition(aReplica().machine);
       await aWhile();
-      mend();
+      repair();
     },
     async function replicaIsEmptied() {
       const { address } = aReplica();
@@ -122,11 +124,11 @@ test.each(seeds(3))('no acknowledged write is lost as peers, owners and etcd fai
       await story.empty(address, false).catch(rethrowBug);
     },
     async function ownerIsCutOff() {
-      const mend = network.partition(served.process.machine);
+      const repair = network.partition(served.process.machine);
       story.etcd.cutOff.add(served.process.machine);
       await writeFor(15_000 * dice.fraction());
       story.etcd.cutOff.clear();
-      mend();
+      repair();
     },
     async function etcdIsDown() {
       story.etcd.isDown = true;
@@ -135,7 +137,7 @@ test.each(seeds(3))('no acknowledged write is lost as peers, owners and etcd fai
     },
     async function ownerDies(step) {
       const { machine } = served.process;
-      // An heir is rightly refused while the record says that dirty data has no copy.
+      // A transferee is rightly refused while the record says that dirty data has no copy.
       const isInherited =
         served.inSync().length > 0 && served.status().state === 'serving' && dice.chance(0.5);
       served.kill();

@@ -118,7 +118,7 @@ test('at rest nothing is written to etcd', async () => {
   const before = { ...story.etcd.counts };
   await story.wait(30_000);
   expect(story.etcd.counts.writes).toBe(before.writes);
-  // Six pulses a timeout, and a look by each peer every five seconds.
+  // Six heartbeats a timeout, and a look by each peer every five seconds.
   expect(story.etcd.counts.reads - before.reads).toBeCloseTo(60 + 3 * 6, -1);
 });
 
@@ -175,7 +175,7 @@ test('an owner that was paused through a takeover goes on', async () => {
   expect(await served.read(1, 2)).toEqual([5, 6]);
 });
 
-test('a second replicator is refused while the owner lives, and is its heir afterwards', async () => {
+test('a second replicator is refused while the owner lives, and is its transferee afterwards', async () => {
   const { story, served } = await fleet();
   await expect(story.serve('b')).rejects.toThrow(/owned by the replicator on a/);
   served.kill();

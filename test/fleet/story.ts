@@ -1,5 +1,5 @@
 import { judgeFleet } from '../../admin/fleet.js';
-import { peersNamed, setEmptying } from '../../fleet/evacuation.js';
+import { peersNamed, setEvacuating } from '../../fleet/evacuation.js';
 import { registerPeer, registerServer } from '../../fleet/membership.js';
 import { readFleet } from '../../fleet/overview.js';
 import { SimEtcd } from '../sim/etcd.js';
@@ -51,7 +51,7 @@ export class FleetStory extends Story {
   empty(name, isWanted = true) {
     return this.offline('desk', async (process) => {
       const etcd = this.etcd.clientOf(process);
-      await setEmptying(etcd, await peersNamed(etcd, name), isWanted);
+      await setEvacuating(etcd, await peersNamed(etcd, name), isWanted);
     });
   }
 }

@@ -10,9 +10,9 @@ async function startVoter(story) {
   const process = story.start('v');
   const data = await process.run(() => openDataFolder(process.host, FOLDER, 'replica'));
   const voter = new Voter(data, process.host.clock);
-  const bid = { name: 'volume', volumeId: VOLUME, to: data.id, timeoutMs: 3000 };
+  const proposal = { name: 'volume', volumeId: VOLUME, to: data.id, timeoutMs: 3000 };
   return async (kind, party, epoch, more = {}) =>
-    (await process.run(() => voter.vote({ ...bid, kind, party, epoch, ...more }))).granted;
+    (await process.run(() => voter.vote({ ...proposal, kind, party, epoch, ...more }))).granted;
 }
 
 test('a promise is made once, and outlives a power cut', async () => {
@@ -28,8 +28,8 @@ test('a promise is made once, and outlives a power cut', async () => {
   ]);
 });
 
-test.each(['a pulse', 'a restart'])(
-  'after %s, only the same party gets an epoch within the timeout',
+test.each(['a heartbeat', 'a restart'])(
+  'after %s, only the same node gets an epoch within the timeout',
   async (event) => {
     const story = new Story();
     let grants = await startVoter(story);
@@ -68,7 +68,7 @@ test.each([1, 2, 3, 4, 5, 6, 7, 8])(
     const record = { voters: Array.from({ length: count }, (_, id) => ({ id })) };
     for (let members = 0; members < 2 ** count; members++) {
       const isIn = ({ id }) => (members >> id) % 2 === 1;
-      const restHoldLease = reachedByLeaseQuorum(record, (seat) => Number(!isIn(seat))) === 1;
+      const restHoldLease = reachedByLeaseQuorum(record, (node) => Number(!isIn(node))) === 1;
       expect(hasEpochQuorum(record, isIn)).toBe(!restHoldLease);
     }
   },

@@ -67,7 +67,7 @@ async function slowNetwork(tgt, disguises) {
 
 const isWrite = (header) => header[0] === 0x01 && header[32] === OPCODE.write;
 
-/** Freezes a replicator with its write-back on the way, and has an heir write newer data. */
+/** Freezes a replicator with its write-back on the way, and has a transferee write newer data. */
 async function freezeAndReplace(disguises) {
   const [tgt, replica] = await Promise.all([startTgt(), startReplica()]);
   const network = await slowNetwork(tgt, disguises);

@@ -82,8 +82,8 @@ test('whatever a target garbles, each request settles, fails with a code, and st
         for (let count = random.below(4); count >= 0; count--) bytes[random.below(reach)] = random.below(256);
       }
       // Damage can leave either side waiting for the other, which is not worth a timeout.
-      clearTimeout(socket.patience);
-      socket.patience = setTimeout(() => socket.destroy(), 25);
+      clearTimeout(socket.deadline);
+      socket.deadline = setTimeout(() => socket.destroy(), 25);
       socket.write(bytes);
     };
     const fenced = filled(0xee, 3 * 4096);

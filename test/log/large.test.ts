@@ -1,4 +1,4 @@
-// A log of many gigabytes takes seconds to index. Pulses must go on meanwhile, or the epoch is lost at every try.
+// A log of many gigabytes takes seconds to index. Heartbeats must go on meanwhile, or the epoch is lost at every try.
 import { expect, test } from 'vitest';
 import { History } from '../../replica/copies.js';
 import { DirtyLog } from '../../src/cache/dirty-log.js';

@@ -30,7 +30,7 @@ import {
   turn,
 } from './rig.js';
 
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 const DISC = request(Command.DISC, 0, 0, 0);
 
 /** Runs the server's two parsers on input that arrives in exactly these pieces. */
@@ -169,7 +169,7 @@ test('a thousand rude clients leave no descriptor, connection or log line behind
     const socket = await dialExport(port);
     socket.write(reads, () => socket[round % 2 ? 'destroy' : 'resetAndDestroy']());
   }
-  await vi.waitUntil(() => server.connections === 0 && descriptors() <= before, PATIENCE_MS);
+  await vi.waitUntil(() => server.connections === 0 && descriptors() <= before, TIMEOUT_MS);
   expect(logger.lines).toEqual([]);
   expect(Slab.scarce).toBe(false);
 });
@@ -197,7 +197,7 @@ test('256 clients that never finish hold bounded memory, and others are served m
   expect(heldBytes).toBeGreaterThan(8 * MIB);
   expect(heldBytes).toBeLessThan(64 * MIB);
   for (const socket of sockets) socket.destroy();
-  await vi.waitUntil(() => server.connections === 1, PATIENCE_MS);
+  await vi.waitUntil(() => server.connections === 1, TIMEOUT_MS);
   expect(Slab.scarce).toBe(false);
 });
 
@@ -206,7 +206,7 @@ test('while memory is short, long simple replies arrive whole, and a late failur
   device.bytes.fill('pattern', 0, MIB);
   const { port } = await serve(device);
   (await dialExport(port)).write(request(Command.READ, 1, 0, 32 * MIB));
-  await vi.waitUntil(() => device.requests.length === 1, PATIENCE_MS);
+  await vi.waitUntil(() => device.requests.length === 1, TIMEOUT_MS);
   device.before = ({ offset }) =>
     offset === 3 * MIB ? Promise.reject(new BelayError('IO', 'Bad.')) : undefined;
   const socket = await dialExport(port);
@@ -225,7 +225,7 @@ test('a stalled device gets a bounded number of requests, and the rest follow', 
   const { port, uri } = await serve(device);
   const socket = await dialExport(port);
   socket.write(Buffer.concat([...Array(20_000).fill(request(Command.FLUSH, 1, 0, 0)), DISC]));
-  await vi.waitUntil(() => device.requests.length >= 6144, PATIENCE_MS);
+  await vi.waitUntil(() => device.requests.length >= 6144, TIMEOUT_MS);
   await openSession(uri);
   expect(device.requests).toHaveLength(6144);
   answer();
@@ -265,7 +265,7 @@ test('a client beyond the limit is told so, and gets in later', async () => {
   const first = await openSession(uri);
   await expect(openSession(uri)).rejects.toThrow(/limit of 1 connections/);
   await first.close();
-  await vi.waitUntil(() => server.connections === 0, PATIENCE_MS);
+  await vi.waitUntil(() => server.connections === 0, TIMEOUT_MS);
   await openSession(uri);
 });
 
@@ -285,7 +285,7 @@ test('removing an export answers what has started, and leaves other exports alon
   const [session, other] = [await openSession(`${uri}/disk`), await openSession(`${uri}/other`)];
   const answer = stall(device);
   const write = session.write(0, Buffer.alloc(512, 1));
-  await vi.waitUntil(() => device.requests.length === 1, PATIENCE_MS);
+  await vi.waitUntil(() => device.requests.length === 1, TIMEOUT_MS);
   const landedAtRemoval = server.remove('disk').then(() => device.bytes[0]);
   await other.flush();
   answer();
@@ -301,7 +301,7 @@ test('close is not held up by clients that are silent, half way through a write,
   for (const lengthBytes of [MIB, 32 * MIB])
     (await dialExport(port)).write(request(Command.WRITE, 1, 0, lengthBytes));
   (await dialExport(port)).write(request(Command.READ, 1, 0, 16 * MIB));
-  await vi.waitUntil(() => device.requests.length > 0, PATIENCE_MS);
+  await vi.waitUntil(() => device.requests.length > 0, TIMEOUT_MS);
   await server.close();
   await expect(openSession(uri)).rejects.toMatchObject({ code: 'UNREACHABLE' });
 });

@@ -9,7 +9,7 @@ import {
   drawSpeed,
   fill,
   makeReadOnly,
-  type Mend,
+  type Repair,
   slowDown,
   spoil,
 } from './source-faults.js';
@@ -20,7 +20,7 @@ import type { Machine } from './world.js';
 export interface Fault {
   /** How often plans pick it. */
   readonly weight: number;
-  inject(trial: Trial): Mend | void;
+  inject(trial: Trial): Repair | void;
 }
 
 function fault(weight: number, inject: Fault['inject']): Fault {
@@ -40,7 +40,7 @@ function processOn(machine: Machine | undefined): SimProcess | undefined {
 }
 
 /** Ends what runs on the machine: now, or in the middle of one of its next calls. It stays down until mended. */
-function strike(trial: Trial, machine: Machine | undefined, blow: (machine: Machine) => void): Mend | void {
+function strike(trial: Trial, machine: Machine | undefined, blow: (machine: Machine) => void): Repair | void {
   if (!machine) return;
   const process = processOn(machine);
   if (process && trial.dice.chance(0.5)) process.killAtCall(1 + trial.dice.below(12), () => blow(machine));
@@ -52,13 +52,13 @@ function kill(machine: Machine): void {
   for (const process of machine.processes) process.kill();
 }
 
-function pause(machine: Machine | undefined): Mend | void {
+function pause(machine: Machine | undefined): Repair | void {
   const process = processOn(machine);
   process?.pause();
   return () => process?.resume();
 }
 
-function failDisk(trial: Trial, kind: DiskFault): Mend | void {
+function failDisk(trial: Trial, kind: DiskFault): Repair | void {
   const machine = anyMachine(trial);
   if (kind === 'eio' && !trial.harm(machine)) return;
   trial.promises.dataWasDamaged ||= kind === 'eio';
@@ -70,7 +70,7 @@ function failDisk(trial: Trial, kind: DiskFault): Mend | void {
   };
 }
 
-function failSource({ source, dice, world }: Trial, kind: SourceFault): Mend {
+function failSource({ source, dice, world }: Trial, kind: SourceFault): Repair {
   world.note('source', `fault: ${kind}`);
   Object.assign(source, { fault: kind, errorRate: dice.pick([0.2, 1]) });
   return () => {
@@ -80,9 +80,9 @@ function failSource({ source, dice, world }: Trial, kind: SourceFault): Mend {
 }
 
 /** Half of the time the fault stays until all faults stop, so that the next ones meet blocks that were refused. */
-function keepUp(trial: Trial, mend: Mend): Mend | void {
-  if (trial.dice.chance(0.5)) return mend;
-  trial.lastMends.push(mend);
+function keepUp(trial: Trial, repair: Repair): Repair | void {
+  if (trial.dice.chance(0.5)) return repair;
+  trial.lastMends.push(repair);
 }
 
 /** An operator's command, which may fail while faults go on. */
@@ -108,24 +108,24 @@ function changeCircle(trial: Trial): void {
   });
 }
 
-function blackout(trial: Trial): Mend {
+function blackout(trial: Trial): Repair {
   const { machines } = trial.world;
   const mends = machines.map((machine) => trial.operator.hold(machine));
   for (const machine of machines) machine.powerCut();
   trial.world.reach('every machine lost power');
-  return () => mends.forEach((mend) => trial.later(trial.dice.spread(1, 3000), mend));
+  return () => mends.forEach((repair) => trial.later(trial.dice.spread(1, 3000), repair));
 }
 
 /** A second fault that comes while the first still shows, and lasts long enough for a takeover. */
 function followUp(trial: Trial, delayMs: number, inject: Fault['inject']): void {
   trial.later(delayMs, () => {
     if (trial.operator.isCalm) return;
-    const mend = inject(trial);
-    if (mend) trial.later(trial.plan.settings.heartbeatTimeoutMs * trial.dice.between(0.2, 2.5), mend);
+    const repair = inject(trial);
+    if (repair) trial.later(trial.plan.settings.heartbeatTimeoutMs * trial.dice.between(0.2, 2.5), repair);
   });
 }
 
-function endOwner(trial: Trial): Mend {
+function endOwner(trial: Trial): Repair {
   if (trial.dice.chance(0.5)) kill(trial.home);
   else trial.replaceDisk(trial.home);
   return trial.operator.hold(trial.home);
@@ -134,11 +134,11 @@ function endOwner(trial: Trial): Mend {
 /** Pairs that chance alone seldom lines up. */
 const PAIRED_FAULTS = {
   zombie: fault(5, (trial) => {
-    const mend = trial.dice.chance(0.5)
+    const repair = trial.dice.chance(0.5)
       ? pause(trial.home)
       : trial.world.network.partition(trial.home, trial.peers);
     trial.operator.startRival();
-    return mend;
+    return repair;
   }),
   laggardThenOwner: fault(6, (trial) => {
     const laggard = trial.dice.pick(trial.circle.replicas);

@@ -34,7 +34,7 @@ test('a new volume waits for a replica that is still opening its folder', async 
   expect((await served.ready()).inSync()).toEqual(['r1:1']);
 });
 
-test('an heir reads nothing from the source that a restart of the source takes back', async () => {
+test('a transferee reads nothing from the source that a restart of the source takes back', async () => {
   const { story, served, flags } = await circle({ replicas: 0, witnesses: 1, mode: 'write-through' });
   story.source.onChange = () => served.kill();
   served.beginWrite(2, 7);
@@ -76,13 +76,13 @@ test('a lost block does not keep write-back busy', async () => {
   expect(served.status().dirtyAgeMs).toBeGreaterThan(4000);
 });
 
-test('a newcomer that is lost while it takes its seat is named, and can be dropped', async () => {
+test('a newcomer that is lost while it joins is named, and can be dropped', async () => {
   const { story, served } = await circle({ replicas: 0 });
   const newcomer = await story.replica('r1');
   story.world.network.tap = (message) => (message.includes('"accept"') && newcomer.kill(), message);
   served.begin(() => served.replicator.changeCircle({ addReplicas: ['r1:1'] }));
   await story.wait(5000);
-  expect(served.status().problem).toMatch(/r1:1 must confirm.*--force/);
+  expect(served.status().problem).toMatch(/r1:1 .*must confirm.*--force/);
   await served.change({ remove: ['r1:1'], force: true });
   expect(served.status().state).toBe('serving');
 });
@@ -138,7 +138,7 @@ test('a replicator that was paused as it started is not ready once another has t
   story.machine('a').disk.canPreallocate = true;
   story.machine('a').disk.latencyMs = 20;
   const first = await story.open('a', { replicas: ['r1:1'] });
-  await story.until(() => first.inSync().length === 1 && first.replicator.role.circle.isSettled);
+  await story.until(() => first.inSync().length === 1 && first.replicator.role.circle.isStable);
   await story.wait(1);
   first.process.pause();
   await story.serve('b', { replicas: ['r1:1'] });

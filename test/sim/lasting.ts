@@ -14,7 +14,7 @@ import {
   drawSpeed,
   fill,
   makeReadOnly,
-  type Mend,
+  type Repair,
   slowDown,
   spoil,
 } from './source-faults.js';
@@ -32,16 +32,16 @@ const MAX_ROUNDS = 24;
 /** The owner must be serving, with nothing dirty and no disk harmed. The fault is over when this returns. */
 export async function endure(trial: Trial, owner: ServeDaemon, fault: LastingFault): Promise<void> {
   const run = new LastingRun(trial, owner);
-  const mend = run.inject(fault);
+  const repair = run.inject(fault);
   await run.writeSome();
   if (fault === 'read-only') await run.expectReadable();
   else await run.expectProgress();
-  mend();
+  repair();
   run.releaseHost?.();
 }
 
 class LastingRun {
-  releaseHost: Mend | undefined;
+  releaseHost: Repair | undefined;
   private unwritable: readonly number[] = [];
   private unreadable: readonly number[] = [];
   private readonly written = new Set<number>();
@@ -54,7 +54,7 @@ class LastingRun {
     private owner: ServeDaemon,
   ) {}
 
-  inject(fault: LastingFault): Mend {
+  inject(fault: LastingFault): Repair {
     const { trial } = this;
     const { dice } = trial;
     if (fault === 'slow') {

@@ -71,7 +71,7 @@ export const MUTANTS: readonly Mutant[] = [
     rule: 7,
     breach: 'A replica joins before it holds the dirty data',
     file: 'volume/owner/circle.ts',
-    from: 'if (quorum.durable() < upTo || joiners.some((feed) => feed.durable < upTo)) return false;',
+    from: 'if (quorum.durable() < upTo || joiners.some((sender) => sender.durable < upTo)) return false;',
     to: '',
   },
   {
@@ -99,8 +99,8 @@ export const MUTANTS: readonly Mutant[] = [
     rule: 9,
     breach: 'A replicator replays its log after a finished takeover',
     file: 'volume/promotion/promote.ts',
-    from: 'if (!isSettled(tenure.record)) {',
-    to: 'if (!isSettled(tenure.record) || (isMine && owner?.folder.isDirty)) {',
+    from: 'if (!isSettled(lease.record)) {',
+    to: 'if (!isSettled(lease.record) || (isMine && owner?.folder.isDirty)) {',
   },
   {
     rule: 9,

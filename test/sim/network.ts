@@ -78,7 +78,7 @@ export class SimNetwork {
     const mends = others
       .filter((other) => other !== machine)
       .flatMap((other) => [this.cut(machine, other), this.cut(other, machine)]);
-    return () => mends.forEach((mend) => mend());
+    return () => mends.forEach((repair) => repair());
   }
 
   heal(): void {

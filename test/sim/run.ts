@@ -118,12 +118,12 @@ export async function injectFaults(
     await world.runFor(dice.spread(0.1, 60));
     const name = dice.pick(plan.faults);
     world.note('fault', name);
-    const mend = trial.inject(name);
+    const repair = trial.inject(name);
     const durationMs = dice.chance(0.04) ? dice.between(10_000, 30_000) : someTimeMs();
-    if (mend) {
-      mends.add(mend);
+    if (repair) {
+      mends.add(repair);
       trial.later(durationMs, () => {
-        if (mends.delete(mend)) mend();
+        if (mends.delete(repair)) repair();
         if (!trial.operator.isCalm) burst(4);
       });
     }
@@ -135,7 +135,7 @@ export async function injectFaults(
   world.note('fault', 'no more');
   trial.operator.isCalm = true;
   for (const machine of world.machines) for (const process of machine.processes) process.disarm();
-  for (const mend of [...mends, ...trial.lastMends.splice(0)]) mend();
+  for (const repair of [...mends, ...trial.lastMends.splice(0)]) repair();
   mends.clear();
 }
 

@@ -1,11 +1,11 @@
 // Ways for a source to be slow, bad, full or read-only. Each returns what ends it.
-import { firstSampleBlocks } from '../../src/source/fingerprint.js';
+import { firstFingerprintBlocks } from '../../src/source/fingerprint.js';
 import { PAGE_BYTES } from './pages.js';
 import type { Defect } from './source-medium.js';
 import type { Speed } from './source-speed.js';
 import type { Trial } from './trial.js';
 
-export type Mend = () => void;
+export type Repair = () => void;
 
 export function blocksOf({ source }: Trial): number[] {
   return Array.from({ length: Math.ceil(source.sizeBytes / PAGE_BYTES) }, (_, block) => block);
@@ -23,7 +23,7 @@ export function drawSpeed(trial: Trial): Speed {
   ]);
 }
 
-export function slowDown({ source, world }: Trial, speed: Speed): Mend {
+export function slowDown({ source, world }: Trial, speed: Speed): Repair {
   world.note('source', `is slow: ${JSON.stringify(speed)}`);
   source.queue.speed = speed;
   return () => {
@@ -36,11 +36,11 @@ export function slowDown({ source, world }: Trial, speed: Speed): Mend {
 export function drawBadBlocks(trial: Trial): number[] {
   const { dice, source } = trial;
   const draw = (): number =>
-    dice.pick(dice.chance(0.5) ? firstSampleBlocks(source.sizeBytes) : blocksOf(trial));
+    dice.pick(dice.chance(0.5) ? firstFingerprintBlocks(source.sizeBytes) : blocksOf(trial));
   return [...new Set(Array.from({ length: dice.pick([1, 1, 2, 3]) }, draw))];
 }
 
-export function spoil({ source, world, dice }: Trial, blocks: readonly number[], defect: Defect): Mend {
+export function spoil({ source, world, dice }: Trial, blocks: readonly number[], defect: Defect): Repair {
   world.note('source', `has bad blocks (${defect}): ${blocks.join(', ')}`);
   source.fuaIsFlush = defect === 'flush' && dice.chance(0.5);
   for (const block of blocks) source.medium.badBlocks.set(block, defect);
@@ -52,7 +52,7 @@ export function spoil({ source, world, dice }: Trial, blocks: readonly number[],
 }
 
 /** As after a snapshot: these blocks need new space, and there is little or none. */
-export function fill({ source, world }: Trial, blocks: readonly number[], freeBlocks: number): Mend {
+export function fill({ source, world }: Trial, blocks: readonly number[], freeBlocks: number): Repair {
   world.note('source', `has room for ${freeBlocks} of blocks ${blocks.join(', ')}`);
   source.medium.space = { unallocated: new Set(blocks), freeBlocks };
   return () => {
@@ -61,7 +61,7 @@ export function fill({ source, world }: Trial, blocks: readonly number[], freeBl
   };
 }
 
-export function makeReadOnly({ source, world }: Trial): Mend {
+export function makeReadOnly({ source, world }: Trial): Repair {
   world.note('source', 'is read-only');
   source.medium.isReadOnly = true;
   return () => {

@@ -109,11 +109,11 @@ describe('the network', () => {
   test('messages wait out a cut, arrive in order, and are only lent', async () => {
     const world = new World();
     const { a, b, heard, lent, say } = await connect(world);
-    const mend = world.network.cut(a.machine, b.machine);
+    const repair = world.network.cut(a.machine, b.machine);
     for (const text of 'abcdef') say(text);
     await world.runFor(1000);
     expect(heard).toEqual([]);
-    mend();
+    repair();
     await world.runFor(10);
     expect(heard.join('')).toBe('abcdef');
     expect(String(lent[0])).not.toBe('a');
@@ -146,19 +146,19 @@ describe('the source', () => {
     await world.run(session.write(0, filled(1)));
     await world.run(Promise.all([session.write(4096, filled(2)), session.flush()]));
     source.restart(0);
-    expect([source.peek()[0], source.peek()[4096]]).toEqual([1, 0]);
+    expect([source.query()[0], source.query()[4096]]).toEqual([1, 0]);
   });
 
   test('the epoch fence stops a late write', async () => {
     const { world, source, open } = setUp();
     const old = await open('a', claim(1));
-    const mend = world.network.partition(world.machine('a'));
+    const repair = world.network.partition(world.machine('a'));
     const late = old.write(0, filled(1));
     late.catch(() => {});
     await open('b', claim(2));
-    mend();
+    repair();
     await expect(world.run(late)).rejects.toMatchObject({ code: 'FENCED' });
-    expect(source.peek()[0]).toBe(0);
+    expect(source.query()[0]).toBe(0);
   });
 
   test('two writes in flight to one range fail the run', async () => {

@@ -65,12 +65,12 @@ test('the old replica and the old cache are not recovered, unless that is forced
 test('a takeover is refused', async () => {
   const { story, served, w1 } = await circle({ witnesses: 1 });
   await served.write(5, 1, { fua: true });
-  const mend = story.world.network.partition(story.machine('r1'), story.world.machines);
+  const repair = story.world.network.partition(story.machine('r1'), story.world.machines);
   served.kill();
   const next = await story.serve('b', { name: 'next', discardDirty: true });
   await next.write(5, 2);
   await next.stop();
-  mend();
+  repair();
   await story.wait(60_000);
   expect([story.onSource(5), w1.volume().state]).toEqual([[2], 'owned']);
 });

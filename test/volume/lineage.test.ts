@@ -17,12 +17,12 @@ async function begin(given = {}) {
   const takenOver = () => story.until(() => r1.volume().state === 'taken-over');
   /** The replicator dies with a write that is in its log alone. Resolves to whether that was acknowledged. */
   const dieAhead = async () => {
-    const mend = cutOff(story, 'r1');
+    const repair = cutOff(story, 'r1');
     const write = served.beginWrite(2, 2);
     await story.wait(100);
     served.kill();
     await story.wait(10_000);
-    mend();
+    repair();
     await takenOver();
     return write.outcome === 'done';
   };

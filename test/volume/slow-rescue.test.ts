@@ -44,7 +44,7 @@ test('an owner that returns while a replica is being recovered writes nothing un
   await story.witness('w');
   const served = await story.serve('a', { replicas: ['r:1'], witnesses: ['w:1'] });
   await served.write(1, 1);
-  const mend = cutOff(story, 'a');
+  const repair = cutOff(story, 'a');
   replica.kill();
   await story.wait(4000);
   let write;
@@ -52,7 +52,7 @@ test('an owner that returns while a replica is being recovered writes nothing un
   story.source.queue.speed = { extraMs: ({ kind }) => (kind === 'write' ? 10_000 : 0) };
   story.source.onSend = (_offset, _data, sender) => {
     senders.add(sender.machine.name);
-    mend();
+    repair();
     write ??= served.beginWrite(1, 2);
   };
   await story.recover('r');

@@ -30,13 +30,13 @@ test('a replica drops what became clean', async () => {
 
 test('in async mode a write is acknowledged within the lag, and a flush waits for the replica', async () => {
   const { story, served } = await circle({ replication: 'async', maxLagBytes: 4 * BLOCK });
-  const mend = cutOff(story, 'r1');
+  const repair = cutOff(story, 'r1');
   await served.write(1, 1);
   await served.write(2, 2);
   const requests = [served.beginWrite(3, 3), served.begin((device) => device.flush())];
   await story.wait(500);
   expect(requests.map(({ outcome }) => outcome)).toEqual(['waiting', 'waiting']);
-  mend();
+  repair();
   await story.until(() => requests.every(({ outcome }) => outcome === 'done'));
 });
 
@@ -66,12 +66,12 @@ test('a second replicator is told who owns the volume, and gets it once that one
 test('a replicator that slept through a takeover goes on, with the writes that only it had', async () => {
   const { story, served } = await circle({ replication: 'async' });
   await served.write(1, 1, { fua: true });
-  const mend = cutOff(story, 'a');
+  const repair = cutOff(story, 'a');
   await served.write(1, 2);
   await story.wait(5000);
   expect(story.onSource(1)).toEqual([1]);
   const write = served.beginWrite(2, 3);
-  mend();
+  repair();
   await story.until(() => write.outcome === 'done');
   await served.flush();
   served.kill();
@@ -241,7 +241,7 @@ test('recover refuses a copy that the voters know to be stale, and a volume whos
 });
 
 test.each(['eio', 'hang'])(
-  'a replicator whose cache device fails (%s) stops its pulses, and the circle flushes',
+  'a replicator whose cache device fails (%s) stops its heartbeats, and the circle flushes',
   async (fault) => {
     const { story, served } = await circle();
     await served.write(1, 1);

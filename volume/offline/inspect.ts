@@ -62,8 +62,8 @@ export function inspectFolder(host: Host, path: string): Promise<FolderReport> {
 
 function describeVolume(record: VolumeRecord): VolumeReport {
   const { name, volumeId, state, epoch, acks, unprotected } = record;
-  const [voters, inSync] = [allVoters(record), record.inSync].map((seats) =>
-    seats.map(({ address }) => address),
+  const [voters, inSync] = [allVoters(record), record.inSync].map((nodes) =>
+    nodes.map(({ address }) => address),
   );
   return {
     name,

@@ -1,27 +1,27 @@
-import type { Polls } from '../../heartbeat/ballot.js';
-import { Survey } from '../../heartbeat/election.js';
+import type { VoterClient } from '../../heartbeat/ballot.js';
+import { PreVote } from '../../heartbeat/election.js';
 import {
   allVoters,
   copiesToConsult,
   isEtcd,
   isSettled,
-  type Seat,
+  type MemberNode,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { SourceConnector } from '../../src/source/connector.js';
-import { checkFacts, checkSamples, isBlank } from '../../src/source/fingerprint.js';
+import { checkFacts, checkFingerprint, isBlank } from '../../src/source/fingerprint.js';
 import type { HistoryFlush } from '../promotion/flush.js';
 import type { LogReport } from './inspect.js';
 import type { StoredFolder, StoredLog } from './stored-folder.js';
 
 /** An operator is watching, and can stop it. */
-const MAX_LOOK_SILENCE_MS = 3600_000;
+const MAX_PROBE_SILENCE_MS = 3600_000;
 
 /** What speaks against flushing one log without a quorum. It writes nothing. */
-export class Judgement {
+export class Preflight {
   /** What only `force` overrides. */
   readonly risks: string[] = [];
   readonly warnings: string[] = [];
@@ -30,7 +30,7 @@ export class Judgement {
   /** Above all that anyone has shown. */
   epoch: Epoch;
   isStale = false;
-  answering: Seat[] = [];
+  answering: MemberNode[] = [];
 
   constructor(
     private readonly stored: StoredFolder,
@@ -41,29 +41,29 @@ export class Judgement {
     this.epoch = 1 + Math.max(volume?.highestEpoch ?? 0, log.reader.layout.epochOf(log.reader.tail));
   }
 
-  async askVoters(host: Host, polls: Polls): Promise<void> {
+  async askVoters(host: Host, voterClient: VoterClient): Promise<void> {
     if (!this.record) return;
-    const survey = new Survey(host, polls, this.record.heartbeatTimeoutMs);
-    this.record = await survey.newest(this.record);
+    const preVote = new PreVote(host, voterClient, this.record.heartbeatTimeoutMs);
+    this.record = await preVote.newest(this.record);
     const others = allVoters(this.record).filter(({ id }) => id !== this.stored.data?.id);
-    for (const seat of others) {
-      const vote = survey.voteOf(seat);
+    for (const node of others) {
+      const vote = preVote.voteOf(node);
       this.epoch = Math.max(this.epoch, (vote?.promised ?? 0) + 1);
       if (!vote?.heardOwner || (vote.leaseHolder ?? this.stored.data?.id) === this.stored.data?.id) continue;
       throw new BelayError(
         'OWNED',
-        `${seat.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
+        `${node.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
       );
     }
     this.epoch = Math.max(this.epoch, this.record.epoch + 1);
-    this.answering = others.filter((seat) => survey.voteOf(seat));
-    const absent = survey.describeAbsent(others);
+    this.answering = others.filter((node) => preVote.voteOf(node));
+    const absent = preVote.describeAbsent(others);
     // A fleet replaces a replica that is away without telling it, so there a stale copy is the rule.
     const doubts = others.some(isEtcd) ? this.risks : this.warnings;
     if (absent) doubts.push(`These voters could not say whether the copy is stale: ${absent}.`);
   }
 
-  judgeCopy(): void {
+  checkCopy(): void {
     const { record, log, stored } = this;
     const stale = (why: string): void => {
       this.isStale = true;
@@ -81,7 +81,7 @@ export class Judgement {
     ) {
       return stale('Another replicator has served the volume since');
     }
-    if (role === 'replica' && !record.inSync.some((seat) => seat.id === id))
+    if (role === 'replica' && !record.inSync.some((node) => node.id === id))
       return stale('This replica is not in sync');
     if (role === 'replica' ? copiesToConsult(record) > 1 : log.isSuspect && record.inSync.length > 0) {
       this.risks.push(
@@ -94,15 +94,15 @@ export class Judgement {
       this.risks.push(
         `The circle requires a fence command. Run it by hand first, or ${record.replicator?.host} may still write to the source.`,
       );
-    if (role === 'replica' && allVoters(record).every((seat) => seat.id === id)) {
+    if (role === 'replica' && allVoters(record).every((node) => node.id === id)) {
       this.warnings.push(
         'This replica was the only voter. If it was dropped with `belay set --force`, it is stale.',
       );
     }
   }
 
-  async judgeSource(source: SourceConnector, flush: HistoryFlush): Promise<void> {
-    const session = await source.open({ isFirstLook: true, maxSilenceMs: () => MAX_LOOK_SILENCE_MS });
+  async checkSource(source: SourceConnector, flush: HistoryFlush): Promise<void> {
+    const session = await source.open({ isProbe: true, maxSilenceMs: () => MAX_PROBE_SILENCE_MS });
     const objection = async (check: () => unknown): Promise<string | undefined> => {
       try {
         await check();
@@ -115,7 +115,7 @@ export class Judgement {
       const { record } = this;
       const samples = record?.state === 'taking-over' ? [] : flush.samples();
       const byName = await objection(() => record && checkFacts(source.uri, record.source, session.facts));
-      const byContents = await objection(() => checkSamples(session, source.uri, samples));
+      const byContents = await objection(() => checkFingerprint(session, source.uri, samples));
       const known = samples.filter((sample) => !isBlank(sample)).length;
       const evidence =
         known > 0 ? `It does hold the ${known} blocks that were sampled.` : 'No sampled block can tell.';
@@ -126,7 +126,7 @@ export class Judgement {
     }
   }
 
-  judgeDamage(log: LogReport, flush: HistoryFlush): void {
+  checkDamage(log: LogReport, flush: HistoryFlush): void {
     const { risks } = this;
     const damage = flush.knownLoss();
     if (damage) risks.push(`${damage}: those writes are lost, and the source keeps older data there.`);

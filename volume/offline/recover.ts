@@ -1,7 +1,7 @@
-import type { Polls } from '../../heartbeat/ballot.js';
-import { openPolls } from '../../heartbeat/client/voter-client.js';
+import type { VoterClient } from '../../heartbeat/ballot.js';
+import { openVoterClient } from '../../heartbeat/client/voter-client.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import { allSeats, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { allNodes, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, type StoredPromise } from '../../heartbeat/voter.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { describeRefused, withAdvice } from '../../src/cache/bad-block-filter.js';
@@ -14,10 +14,10 @@ import type { Claim, ResolveSource, SourceConnector, SourceSession } from '../..
 import { SourcePace } from '../../src/source/pace.js';
 import { localVolumeSchema, SHARER_KEY, VOLUME_KEY } from '../folder/stored-volume.js';
 import { describeLoss, FlushProgress, HistoryFlush } from '../promotion/flush.js';
-import { hasSharers, longestLoanMs } from '../promotion/subleases.js';
+import { hasSharers, longestSubleaseMs } from '../promotion/subleases.js';
 import { describeLog, type LogReport } from './inspect.js';
-import { Judgement } from './preflight.js';
-import { Hold } from './recovery-lease.js';
+import { Preflight } from './preflight.js';
+import { RecoveryLease } from './recovery-lease.js';
 import { StoredFolder, type StoredLog } from './stored-folder.js';
 
 /** With the silence limit doubled each time, the last try waits a quarter of an hour. */
@@ -54,11 +54,11 @@ export interface RecoveryReport {
 /** Flushes one log to the source without a quorum. It asks the voters that answer whether the log is stale. */
 export function recoverFolder(host: Host, path: string, options: RecoveryOptions): Promise<RecoveryReport> {
   return StoredFolder.with(host, path, async (stored) => {
-    const polls = openPolls(host, host.transport, stored.data?.id ?? '', options.etcd);
+    const voterClient = openVoterClient(host, host.transport, stored.data?.id ?? '', options.etcd);
     try {
-      return await new Recovery(host, polls, stored, chooseLog(stored, options.name), options).run();
+      return await new Recovery(host, voterClient, stored, chooseLog(stored, options.name), options).run();
     } finally {
-      polls.close();
+      voterClient.close();
     }
   });
 }
@@ -80,71 +80,76 @@ function chooseLog(stored: StoredFolder, name: string | undefined): StoredLog {
 }
 
 class Recovery {
-  private readonly judgement: Judgement;
-  private hold: Hold | undefined;
+  private readonly preflight: Preflight;
+  private lease: RecoveryLease | undefined;
   /** The claim under which the source was taken from a newer owner. */
   private seizure: Claim | undefined;
 
   constructor(
     private readonly host: Host,
-    private readonly polls: Polls,
+    private readonly voterClient: VoterClient,
     private readonly stored: StoredFolder,
     private readonly log: StoredLog,
     private readonly options: RecoveryOptions,
   ) {
-    this.judgement = new Judgement(stored, log);
+    this.preflight = new Preflight(stored, log);
   }
 
   async run(): Promise<RecoveryReport> {
-    const { host, polls, options, judgement } = this;
-    const uri = options.source ?? judgement.record?.source.uri;
+    const { host, voterClient, options, preflight } = this;
+    const uri = options.source ?? preflight.record?.source.uri;
     if (uri === undefined)
       throw new BelayError(
         'BAD_SETTING',
         'the folder no longer says which disk this log is for. Name it with --source.',
       );
     const source = options.resolveSource(uri);
-    await judgement.askVoters(host, polls);
-    judgement.judgeCopy();
-    const { record, epoch, risks, answering: seats } = judgement;
-    const party = this.stored.data?.id;
+    await preflight.askVoters(host, voterClient);
+    preflight.checkCopy();
+    const { record, epoch, risks, answering: nodes } = preflight;
+    const nodeId = this.stored.data?.id;
     // Before the log is read, which takes long: a stranded replica may try a new epoch every few seconds.
-    if (record && party && !options.dryRun && (options.force || risks.length === 0))
-      this.hold = new Hold({ clock: host.clock, polls, record, seats, party, epoch });
+    if (record && nodeId && !options.dryRun && (options.force || risks.length === 0))
+      this.lease = new RecoveryLease({ clock: host.clock, voterClient, record, nodes, nodeId, epoch });
     try {
-      if (this.hold) await this.takeEpoch(this.hold);
-      return await this.judgeAndFlush(source);
+      if (this.lease) await this.takeEpoch(this.lease);
+      return await this.checkAndFlush(source);
     } catch (error) {
       rethrowBug(error);
-      throw this.hold?.lost ?? error;
+      throw this.lease?.lost ?? error;
     } finally {
-      this.hold?.end();
+      this.lease?.end();
     }
   }
 
   /** The folder keeps the epoch too, so that a run after an interrupted one has a later one. */
-  private async takeEpoch(hold: Hold): Promise<void> {
-    const { catalog, role, id: party } = this.stored.data!;
+  private async takeEpoch(lease: RecoveryLease): Promise<void> {
+    const { catalog, role, id: nodeId } = this.stored.data!;
     const { record } = this.stored.volumeOf(this.log)!;
-    const { epoch, record: newest } = this.judgement;
-    await hold.take();
-    const promise: StoredPromise = { promised: epoch, party, timeoutMs: record.heartbeatTimeoutMs, record };
+    const { epoch, record: newest } = this.preflight;
+    await lease.take();
+    const promise: StoredPromise = {
+      promised: epoch,
+      party: nodeId,
+      timeoutMs: record.heartbeatTimeoutMs,
+      record,
+    };
     const saved =
       role === 'cache'
         ? catalog.put(VOLUME_KEY, { ...catalog.get(VOLUME_KEY, localVolumeSchema), recoveryEpoch: epoch })
         : catalog.put(PROMISE_PREFIX + record.name, promise);
     await this.tolerating([saved]);
     // Sharers serve for as long as the owner's last lease would have run.
-    if (hasSharers(newest!)) await sleep(this.host.clock, longestLoanMs(newest!));
+    if (hasSharers(newest!)) await sleep(this.host.clock, longestSubleaseMs(newest!));
   }
 
-  private async judgeAndFlush(source: SourceConnector): Promise<RecoveryReport> {
-    const { options, judgement } = this;
-    const { risks, warnings } = judgement;
+  private async checkAndFlush(source: SourceConnector): Promise<RecoveryReport> {
+    const { options, preflight } = this;
+    const { risks, warnings } = preflight;
     const log = await describeLog(this.stored, this.log);
     const flush = await HistoryFlush.plan(this.log.history, this.host.clock);
-    judgement.judgeDamage(log, flush);
-    await judgement.judgeSource(source, flush);
+    preflight.checkDamage(log, flush);
+    await preflight.checkSource(source, flush);
     const report = { log, source: source.uri, risks, warnings };
     if (options.dryRun) return { ...report, flushed: false, lostBytes: 0, mayBeReplayed: false };
     if (risks.length > 0 && !options.force)
@@ -196,8 +201,8 @@ class Recovery {
   }
 
   private async claim(source: SourceConnector, { maxSilenceMs }: SourcePace): Promise<SourceSession> {
-    const options = { maySend: (): boolean => !this.hold?.lost, maxSilenceMs };
-    const claim = this.seizure ?? { volumeId: this.log.volumeId, epoch: this.judgement.epoch };
+    const options = { maySend: (): boolean => !this.lease?.lost, maxSilenceMs };
+    const claim = this.seizure ?? { volumeId: this.log.volumeId, epoch: this.preflight.epoch };
     try {
       return await source.open({ ...options, claim });
     } catch (error) {
@@ -205,8 +210,8 @@ class Recovery {
       const risk = `The source has had a newer owner (${messageOf(error)}): flushing may write old data over new.`;
       if (!this.options.force)
         throw new BelayError('DENIED', `nothing was written. ${risk} --force accepts this.`);
-      this.judgement.risks.push(risk);
-      this.judgement.isStale = true;
+      this.preflight.risks.push(risk);
+      this.preflight.isStale = true;
       const volumeId = this.host.random.id();
       this.seizure = { volumeId, epoch: 1 };
       return source.open({ ...options, claim: { ...this.seizure, seize: true } });
@@ -216,11 +221,11 @@ class Recovery {
   /** Records the takeover here and with the voters that answer, so that no older copy is flushed afterwards. */
   private async finish(keepsLog: boolean): Promise<boolean> {
     const { log } = this;
-    const { epoch, record: newest, isStale } = this.judgement;
+    const { epoch, record: newest, isStale } = this.preflight;
     const { data, folder } = this.stored;
     if (!data) {
       // No daemon starts on a damaged catalog.
-      this.judgement.warnings.push(`Move ${folder.path} aside before it is used again.`);
+      this.preflight.warnings.push(`Move ${folder.path} aside before it is used again.`);
       return true;
     }
     const key = log.isSetAside ? ASIDE_PREFIX + log.salt : LOG_PREFIX + log.volumeId;
@@ -248,8 +253,8 @@ class Recovery {
           : data.catalog.put(PROMISE_PREFIX + name, promise),
       );
       await this.tolerating(saves);
-      for (const { id: to, address } of allSeats(record).filter(({ id }) => id !== data.id)) {
-        await this.polls
+      for (const { id: to, address } of allNodes(record).filter(({ id }) => id !== data.id)) {
+        await this.voterClient
           .ask(
             address,
             { kind: 'accept', name, volumeId, to, party: data.id, epoch, timeoutMs, record },
@@ -271,7 +276,7 @@ class Recovery {
     } catch (error) {
       rethrowBug(error);
       const warning = `The folder cannot be written (${messageOf(error)}). Empty it before a daemon uses it again.`;
-      if (!this.judgement.warnings.includes(warning)) this.judgement.warnings.push(warning);
+      if (!this.preflight.warnings.includes(warning)) this.preflight.warnings.push(warning);
       return false;
     }
   }

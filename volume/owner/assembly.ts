@@ -2,7 +2,7 @@ import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { Cache } from '../../src/cache/cache.js';
 import type { OpenCleanReader } from '../../src/read-cache/open.js';
 import type { Claim, SourceSession } from '../../src/source/connector.js';
-import { checkSamples, firstSampleBlocks, readSamples } from '../../src/source/fingerprint.js';
+import { checkFingerprint, firstFingerprintBlocks, readFingerprint } from '../../src/source/fingerprint.js';
 import { SourceLink } from '../../src/source/link.js';
 import type { VolumeContext } from './context.js';
 
@@ -21,7 +21,7 @@ export function warmSeal({ volumeId, replicator }: VolumeRecord): string {
 
 /** Joins the folder's log, a read cache and the source into a block device. */
 export async function assembleCache(context: VolumeContext, parts: CacheAssembly): Promise<Cache> {
-  const { host, folder, source, look } = context;
+  const { host, folder, source, probed } = context;
   const { record, mayDiscard } = parts;
   const { readOnly, keepWarm, cacheBytes, sequentialCutoffBytes } = context.settings;
   const log = folder.log!;
@@ -33,10 +33,10 @@ export async function assembleCache(context: VolumeContext, parts: CacheAssembly
     seize: mayDiscard && !hasClaimed,
     fresh: !hasClaimed && !folder.isDirty,
   });
-  const vet = async (session: SourceSession): Promise<void> => {
+  const validate = async (session: SourceSession): Promise<void> => {
     hasClaimed = true;
     await cache.writeBackIdle();
-    await checkSamples(
+    await checkFingerprint(
       session,
       source.uri,
       log.samples.filter(({ block }) => !cache.isDirty(block)),
@@ -44,20 +44,23 @@ export async function assembleCache(context: VolumeContext, parts: CacheAssembly
     if (log.samples.length > 0) return;
     // What an earlier user left unflushed could vanish, and make the disk look like another.
     if (!readOnly && !session.info.readOnly) await session.flush();
-    await log.advanceMark(log.mark, await readSamples(session, firstSampleBlocks(session.info.sizeBytes)));
+    await log.advanceMark(
+      log.mark,
+      await readFingerprint(session, firstFingerprintBlocks(session.info.sizeBytes)),
+    );
   };
   const link = new SourceLink(
     host,
     source,
     {
-      vet,
+      validate,
       leasedEpoch: () => cache.leasedEpoch(),
       claim: (epoch) => (readOnly ? undefined : claimOf(epoch)),
       ioTimeoutMs: () => context.settings.ioTimeoutMs,
       changed: () => parts.changed(),
     },
-    look.facts,
-    look.info,
+    probed.facts,
+    probed.info,
   );
   const received = folder.takeReceived();
   // A handover leaves no write on its way to the source.
@@ -78,7 +81,7 @@ export async function assembleCache(context: VolumeContext, parts: CacheAssembly
         folder: folder.data.folder,
         capacityBytes: Math.max(0, cacheBytes - folder.logBytes),
         room: folder.room,
-        sourceKey: look.facts.identity ?? source.uri,
+        sourceKey: probed.facts.identity ?? source.uri,
         seal: keepWarm && wasLastHere ? warmSeal(record) : undefined,
       }),
   });

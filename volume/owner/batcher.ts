@@ -4,11 +4,11 @@ import { copyParts, lengthOf } from '../../src/util/parts.js';
 import { Slab } from '../../src/util/slab.js';
 import { KIB } from '../../src/util/units.js';
 
-const GATHER_MS = 2;
+const BATCH_MS = 2;
 const MAX_BYTES = 512 * KIB;
 
 /** Copies small records together, for each message costs both ends as much as several of them. */
-export class Gathering {
+export class Batcher {
   private open: { readonly slab: Slab; readonly timer: Timer; bytes: number } | undefined;
 
   /** `send` is lent the packed records. */
@@ -22,7 +22,7 @@ export class Gathering {
     if (this.open && this.open.bytes + lengthOf(parts) > MAX_BYTES) this.flush();
     const open = (this.open ??= {
       slab: Slab.take(MAX_BYTES),
-      timer: this.clock.after(GATHER_MS, () => this.flush()),
+      timer: this.clock.after(BATCH_MS, () => this.flush()),
       bytes: 0,
     });
     open.bytes = copyParts(parts, open.slab.bytes, open.bytes);

@@ -1,12 +1,12 @@
-import type { Polls } from '../../heartbeat/ballot.js';
-import type { Contact, Tenure } from '../../heartbeat/lease.js';
+import type { VoterClient } from '../../heartbeat/ballot.js';
+import type { Contact, Lease } from '../../heartbeat/lease.js';
 import {
   allVoters,
   isEtcd,
   MAX_VOTERS,
-  type Member,
-  type Seat,
-  seatsOf,
+  type WantedMember,
+  type MemberNode,
+  nodesOf,
   type Sharing,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
@@ -29,8 +29,8 @@ import type { Epoch, LogRecord, Sequence } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
 import { isSame, nextChange, nextInSync } from './next-change.js';
 import { Quorum } from './quorum.js';
-import { Seating } from './reconfiguration.js';
-import { Feed, type FeedOwner } from './sender.js';
+import { Reconfiguration } from './reconfiguration.js';
+import { Sender, type SenderOwner } from './sender.js';
 import { probeSource } from './source-probe.js';
 
 /** A replica whose connection broke keeps its place for this share of the heartbeat timeout. */
@@ -40,12 +40,12 @@ const CAUGHT_UP_BLOCKS = 4096;
 
 export interface CircleParts {
   readonly host: Host;
-  readonly polls: Polls;
-  readonly tenure: Tenure;
+  readonly voterClient: VoterClient;
+  readonly lease: Lease;
   readonly cache: Cache;
   /** Goes into the record with the first change. Until that is confirmed, there is no I/O. */
   readonly opening: Partial<VolumeRecord> & Pick<VolumeRecord, 'source'>;
-  members(): readonly Member[];
+  members(): readonly WantedMember[];
   sharing(): Sharing | undefined;
   tunables(): Tunables;
   changed(): void;
@@ -64,8 +64,8 @@ interface Intent {
  * time. No record is logged before the first change, so every in-sync log is a beginning of the local one.
  */
 export class Circle implements CacheListener {
-  readonly seating: Seating;
-  feeds: Feed[] = [];
+  readonly reconfiguration: Reconfiguration;
+  senders: Sender[] = [];
   quorum: Quorum;
   isOpen = false;
   private readonly log: Log;
@@ -81,30 +81,30 @@ export class Circle implements CacheListener {
   private presentGate: Gate = 'paused';
 
   constructor(private readonly parts: CircleParts) {
-    const { tenure, host, polls, cache } = parts;
+    const { lease, host, voterClient, cache } = parts;
     this.log = cache.log;
     this.startMs = host.clock.nowMs();
     this.exposedUpTo = this.log.tail;
-    this.seating = new Seating(tenure, polls, host.clock, () => this.step());
-    const { inSync, acks, unprotected } = tenure.record;
+    this.reconfiguration = new Reconfiguration(lease, voterClient, host.clock, () => this.step());
+    const { inSync, acks, unprotected } = lease.record;
     this.quorum = new Quorum(
-      inSync.map((seat) => this.addFeed(seat)),
+      inSync.map((node) => this.addSender(node)),
       acks,
       unprotected,
     );
     cache.listen(this);
   }
 
-  get tenure(): Tenure {
-    return this.parts.tenure;
+  get lease(): Lease {
+    return this.parts.lease;
   }
 
-  get members(): readonly Member[] {
+  get members(): readonly WantedMember[] {
     return this.parts.members();
   }
 
   get isDegraded(): boolean {
-    const { length } = this.quorum.feeds;
+    const { length } = this.quorum.senders;
     return length < (this.parts.tunables().acks ?? 0) || (length === 0 && this.wantsReplica);
   }
 
@@ -115,18 +115,18 @@ export class Circle implements CacheListener {
 
   /** The voters that a change of the record has been waiting for, once it has waited long. */
   get blockers(): string[] {
-    const { tenure } = this;
+    const { lease } = this;
     if (!this.isChanging || this.parts.host.clock.nowMs() - this.proposedMs < this.timeoutMs) return [];
     const isSilent = ({ reachableSinceMs, problem }: Contact): boolean =>
       reachableSinceMs === undefined || problem !== undefined;
-    return allVoters(tenure.proposal)
-      .filter((seat) => isSilent(tenure.contact(seat)))
-      .map((seat) => tenure.describe(seat));
+    return allVoters(lease.proposedRecord)
+      .filter((node) => isSilent(lease.contact(node)))
+      .map((node) => lease.describe(node));
   }
 
   /** Every member is in its place, or known to be away. */
-  get isSettled(): boolean {
-    const { record } = this.tenure;
+  get isStable(): boolean {
+    const { record } = this.lease;
     if (
       !this.isOpen ||
       this.isChanging ||
@@ -135,41 +135,41 @@ export class Circle implements CacheListener {
       !isSame(record.members, this.members)
     )
       return false;
-    const isAway = (feed: Feed): boolean => feed.hasFailed && !feed.stream && !feed.mustLeave;
-    const isPlaced = (feed: Feed): boolean =>
-      this.quorum.feeds.includes(feed) || isAway(feed) || feed.isRefused;
-    const isAboutToBeFed = (seat: Seat): boolean =>
-      this.mayServe(seat) &&
-      !this.feedOf(seat) &&
-      this.seating.mayAnswer(seat) &&
-      !this.tenure.contact(seat).isEmptying;
+    const isAway = (sender: Sender): boolean => sender.hasFailed && !sender.stream && !sender.mustLeave;
+    const isPlaced = (sender: Sender): boolean =>
+      this.quorum.senders.includes(sender) || isAway(sender) || sender.isRefused;
+    const isAboutToGetLog = (node: MemberNode): boolean =>
+      this.mayServe(node) &&
+      !this.senderOf(node) &&
+      this.reconfiguration.mayAnswer(node) &&
+      !this.lease.contact(node).isEvacuating;
     return (
-      !record.holders?.some(isAboutToBeFed) &&
-      this.feeds.every(isPlaced) &&
-      !this.members.some(({ address }) => this.seating.isUndecided(address))
+      !record.holders?.some(isAboutToGetLog) &&
+      this.senders.every(isPlaced) &&
+      !this.members.some(({ address }) => this.reconfiguration.isUndecided(address))
     );
   }
 
   leasedEpoch(): Epoch {
-    return this.isOpen && this.tenure.hasLease() ? this.tenure.epoch : 0;
+    return this.isOpen && this.lease.hasLease() ? this.lease.epoch : 0;
   }
 
-  stateOf({ address, role }: Member): ReplicaStatus['state'] | WitnessStatus['state'] {
-    const seat = this.seating.seatAt(address);
+  stateOf({ address, role }: WantedMember): ReplicaStatus['state'] | WitnessStatus['state'] {
+    const node = this.reconfiguration.nodeAt(address);
     if (role === 'witness')
-      return seat && this.tenure.contact(seat).reachableSinceMs !== undefined ? 'voting' : 'offline';
-    const feed = this.feedAt(address);
-    if (feed?.isLive && this.quorum.feeds.includes(feed)) return 'in-sync';
-    return feed?.stream ? 'syncing' : feed?.isRefused ? 'refused' : 'offline';
+      return node && this.lease.contact(node).reachableSinceMs !== undefined ? 'voting' : 'offline';
+    const sender = this.senderAt(address);
+    if (sender?.isLive && this.quorum.senders.includes(sender)) return 'in-sync';
+    return sender?.stream ? 'syncing' : sender?.isRefused ? 'refused' : 'offline';
   }
 
-  problemOf({ address }: Member): string | undefined {
-    const feed = this.feedAt(address);
-    return feed ? feed.problem : this.seating.problems.get(address);
+  problemOf({ address }: WantedMember): string | undefined {
+    const sender = this.senderAt(address);
+    return sender ? sender.problem : this.reconfiguration.problems.get(address);
   }
 
-  feedAt(address: string): Feed | undefined {
-    return this.feeds.find(({ seat }) => seat.address === address);
+  senderAt(address: string): Sender | undefined {
+    return this.senders.find(({ node }) => node.address === address);
   }
 
   gate(): Gate {
@@ -177,24 +177,25 @@ export class Circle implements CacheListener {
   }
 
   appended(record: LogRecord): void {
-    for (const feed of this.feeds) feed.stream?.appended(record);
+    for (const sender of this.senders) sender.stream?.appended(record);
   }
 
   syncWanted(sequence: Sequence): void {
-    for (const feed of this.feeds) if (this.isWaitedFor(feed)) feed.requestSync(sequence);
+    for (const sender of this.senders) if (this.isWaitedFor(sender)) sender.requestSync(sequence);
   }
 
   markAdvanced(): void {
-    for (const feed of this.feeds) feed.stream?.pump();
+    for (const sender of this.senders) sender.stream?.pump();
     this.step();
   }
 
   async fetch(sequence: Sequence): Promise<Copies> {
-    const ask = (feed: Feed): Promise<Copies['records'] | void> =>
-      feed.log?.readRecords(sequence, 0).catch(rethrowBug) ?? Promise.resolve();
-    const { feeds, quorum } = this;
-    const answers = await Promise.all(feeds.map(ask));
-    const complete = this.isOpen && quorum.feeds.every((feed) => answers[feeds.indexOf(feed)] !== undefined);
+    const ask = (sender: Sender): Promise<Copies['records'] | void> =>
+      sender.log?.readRecords(sequence, 0).catch(rethrowBug) ?? Promise.resolve();
+    const { senders, quorum } = this;
+    const answers = await Promise.all(senders.map(ask));
+    const complete =
+      this.isOpen && quorum.senders.every((sender) => answers[senders.indexOf(sender)] !== undefined);
     return { records: answers.flatMap((records) => records ?? []), complete };
   }
 
@@ -204,16 +205,16 @@ export class Circle implements CacheListener {
   }
 
   tick(tickMs: number): void {
-    for (const feed of this.feeds) feed.tick(tickMs);
-    if (this.isOpen) this.seating.tick(this.members);
+    for (const sender of this.senders) sender.tick(tickMs);
+    if (this.isOpen) this.reconfiguration.tick(this.members);
     this.step();
   }
 
   /** Takes the next step toward the wanted record, and tells the cache. */
   step(): void {
-    if (this.tenure.endReason) return this.close();
+    if (this.lease.endReason) return this.close();
     if (!this.isChanging && !this.isReleasing) this.steer();
-    this.hasFormed ||= this.isSettled || this.parts.host.clock.nowMs() - this.startMs > this.timeoutMs;
+    this.hasFormed ||= this.isStable || this.parts.host.clock.nowMs() - this.startMs > this.timeoutMs;
     this.updateGate();
     this.parts.cache.update(this.terms());
     this.parts.changed();
@@ -228,17 +229,17 @@ export class Circle implements CacheListener {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    for (const feed of this.feeds) feed.close();
+    for (const sender of this.senders) sender.close();
     this.parts.cache.listen(undefined);
     this.parts.cache.update(NO_EPOCH);
   }
 
   private get hasInSyncReplica(): boolean {
-    return this.quorum.feeds.length > 0 && this.intent?.quorum.feeds.length !== 0;
+    return this.quorum.senders.length > 0 && this.intent?.quorum.senders.length !== 0;
   }
 
   private get timeoutMs(): number {
-    return this.parts.opening.heartbeatTimeoutMs ?? this.tenure.record.heartbeatTimeoutMs;
+    return this.parts.opening.heartbeatTimeoutMs ?? this.lease.record.heartbeatTimeoutMs;
   }
 
   /** In a fleet it does even while none can be found. */
@@ -247,21 +248,21 @@ export class Circle implements CacheListener {
   }
 
   private terms(): ReplicationTerms {
-    const { quorum, tenure } = this;
+    const { quorum, lease } = this;
     // While the in-sync set changes, writes wait for the old one and for the new.
     const next = this.intent?.quorum ?? quorum;
     const { replication, maxLagBytes, hotAcks } = this.parts.tunables();
     const mayLag = replication === 'async' && !quorum.needsSource && !next.needsSource;
     return {
-      epoch: this.isOpen ? tenure.epoch : 0,
-      leaseUntilMs: tenure.leaseUntilMs,
+      epoch: this.isOpen ? lease.epoch : 0,
+      leaseUntilMs: lease.leaseUntilMs,
       gate: this.presentGate,
       replicated: Math.min(quorum.replicated(), next.replicated()),
       hotReplicated: Math.min(quorum.replicated(hotAcks), next.replicated(hotAcks)),
       lagBlocks: mayLag ? Math.floor(maxLagBytes / BLOCK_BYTES) : 0,
       synced: Math.min(quorum.durable(), next.durable()),
       hasInSyncReplica: this.hasInSyncReplica,
-      quotaBlocks: this.feeds.reduce((least, feed) => Math.min(least, feed.quotaBlocks), Infinity),
+      quotaBlocks: this.senders.reduce((least, sender) => Math.min(least, sender.quotaBlocks), Infinity),
     };
   }
 
@@ -283,8 +284,8 @@ export class Circle implements CacheListener {
   }
 
   private steer(): void {
-    this.arrangeFeeds();
-    if (!this.isOpen && this.quorum.feeds.some((feed) => !feed.hasMatched && !feed.hasFailed)) return;
+    this.arrangeSenders();
+    if (!this.isOpen && this.quorum.senders.some((sender) => !sender.hasMatched && !sender.hasFailed)) return;
     const wanted = this.wantedQuorum();
     if (this.isOpen && wanted.equals(this.quorum)) {
       this.intent = undefined;
@@ -297,7 +298,7 @@ export class Circle implements CacheListener {
       this.syncWanted(this.log.tail);
       this.log.requestSync();
       if (wanted.needsSource) this.parts.cache.wantClean(this.log.tail);
-      this.tenure.pulse();
+      this.lease.heartbeat();
     }
     if (this.isReady(this.intent))
       void this.propose({ ...(this.isOpen ? {} : this.opening()), ...wanted.toFields() }, wanted);
@@ -308,28 +309,28 @@ export class Circle implements CacheListener {
   }
 
   private nextRoutineChange(): Partial<VolumeRecord> | undefined {
-    const { tenure, seating, members, parts } = this;
-    const changes = nextChange(tenure.record, {
+    const { lease, reconfiguration, members, parts } = this;
+    const changes = nextChange(lease.record, {
       members,
       copies: parts.tunables().copies,
-      fenceCommands: tenure
-        .seatsWithFenceCommand()
+      fenceCommands: lease
+        .nodesWithFenceCommand()
         .map(({ id }) => id)
         .slice(0, MAX_VOTERS),
       sharing: parts.sharing(),
       sizeBytes: parts.cache.info.sizeBytes,
-      staying: seatsOf(tenure.record).filter((seat) => seating.mayStay(seat, members)),
-      candidates: seating.candidatesAmong(members),
+      staying: nodesOf(lease.record).filter((node) => reconfiguration.mayStay(node, members)),
+      candidates: reconfiguration.candidatesAmong(members),
     });
-    if (changes?.voters) seating.seated([...changes.voters, ...(changes.holders ?? [])]);
+    if (changes?.voters) reconfiguration.admitted([...changes.voters, ...(changes.holders ?? [])]);
     return changes;
   }
 
   private wantedQuorum(): Quorum {
-    const fit = this.feeds.filter(
-      (feed) =>
-        this.mayServe(feed.seat) &&
-        (this.quorum.feeds.includes(feed) ? this.mayStay(feed) : this.mayJoin(feed)),
+    const fit = this.senders.filter(
+      (sender) =>
+        this.mayServe(sender.node) &&
+        (this.quorum.senders.includes(sender) ? this.mayStay(sender) : this.mayJoin(sender)),
     );
     return nextInSync(fit, this.parts.tunables(), this.wantsReplica, this.mayRestOnSource());
   }
@@ -339,55 +340,55 @@ export class Circle implements CacheListener {
     const { mark, tail } = this.log;
     if (this.parts.cache.hasRefusedBlocks) return false;
     // Write-back stands still before the first change, and while a lost replica is counted. So it is not waited for.
-    if (!this.isOpen || this.quorum.feeds.length > 0) return mark === tail;
+    if (!this.isOpen || this.quorum.senders.length > 0) return mark === tail;
     return this.quorum.needsSource || (this.presentGate !== 'open' && mark >= this.exposedUpTo);
   }
 
-  private mayServe(seat: Seat): boolean {
+  private mayServe(node: MemberNode): boolean {
     const isReplica = this.members.some(
-      ({ address, role }) => address === seat.address && role === 'replica',
+      ({ address, role }) => address === node.address && role === 'replica',
     );
-    return isReplica && this.seating.mayStay(seat, this.members);
+    return isReplica && this.reconfiguration.mayStay(node, this.members);
   }
 
-  private mayStay(feed: Feed): boolean {
-    if (feed.mustLeave || !feed.hasMatched) return false;
-    if (feed.troubleSinceMs === undefined) return true;
+  private mayStay(sender: Sender): boolean {
+    if (sender.mustLeave || !sender.hasMatched) return false;
+    if (sender.troubleSinceMs === undefined) return true;
     // A replica that has just come back gets its grace anew.
     const sinceMs = Math.max(
-      feed.troubleSinceMs,
-      this.tenure.contact(feed.seat).reachableSinceMs ?? -Infinity,
+      sender.troubleSinceMs,
+      this.lease.contact(sender.node).reachableSinceMs ?? -Infinity,
     );
     return this.parts.host.clock.nowMs() - sinceMs < this.timeoutMs * GRACE_SHARE;
   }
 
-  private mayJoin(feed: Feed): boolean {
+  private mayJoin(sender: Sender): boolean {
     const { layout, usedBlocks } = this.log;
     // A replica that is stuck at a damaged record waits for write-back to pass it. If it joined, write-back would
     // wait for the replica in turn.
-    if (!this.isOpen || !feed.isLive || feed.stream!.isBlocked) return false;
+    if (!this.isOpen || !sender.isLive || sender.stream!.isBlocked) return false;
     const isClose =
-      feed.written >= layout.mark && layout.head - layout.endOf(feed.written) <= CAUGHT_UP_BLOCKS;
-    return this.isWaitedFor(feed) || (isClose && usedBlocks <= feed.quotaBlocks);
+      sender.written >= layout.mark && layout.head - layout.endOf(sender.written) <= CAUGHT_UP_BLOCKS;
+    return this.isWaitedFor(sender) || (isClose && usedBlocks <= sender.quotaBlocks);
   }
 
   private isReady({ quorum, upTo, sinceMs }: Intent): boolean {
-    const joiners = quorum.feeds.filter((feed) => !this.quorum.feeds.includes(feed));
-    if (quorum.durable() < upTo || joiners.some((feed) => feed.durable < upTo)) return false;
+    const joiners = quorum.senders.filter((sender) => !this.quorum.senders.includes(sender));
+    if (quorum.durable() < upTo || joiners.some((sender) => sender.durable < upTo)) return false;
     // A change that the voters cannot confirm now would only be a trap for later.
-    return (!quorum.needsSource || this.log.mark >= upTo) && this.tenure.isAnsweredSince(sinceMs);
+    return (!quorum.needsSource || this.log.mark >= upTo) && this.lease.isAnsweredSince(sinceMs);
   }
 
   private async propose(changes: Partial<VolumeRecord>, quorum: Quorum): Promise<void> {
     this.isChanging = true;
     this.proposedMs = this.parts.host.clock.nowMs();
     try {
-      await this.tenure.change(changes);
+      await this.lease.change(changes);
     } catch (error) {
       return rethrowBug(error);
     }
-    if (!quorum.equals(this.quorum) && quorum.feeds.length + this.quorum.feeds.length > 0) {
-      const names = quorum.feeds.map(({ seat }) => seat.address).join(', ');
+    if (!quorum.equals(this.quorum) && quorum.senders.length + this.quorum.senders.length > 0) {
+      const names = quorum.senders.map(({ node }) => node.address).join(', ');
       this.parts.host.logger[names ? 'info' : 'warn'](
         names ? `In sync: ${names}.` : 'No replica is in sync.',
       );
@@ -396,44 +397,45 @@ export class Circle implements CacheListener {
     this.intent = undefined;
     this.isChanging = false;
     this.isOpen = true;
-    this.seating.tick(this.members);
+    this.reconfiguration.tick(this.members);
     this.step();
   }
 
-  private feedOf({ id }: Seat): Feed | undefined {
-    return this.feeds.find(({ seat }) => seat.id === id);
+  private senderOf({ id }: MemberNode): Sender | undefined {
+    return this.senders.find(({ node }) => node.id === id);
   }
 
-  private isWaitedFor(feed: Feed): boolean {
-    return this.quorum.feeds.includes(feed) || this.intent?.quorum.feeds.includes(feed) === true;
+  private isWaitedFor(sender: Sender): boolean {
+    return this.quorum.senders.includes(sender) || this.intent?.quorum.senders.includes(sender) === true;
   }
 
-  /** One feed for each seated replica, and for each that is still counted. */
-  private arrangeFeeds(): void {
-    const seats = seatsOf(this.tenure.record).filter((seat) => this.mayServe(seat));
-    const isNeeded = (feed: Feed): boolean =>
-      this.quorum.feeds.includes(feed) || seats.some(({ id }) => id === feed.seat.id);
-    for (const feed of this.feeds) if (!isNeeded(feed)) feed.close();
-    this.feeds = this.feeds.filter(isNeeded);
+  /** One sender for each replica of the record, and for each that is still counted. */
+  private arrangeSenders(): void {
+    const nodes = nodesOf(this.lease.record).filter((node) => this.mayServe(node));
+    const isNeeded = (sender: Sender): boolean =>
+      this.quorum.senders.includes(sender) || nodes.some(({ id }) => id === sender.node.id);
+    for (const sender of this.senders) if (!isNeeded(sender)) sender.close();
+    this.senders = this.senders.filter(isNeeded);
     if (!this.isOpen) return;
-    for (const seat of seats) if (!this.feedOf(seat) && this.seating.mayBeFed(seat)) this.addFeed(seat);
+    for (const node of nodes)
+      if (!this.senderOf(node) && this.reconfiguration.mayGetLog(node)) this.addSender(node);
   }
 
-  private addFeed(seat: Seat): Feed {
-    const { host, tenure, cache } = this.parts;
-    const owner: FeedOwner = {
+  private addSender(node: MemberNode): Sender {
+    const { host, lease, cache } = this.parts;
+    const owner: SenderOwner = {
       host,
-      tenure,
+      lease,
       cache,
       tunables: () => this.parts.tunables(),
-      isCounted: () => this.quorum.feeds.includes(feed) || (this.isChanging && this.isWaitedFor(feed)),
+      isCounted: () => this.quorum.senders.includes(sender) || (this.isChanging && this.isWaitedFor(sender)),
       isAwaited: () => this.parts.tunables().replication === 'sync',
       probeSource: (rpc) => this.probeSource(rpc),
-      acknowledged: () => (this.intent || this.tenure.endReason ? this.step() : cache.update(this.terms())),
+      acknowledged: () => (this.intent || this.lease.endReason ? this.step() : cache.update(this.terms())),
       changed: () => this.step(),
     };
-    const feed = new Feed(seat, owner);
-    this.feeds = [...this.feeds, feed];
-    return feed;
+    const sender = new Sender(node, owner);
+    this.senders = [...this.senders, sender];
+    return sender;
   }
 }

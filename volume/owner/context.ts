@@ -7,7 +7,7 @@ import type { SourceConnector, SourceFacts } from '../../src/source/connector.js
 import { Waiters } from '../../src/util/waiters.js';
 import type { CacheFolder } from '../folder/cache-folder.js';
 
-export interface SourceLook {
+export interface ProbedSource {
   readonly facts: SourceFacts;
   readonly info: DeviceInfo;
 }
@@ -24,7 +24,7 @@ export class VolumeContext {
     readonly source: SourceConnector,
     readonly folder: CacheFolder,
     public settings: VolumeSettings,
-    public look: SourceLook,
+    public probed: ProbedSource,
   ) {}
 
   set(changes: Partial<VolumeSettings>): void {
@@ -33,9 +33,9 @@ export class VolumeContext {
 
   /** An owner has seen the source at this size. Each connection checks that it is no smaller. */
   grow(sizeBytes: number): void {
-    const { facts, info } = this.look;
+    const { facts, info } = this.probed;
     if (sizeBytes > info.sizeBytes)
-      this.look = { facts: { ...facts, sizeBytes }, info: { ...info, sizeBytes } };
+      this.probed = { facts: { ...facts, sizeBytes }, info: { ...info, sizeBytes } };
   }
 
   becomeReady(): void {
@@ -45,12 +45,12 @@ export class VolumeContext {
 }
 
 /** Looks at the source, and changes nothing there. */
-export async function lookAtSource(
+export async function probeSource(
   source: SourceConnector,
   { readOnly }: VolumeSettings,
   { record }: CacheFolder,
-): Promise<SourceLook> {
-  const session = await source.open({ isFirstLook: true });
+): Promise<ProbedSource> {
+  const session = await source.open({ isProbe: true });
   const { facts, info } = session;
   await session.close();
   // A volume that has been written to may have dirty data, which must be served until the source takes it.

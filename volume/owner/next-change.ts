@@ -1,23 +1,23 @@
 // The next change of a circle's record, as a pure function of that record, of what is wanted, and of who is fit.
 import {
-  arrangeSeats,
-  type Member,
-  type Seat,
-  seatsOf,
+  arrangeNodes,
+  type WantedMember,
+  type MemberNode,
+  nodesOf,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
 import type { Tunables } from '../../src/control/settings.js';
 import { Quorum } from './quorum.js';
-import type { Feed } from './sender.js';
+import type { Sender } from './sender.js';
 
 export interface Wanted extends Pick<VolumeRecord, 'copies' | 'sharing'> {
-  readonly members: readonly Member[];
+  readonly members: readonly WantedMember[];
   readonly fenceCommands: string[];
   readonly sizeBytes: number;
-  /** The seats of those that are still wanted, and willing. */
-  readonly staying: readonly Seat[];
-  /** Members that answer, and have no seat. */
-  readonly candidates: readonly Seat[];
+  /** The record's nodes that are still wanted, and willing. */
+  readonly staying: readonly MemberNode[];
+  /** Wanted members that answer, and are not in the record. */
+  readonly candidates: readonly MemberNode[];
 }
 
 export function isSame(one: unknown, other: unknown): boolean {
@@ -26,7 +26,7 @@ export function isSame(one: unknown, other: unknown): boolean {
 
 /** `isSourceCurrent` says that the source holds, or is about to hold, all that was acknowledged. */
 export function nextInSync(
-  fit: readonly Feed[],
+  fit: readonly Sender[],
   { acks, mode, onDegraded }: Tunables,
   wantsReplica: boolean,
   isSourceCurrent: boolean,
@@ -46,21 +46,21 @@ export function nextChange(record: VolumeRecord, wanted: Wanted): Partial<Volume
   if (!isSame(sharing, record.sharing)) return { sharing };
   if (sizeBytes > record.source.sizeBytes) return { source: { ...record.source, sizeBytes } };
   if (record.formerVoters) return { formerVoters: undefined };
-  const next = arrangeSeats(nextSeats(record, wanted));
+  const next = arrangeNodes(nextNodes(record, wanted));
   if (!isSame(next.voters, record.voters)) return { ...next, formerVoters: record.voters };
   return isSame(next.holders ?? [], record.holders ?? []) ? undefined : next;
 }
 
-/** Nobody leaves a seat while in the in-sync set. */
-function nextSeats(record: VolumeRecord, wanted: Wanted): Seat[] {
-  const seats = seatsOf(record);
-  const staying = seats.filter(({ id }) =>
-    [...wanted.staying, ...record.inSync].some((seat) => seat.id === id),
+/** Nobody leaves the circle while in the in-sync set. */
+function nextNodes(record: VolumeRecord, wanted: Wanted): MemberNode[] {
+  const nodes = nodesOf(record);
+  const staying = nodes.filter(({ id }) =>
+    [...wanted.staying, ...record.inSync].some((node) => node.id === id),
   );
   // Those who leave go first: a newcomer may take the address, or the place, of one.
-  if (staying.length < seats.length && staying.length > 0) return staying;
+  if (staying.length < nodes.length && staying.length > 0) return staying;
   const newcomer = wanted.candidates.find(
-    (seat) => !staying.some(({ id, address }) => id === seat.id || address === seat.address),
+    (node) => !staying.some(({ id, address }) => id === node.id || address === node.address),
   );
   return newcomer ? [...staying, newcomer] : staying;
 }

@@ -1,14 +1,14 @@
-import type { Polls, Vote } from '../../heartbeat/ballot.js';
-import type { Tenure } from '../../heartbeat/lease.js';
-import { MAX_VOTERS, type Member, type Seat, seatsOf } from '../../heartbeat/volume-record.js';
+import type { VoterClient, Vote } from '../../heartbeat/ballot.js';
+import type { Lease } from '../../heartbeat/lease.js';
+import { MAX_VOTERS, type WantedMember, type MemberNode, nodesOf } from '../../heartbeat/volume-record.js';
 import type { CircleChange } from '../../src/control/settings.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 
-const LOOKS_PER_TIMEOUT = 6;
+const QUERIES_PER_TIMEOUT = 6;
 
 /** Applies an operator's wishes to a list of members. */
-export function changedMembers(members: readonly Member[], change: CircleChange): Member[] {
+export function changedMembers(members: readonly WantedMember[], change: CircleChange): WantedMember[] {
   const byAddress = new Map(members.map((member) => [member.address, member]));
   for (const address of change.addWitnesses ?? []) byAddress.set(address, { address, role: 'witness' });
   for (const address of change.addReplicas ?? []) byAddress.set(address, { address, role: 'replica' });
@@ -20,100 +20,100 @@ export function changedMembers(members: readonly Member[], change: CircleChange)
   );
 }
 
-/** Works out who has a seat: each member that has answered, for as long as it is a member and not stopping. */
-export class Seating {
-  /** Why a member has no seat. */
+/** Works out who belongs in the record: each wanted member that has answered, until it is unwanted or stopping. */
+export class Reconfiguration {
+  /** Why a wanted member is not in the record. */
   readonly problems = new Map<string, string>();
-  private readonly candidates = new Map<string, Seat>();
-  private readonly nextLookMs = new Map<string, number>();
-  private readonly looked = new Set<string>();
+  private readonly candidates = new Map<string, MemberNode>();
+  private readonly nextQueryMs = new Map<string, number>();
+  private readonly queried = new Set<string>();
 
   constructor(
-    private readonly tenure: Tenure,
-    private readonly polls: Polls,
+    private readonly lease: Lease,
+    private readonly voterClient: VoterClient,
     private readonly clock: Clock,
     private readonly changed: () => void,
   ) {}
 
-  /** Whether the member is neither seated nor known to be away. */
+  /** Whether the member is neither admitted nor known to be away. */
   isUndecided(address: string): boolean {
-    const seat = this.seatAt(address);
-    // A peer can be a candidate and have a seat at once, if a query ended while its seat was being confirmed.
-    const isWaiting = (this.candidates.get(address) ?? seat)?.id !== seat?.id;
-    return isWaiting || !(this.looked.has(address) || seat);
+    const node = this.nodeAt(address);
+    // A peer can be both waiting and in the record, if a query ended while the voters confirmed its admission.
+    const isWaiting = (this.candidates.get(address) ?? node)?.id !== node?.id;
+    return isWaiting || !(this.queried.has(address) || node);
   }
 
-  seatAt(address: string): Seat | undefined {
-    return seatsOf(this.tenure.record).find((seat) => seat.address === address);
+  nodeAt(address: string): MemberNode | undefined {
+    return nodesOf(this.lease.record).find((node) => node.address === address);
   }
 
-  mayStay(seat: Seat, members: readonly Member[]): boolean {
-    const isReplaced = (this.candidates.get(seat.address) ?? seat).id !== seat.id;
+  mayStay(node: MemberNode, members: readonly WantedMember[]): boolean {
+    const isReplaced = (this.candidates.get(node.address) ?? node).id !== node.id;
     return (
-      members.some(({ address }) => address === seat.address) &&
-      !this.tenure.contact(seat).isLeaving &&
+      members.some(({ address }) => address === node.address) &&
+      !this.lease.contact(node).isLeaving &&
       !isReplaced
     );
   }
 
-  candidatesAmong(members: readonly Member[]): Seat[] {
+  candidatesAmong(members: readonly WantedMember[]): MemberNode[] {
     return members.flatMap(({ address }) => this.candidates.get(address) ?? []);
   }
 
-  /** These seats are being proposed. */
-  seated(seats: readonly Seat[]): void {
-    for (const seat of seats.filter((one) => this.candidates.get(one.address) === one)) {
-      this.candidates.delete(seat.address);
-      this.looked.delete(seat.address);
-      this.tenure.welcome(seat);
+  /** These nodes are being proposed. */
+  admitted(nodes: readonly MemberNode[]): void {
+    for (const node of nodes.filter((one) => this.candidates.get(one.address) === one)) {
+      this.candidates.delete(node.address);
+      this.queried.delete(node.address);
+      this.lease.welcome(node);
     }
   }
 
   /** It answers, or has been asked and is not known to be away. */
-  mayAnswer(seat: Seat): boolean {
-    const { reachableSinceMs, busy } = this.tenure.contact(seat);
-    return reachableSinceMs !== undefined || (busy.has('accept') && !this.problems.has(seat.address));
+  mayAnswer(node: MemberNode): boolean {
+    const { reachableSinceMs, busy } = this.lease.contact(node);
+    return reachableSinceMs !== undefined || (busy.has('accept') && !this.problems.has(node.address));
   }
 
   /** A holder learns of its volume from the record alone. Without it, it would keep a log and never flush it. */
-  mayBeFed(seat: Seat): boolean {
-    const { voters, revision } = this.tenure.record;
-    const contact = this.tenure.contact(seat);
-    return voters.includes(seat) || (contact.revision >= revision && !contact.isEmptying);
+  mayGetLog(node: MemberNode): boolean {
+    const { voters, revision } = this.lease.record;
+    const contact = this.lease.contact(node);
+    return voters.includes(node) || (contact.revision >= revision && !contact.isEvacuating);
   }
 
-  /** Looks at the members that are not voting. */
-  tick(members: readonly Member[]): void {
+  /** Queries the members that are not voting. */
+  tick(members: readonly WantedMember[]): void {
     for (const address of this.candidates.keys())
       if (!members.some((member) => member.address === address)) this.candidates.delete(address);
     for (const { address } of members) {
-      const seat = this.seatAt(address);
-      const isVoting = seat && this.tenure.contact(seat).reachableSinceMs !== undefined;
-      if (!isVoting && this.clock.nowMs() >= (this.nextLookMs.get(address) ?? 0)) void this.look(address);
+      const node = this.nodeAt(address);
+      const isVoting = node && this.lease.contact(node).reachableSinceMs !== undefined;
+      if (!isVoting && this.clock.nowMs() >= (this.nextQueryMs.get(address) ?? 0)) void this.query(address);
     }
   }
 
-  private async look(address: string): Promise<void> {
-    const { name, heartbeatTimeoutMs } = this.tenure.record;
-    this.nextLookMs.set(address, Infinity);
+  private async query(address: string): Promise<void> {
+    const { name, heartbeatTimeoutMs } = this.lease.record;
+    this.nextQueryMs.set(address, Infinity);
     try {
-      const vote = await this.polls.ask(address, { kind: 'peek', name }, heartbeatTimeoutMs);
+      const vote = await this.voterClient.ask(address, { kind: 'peek', name }, heartbeatTimeoutMs);
       this.candidates.delete(address);
       this.problems.delete(address);
-      if (this.seatAt(address)?.id !== vote.voterId) this.consider(address, vote);
+      if (this.nodeAt(address)?.id !== vote.voterId) this.consider(address, vote);
     } catch (error) {
       rethrowBug(error);
       this.candidates.delete(address);
       this.problems.set(address, messageOf(error));
     }
-    this.looked.add(address);
-    this.nextLookMs.set(address, this.clock.nowMs() + heartbeatTimeoutMs / LOOKS_PER_TIMEOUT);
+    this.queried.add(address);
+    this.nextQueryMs.set(address, this.clock.nowMs() + heartbeatTimeoutMs / QUERIES_PER_TIMEOUT);
     this.changed();
   }
 
   private consider(address: string, { voterId: id, record: held, promised, leaving }: Vote): void {
-    const { record, proposal, epoch } = this.tenure;
-    const twin = seatsOf(proposal).find((seat) => seat.id === id);
+    const { record, proposedRecord, epoch } = this.lease;
+    const twin = nodesOf(proposedRecord).find((node) => node.id === id);
     if (twin?.address === address) return;
     if (twin) throw new BelayError('BAD_SETTING', `it is the same peer as ${twin.address}`);
     if (leaving) throw new BelayError('CLOSED', 'it is being stopped');
@@ -130,7 +130,7 @@ export class Seating {
     ) {
       throw new BelayError('OWNED', `it says that ${held.replicator.host} has taken the volume since`);
     }
-    if (promised > epoch) this.tenure.outbid(address, promised);
+    if (promised > epoch) this.lease.supersede(address, promised);
     else this.candidates.set(address, { id, address });
   }
 }

@@ -8,14 +8,14 @@ import { malformed, type Rpc } from '../../src/net/rpc.js';
 import { Slab } from '../../src/util/slab.js';
 import { MIB } from '../../src/util/units.js';
 import { AckTimer } from './ack-timer.js';
-import { Gathering } from './batcher.js';
+import { Batcher } from './batcher.js';
 
 /** A replica that is further behind is fed from the log, so that nothing piles up in memory. */
 const MAX_BLOCKS_IN_FLIGHT = 4096;
 const MAX_QUEUED_BYTES = 4 * MIB;
 const BLOCKS_PER_MESSAGE = 256;
 /** Where nobody waits for them, smaller records are sent together. */
-const GATHER_BLOCKS = 16;
+const BATCH_BLOCKS = 16;
 
 export interface StreamOwner {
   readonly clock: Clock;
@@ -42,7 +42,7 @@ export class RecordStream {
   private isMarking = false;
   private isPumping = false;
   /** Its records count as sent, so it is emptied before any other message goes. */
-  private readonly gathering: Gathering;
+  private readonly batcher: Batcher;
   /** Records that have lain on the disk are checked before they are sent. The replica checks them all. */
   private readonly checkUpTo: Sequence;
 
@@ -52,8 +52,8 @@ export class RecordStream {
     private sent: Sequence,
   ) {
     this.written = sent;
-    this.gathering = new Gathering(owner.clock, (records) => this.send([APPEND_PREFIX, records]));
-    void rpc.ended.then(() => this.gathering.flush());
+    this.batcher = new Batcher(owner.clock, (records) => this.send([APPEND_PREFIX, records]));
+    void rpc.ended.then(() => this.batcher.flush());
     this.checkUpTo = owner.cache.log.tail;
     rpc.onRaw = (frame) => this.receive(decodeAck(frame));
   }
@@ -67,8 +67,8 @@ export class RecordStream {
     const { sequence, blockCount } = record.header;
     if (sequence !== this.sent + 1 || this.isPumping || !this.hasRoom()) return this.pump();
     this.sent = sequence;
-    if (blockCount < GATHER_BLOCKS && !this.owner.isAwaited()) return this.gathering.add(record);
-    this.gathering.flush();
+    if (blockCount < BATCH_BLOCKS && !this.owner.isAwaited()) return this.batcher.add(record);
+    this.batcher.flush();
     this.send([APPEND_PREFIX, record.header.bytes, ...record.data]);
   }
 
@@ -79,7 +79,7 @@ export class RecordStream {
 
   /** Sends whatever the replica lacks and has room for. */
   pump(): void {
-    this.gathering.flush();
+    this.batcher.flush();
     if (this.isPumping || this.rpc.endReason) return;
     this.askForSync();
     const { mark } = this.owner.cache.log;
@@ -131,7 +131,7 @@ export class RecordStream {
       this.sent += good.length;
       this.send([APPEND_PREFIX, ...packRecords(good)]);
       this.askForSync();
-    } else if ((await cache.mend(first)) !== 'mended') {
+    } else if ((await cache.repair(first)) !== 'repaired') {
       this.blockedAt = first;
       cache.wantClean(first);
       if (this.owner.mayOverfill())

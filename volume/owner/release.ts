@@ -1,4 +1,4 @@
-import type { Tenure } from '../../heartbeat/lease.js';
+import type { Lease } from '../../heartbeat/lease.js';
 import { settledAs } from '../../heartbeat/volume-record.js';
 import type { Cache } from '../../src/cache/cache.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
@@ -19,7 +19,7 @@ export interface ReleaseParts {
 export async function release(
   { context, cache, circle, waiters, until }: ReleaseParts,
   closed: Error,
-): Promise<Tenure> {
+): Promise<Lease> {
   const { log, link } = cache;
   while (!cache.isIdle || log.mark < log.tail) {
     await cache.drain();
@@ -30,16 +30,16 @@ export async function release(
   else if (link.fence !== 'lease' && link.failure)
     context.host.logger.warn(`The source keeps its fence, because ${link.problem}`);
   await until(() => cache.leasedEpoch() !== 0 && circle()!.stopSteering());
-  const { tenure } = circle()!;
+  const { lease } = circle()!;
   cache.fail(closed);
   if (log.mark < log.tail) throw new BelayError('IO', 'a client wrote while the volume was being released');
-  const final = { epoch: tenure.epoch, sequence: log.tail };
+  const final = { epoch: lease.epoch, sequence: log.tail };
   let isConfirmed = false;
-  tenure
+  lease
     .change(settledAs('released', final))
     .then(() => (isConfirmed = true), rethrowBug)
     .finally(() => waiters.check());
-  await until(() => isConfirmed || tenure.endReason !== undefined);
-  if (!isConfirmed) throw tenure.endReason!;
-  return tenure;
+  await until(() => isConfirmed || lease.endReason !== undefined);
+  if (!isConfirmed) throw lease.endReason!;
+  return lease;
 }

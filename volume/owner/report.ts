@@ -1,5 +1,5 @@
 import type { Placement } from '../../fleet/placer.js';
-import { isEtcd, type Member } from '../../heartbeat/volume-record.js';
+import { isEtcd, type WantedMember } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
 import {
@@ -12,7 +12,7 @@ import {
 import type { Log } from '../../src/log/log.js';
 import type { Circle } from './circle.js';
 import type { VolumeContext } from './context.js';
-import type { Feed } from './sender.js';
+import type { Sender } from './sender.js';
 
 /** Why a volume serves no more. */
 export interface Ending {
@@ -23,7 +23,7 @@ export interface Ending {
 type VolumeFigures = Omit<VolumeStatus, 'name' | 'state' | 'source' | 'replicas' | 'witnesses'>;
 
 export function volumeFigures(
-  { settings, folder, look }: VolumeContext,
+  { settings, folder, probed }: VolumeContext,
   circle: Circle | undefined,
   cache: Cache | undefined,
 ): VolumeFigures {
@@ -31,13 +31,13 @@ export function volumeFigures(
   const { log, record, logBytes, isDirty } = folder;
   const link = cache?.link;
   const fence = link?.fence ?? 'lease';
-  const writesUnprotected = (circle?.tenure.record ?? record)?.unprotected === true && !readOnly;
+  const writesUnprotected = (circle?.lease.record ?? record)?.unprotected === true && !readOnly;
   return {
     unprotected: isDirty && writesUnprotected,
     writesUnprotected,
     epoch: record?.epoch ?? 0,
     sourceConnected: link?.session !== undefined,
-    sizeBytes: (link ?? look).info.sizeBytes,
+    sizeBytes: (link ?? probed).info.sizeBytes,
     mode,
     replication,
     acks: record?.acks ?? 0,
@@ -49,17 +49,17 @@ export function volumeFigures(
 }
 
 /** What would stop a takeover, though all is well now. */
-function takeoverWarnings({ quorum, tenure }: Circle): string[] {
-  const warnings = quorum.feeds
+function takeoverWarnings({ quorum, lease }: Circle): string[] {
+  const warnings = quorum.senders
     .filter(({ isLockedOut }) => isLockedOut)
     .map(
-      ({ seat }) =>
-        `The source keeps ${seat.address} waiting. If it takes one client at a time, no takeover can connect after ` +
+      ({ node }) =>
+        `The source keeps ${node.address} waiting. If it takes one client at a time, no takeover can connect after ` +
         'a power cut here. Let it take several: for qemu-nbd, `--shared=8`.',
     );
-  const fencers = tenure.seatsWithFenceCommand();
-  const isFencer = ({ seat }: Feed): boolean => fencers.some(({ id }) => id === seat.id);
-  if (fencers.length > 0 && quorum.feeds.length > 0 && !quorum.feeds.some(isFencer))
+  const fencers = lease.nodesWithFenceCommand();
+  const isFencer = ({ node }: Sender): boolean => fencers.some(({ id }) => id === node.id);
+  if (fencers.length > 0 && quorum.senders.length > 0 && !quorum.senders.some(isFencer))
     warnings.push(
       `${fencers[0].address} requires a fence command, so no replica can take over. Give each a --fence-command.`,
     );
@@ -87,21 +87,21 @@ export function cacheFigures(log: Log | undefined, cache: Cache | undefined): Ca
 }
 
 export function memberFigures(
-  members: readonly Member[],
+  members: readonly WantedMember[],
   circle: Circle | undefined,
   log: Log | undefined,
 ): Pick<VolumeStatus, 'replicas' | 'witnesses'> {
-  const replica = (member: Member): ReplicaStatus => {
-    const feed = circle?.feedAt(member.address);
+  const replica = (member: WantedMember): ReplicaStatus => {
+    const sender = circle?.senderAt(member.address);
     return {
       address: member.address,
       state: (circle?.stateOf(member) ?? 'offline') as ReplicaStatus['state'],
-      lagBytes: log ? (log.layout.head - log.layout.endOf(feed?.written ?? 0)) * BLOCK_BYTES : 0,
-      source: feed?.isVerified ? 'verified' : 'unverified',
+      lagBytes: log ? (log.layout.head - log.layout.endOf(sender?.written ?? 0)) * BLOCK_BYTES : 0,
+      source: sender?.isVerified ? 'verified' : 'unverified',
       problem: circle?.problemOf(member),
     };
   };
-  const witness = (member: Member): WitnessStatus => ({
+  const witness = (member: WantedMember): WitnessStatus => ({
     address: member.address,
     state: circle?.stateOf(member) === 'voting' ? 'voting' : 'offline',
   });
@@ -114,20 +114,20 @@ export function memberFigures(
 /** What a fleet's placer goes by. Undefined without a lease, and outside a fleet. */
 export function placementOf(circle: Circle | undefined): Placement | undefined {
   if (!circle?.leasedEpoch()) return undefined;
-  const { members, tenure, seating } = circle;
-  const { name, heartbeatTimeoutMs, voters } = tenure.record;
+  const { members, lease, reconfiguration } = circle;
+  const { name, heartbeatTimeoutMs, voters } = lease.record;
   if (!members.some(isEtcd) || !voters.some(isEtcd)) return undefined;
   const replicas = members
     .filter(({ role }) => role === 'replica')
     .map((member) => {
-      const seat = seating.seatAt(member.address);
-      const isEmptying = seat !== undefined && tenure.contact(seat).isEmptying;
-      return { address: member.address, id: seat?.id, state: circle.stateOf(member), isEmptying };
+      const node = reconfiguration.nodeAt(member.address);
+      const isEvacuating = node !== undefined && lease.contact(node).isEvacuating;
+      return { address: member.address, id: node?.id, state: circle.stateOf(member), isEvacuating };
     });
   return { name, heartbeatTimeoutMs, members, replicas };
 }
 
-/** A newcomer that is lost while it takes its seat holds every later change up, though the lease goes on. */
+/** A newcomer that is lost while it joins holds every later change up, though the lease goes on. */
 export function blockedChangeOf(circle: Circle | undefined): string | undefined {
   const blockers = circle?.leasedEpoch() ? circle.blockers : [];
   if (blockers.length === 0) return undefined;
@@ -138,8 +138,8 @@ export function blockedChangeOf(circle: Circle | undefined): string | undefined 
 export function stallOf(circle: Circle): string | undefined {
   if (circle.leasedEpoch() !== 0)
     return circle.gate() === 'paused' ? 'too few replicas are in sync, so writes are paused' : undefined;
-  const silent = circle.tenure.record.voters
-    .filter((seat) => circle.tenure.contact(seat).reachableSinceMs === undefined)
-    .map((seat) => circle.tenure.describe(seat));
+  const silent = circle.lease.record.voters
+    .filter((node) => circle.lease.contact(node).reachableSinceMs === undefined)
+    .map((node) => circle.lease.describe(node));
   return `there is no lease, because too few voters answer (silent: ${silent.join(', ') || 'none yet'}). ${DROP_ADVICE}`;
 }

@@ -1,5 +1,5 @@
-import type { Tenure } from '../../heartbeat/lease.js';
-import type { Seat } from '../../heartbeat/volume-record.js';
+import type { Lease } from '../../heartbeat/lease.js';
+import type { MemberNode } from '../../heartbeat/volume-record.js';
 import { type RecordSource, remoteLog } from '../../replica/copies.js';
 import {
   type Ack,
@@ -29,9 +29,9 @@ const PROBE_AGAIN_MS = 60_000;
 /** A log needs room for a few records. */
 const MIN_QUOTA_BLOCKS = 16;
 
-export interface FeedOwner {
+export interface SenderOwner {
   readonly host: Host;
-  readonly tenure: Tenure;
+  readonly lease: Lease;
   readonly cache: Cache;
   tunables(): Tunables;
   /** In the in-sync set, or proposed for it. */
@@ -44,7 +44,7 @@ export interface FeedOwner {
 }
 
 /** Keeps one replica connected and supplied, for one epoch. */
-export class Feed {
+export class Sender {
   /** What the replica has said that it holds. They outlast the connection while it is counted. */
   written: Sequence = 0;
   durable: Sequence = 0;
@@ -65,7 +65,7 @@ export class Feed {
   private rpc: Rpc | undefined;
   private tailAtAttach: Sequence = 0;
   private isSuspect = false;
-  private answersPulses = false;
+  private answersHeartbeats = false;
   private syncWanted: Sequence = 0;
   private penaltyMs = RETRY_MS;
   private nextProbeMs = Infinity;
@@ -73,10 +73,10 @@ export class Feed {
   private readonly timeoutMs: number;
 
   constructor(
-    readonly seat: Seat,
-    private readonly owner: FeedOwner,
+    readonly node: MemberNode,
+    private readonly owner: SenderOwner,
   ) {
-    this.timeoutMs = owner.tenure.bidTo(seat).timeoutMs;
+    this.timeoutMs = owner.lease.proposalTo(node).timeoutMs;
     void this.run();
   }
 
@@ -99,21 +99,21 @@ export class Feed {
   async repair(sequence: Sequence): Promise<boolean> {
     const { cache } = this.owner;
     const { rpc } = this;
-    await cache.mend(sequence);
+    await cache.repair(sequence);
     const records = await cache.log.readRecords(sequence, 0);
     if (!rpc || records.length === 0 || badBlocks(records[0]).length > 0) return false;
     await rpc.call(REWRITE, {}, this.callTimeoutMs, packRecords(records));
-    this.owner.host.logger.warn(`Record ${sequence} was damaged on ${this.seat.address}, and was repaired.`);
+    this.owner.host.logger.warn(`Record ${sequence} was damaged on ${this.node.address}, and was repaired.`);
     return true;
   }
 
   tick(tickMs: number): void {
     const { stream, timeoutMs } = this;
-    const answered = this.answersPulses;
-    this.answersPulses = this.owner.tenure.contact(this.seat).reachableSinceMs !== undefined;
+    const answered = this.answersHeartbeats;
+    this.answersHeartbeats = this.owner.lease.contact(this.node).reachableSinceMs !== undefined;
     if (!stream) return;
-    // A host that has lost power closes nothing, and with no write under way only the pulses show it.
-    if (answered && !this.answersPulses)
+    // A host that has lost power closes nothing, and with no write under way only the heartbeats show it.
+    if (answered && !this.answersHeartbeats)
       this.rpc?.close(new BelayError('UNREACHABLE', 'it has stopped answering'));
     const mostMs = this.owner.tunables().ioTimeoutMs / 2;
     if (
@@ -147,7 +147,7 @@ export class Feed {
         this.rpc = await openRpc(
           host.transport,
           host.clock,
-          this.seat.address,
+          this.node.address,
           MIRROR_SERVICE,
           this.timeoutMs,
         );
@@ -170,7 +170,7 @@ export class Feed {
   private noteFailure(failure: unknown, wasSlow: boolean): void {
     const { host } = this.owner;
     const problem = messageOf(failure);
-    if (problem !== this.problem) host.logger.warn(`Replica ${this.seat.address}: ${problem}`);
+    if (problem !== this.problem) host.logger.warn(`Replica ${this.node.address}: ${problem}`);
     this.problem = problem;
     this.isRefused = hasCode(failure, 'FOREIGN', 'DENIED', 'BAD_SETTING', 'NEWER_FORMAT', 'NO_SPACE', 'IO');
     this.stream = this.rpc = undefined;
@@ -184,12 +184,12 @@ export class Feed {
 
   /** Resolves, with the reason, when the connection ends. */
   private async attach(rpc: Rpc): Promise<Error> {
-    const { owner, seat } = this;
+    const { owner, node } = this;
     const { cache } = owner;
     rpc.serve(DAMAGE, ({ sequence }) => this.repair(sequence).then(() => true as const));
     // Acknowledgements mean nothing until the logs are matched.
     rpc.onRaw = () => {};
-    const { log: theirs } = await rpc.call(ATTACH, owner.tenure.bidTo(seat), this.timeoutMs);
+    const { log: theirs } = await rpc.call(ATTACH, owner.lease.proposalTo(node), this.timeoutMs);
     let tail = theirs?.tail ?? 0;
     this.isSuspect = theirs?.suspect ?? false;
     if (owner.isCounted()) {

@@ -1,12 +1,12 @@
-import { isEtcd, MAX_VOTERS, type Member, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { isEtcd, MAX_VOTERS, type WantedMember, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import type { CircleChange, VolumeSettings } from '../../src/control/settings.js';
 import { BelayError } from '../../src/errors.js';
 import type { Circle } from './circle.js';
 import { changedMembers } from './reconfiguration.js';
 
 /** The circle that is wanted: by the flags, the record, the operator and a fleet's placer. It outlasts epochs. */
-export class Roster {
-  members: readonly Member[];
+export class WantedMembers {
+  members: readonly WantedMember[];
   private readonly readOnly: boolean;
 
   /** `voter` is one that comes unasked: a fleet's etcd, or a store's witness. */
@@ -51,17 +51,17 @@ export class Roster {
   }
 
   /** An operator's change. Nobody leaves for a newcomer that cannot take its place, such as a mistyped one. */
-  async changeSafely(change: CircleChange, settled: () => Promise<void>): Promise<void> {
+  async changeSafely(change: CircleChange, stable: () => Promise<void>): Promise<void> {
     const { addReplicas = [], addWitnesses = [], remove = [] } = change;
     const before = this.members;
     const added = [...addReplicas, ...addWitnesses].filter((address) => !remove.includes(address));
     if (added.length > 0 && remove.length > 0 && before.length + added.length <= MAX_VOTERS) {
       this.change({ addReplicas, addWitnesses });
-      await settled();
+      await stable();
       const absent = this.describeAbsent(added);
       if (absent) {
         this.change({ remove: added.filter((address) => !before.some((old) => old.address === address)) });
-        await settled();
+        await stable();
         throw new BelayError(
           'UNREACHABLE',
           `nothing was changed, because ${absent}. Check the address, and that the peer runs.`,
@@ -70,7 +70,7 @@ export class Roster {
     }
     this.checkKeepsCopy(change);
     this.change(change);
-    await settled();
+    await stable();
   }
 
   change(change: CircleChange): void {
@@ -82,13 +82,13 @@ export class Roster {
   private checkKeepsCopy(change: CircleChange): void {
     const replicas = this.members.filter(({ role }) => role === 'replica');
     const staying = replicas.filter(({ address }) => !change.remove?.includes(address));
-    const hasCopy = (some: Member[]): boolean =>
+    const hasCopy = (some: WantedMember[]): boolean =>
       some.some((member) => this.circle()?.stateOf(member) === 'in-sync');
     if (staying.length === 0 || hasCopy(staying) || !hasCopy(replicas)) return;
     const absent = this.describeAbsent(staying.map(({ address }) => address));
     throw new BelayError(
       'UNREACHABLE',
-      `no replica would be left in sync, because ${absent}. Mend that first or, to go on with no replica, remove them all.`,
+      `no replica would be left in sync, because ${absent}. Fix that first or, to go on with no replica, remove them all.`,
     );
   }
 

@@ -1,14 +1,14 @@
 import { askMovedHolders, checkIsNew, newestAmongHolders } from '../../fleet/record-recovery.js';
-import { mayHaveBeenDropped, obstacleTo, Survey } from '../../heartbeat/election.js';
+import { mayHaveBeenDropped, obstacleTo, PreVote } from '../../heartbeat/election.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import type { Tenure } from '../../heartbeat/lease.js';
+import type { Lease } from '../../heartbeat/lease.js';
 import {
   allVoters,
-  arrangeSeats,
+  arrangeNodes,
   isEtcd,
   isKeptByOwner,
   isSettled,
-  type Member,
+  type WantedMember,
   outranks,
   type VolumeRecord,
   without,
@@ -61,55 +61,55 @@ export class Candidacy {
   }
 
   /** Rejects with `NotYet`, or with a reason that is final. `hasServed` is for this process. */
-  async win(members: readonly Member[], hasServed: boolean): Promise<Tenure> {
-    const { host, polls, timeoutMs, party, folder } = this.parts;
-    const survey = new Survey(host, polls, timeoutMs);
+  async win(members: readonly WantedMember[], hasServed: boolean): Promise<Lease> {
+    const { host, voterClient, timeoutMs, nodeId, folder } = this.parts;
+    const preVote = new PreVote(host, voterClient, timeoutMs);
     const dropped = new Set(this.dropped);
-    const record = await this.find(survey, members, hasServed, dropped);
+    const record = await this.find(preVote, members, hasServed, dropped);
     this.found = record;
     if (this.parts.neverOwns) throw new NotYet('waiting for a host that may write to share the volume');
     const isMine = folder.servedLast(record);
     if (hasServed && !isMine) {
-      const heir = record.replicator?.host ?? 'another host';
+      const successor = record.replicator?.host ?? 'another host';
       throw new BelayError(
         'FENCED',
-        `the replicator on ${heir} has owned the volume since this one did. Stop this one.`,
+        `the replicator on ${successor} has owned the volume since this one did. Stop this one.`,
       );
     }
-    const obstacle = obstacleTo(survey, record, party);
-    if (obstacle === 'quorum') throw this.noQuorum(survey, record);
-    if (obstacle === 'lease') throw this.leaseIsHeld(survey, record);
+    const obstacle = obstacleTo(preVote, record, nodeId);
+    if (obstacle === 'quorum') throw this.noQuorum(preVote, record);
+    if (obstacle === 'lease') throw this.leaseIsHeld(preVote, record);
     this.rival = undefined;
-    if (!isMine && !isSettled(record)) this.checkMayInherit(survey, record);
-    const tenure = await winEpoch(this.parts, survey, record, Math.max(this.floor, folder.recoveryEpoch));
-    if (!tenure) throw new NotYet('waiting for the voters to grant an epoch');
+    if (!isMine && !isSettled(record)) this.checkMayFollow(preVote, record);
+    const lease = await winEpoch(this.parts, preVote, record, Math.max(this.floor, folder.recoveryEpoch));
+    if (!lease) throw new NotYet('waiting for the voters to grant an epoch');
     for (const address of dropped) this.dropped.delete(address);
-    return tenure;
+    return lease;
   }
 
   /** The newest record of the volume, or a new one in epoch 0. */
   private async find(
-    survey: Survey,
-    members: readonly Member[],
+    preVote: PreVote,
+    members: readonly WantedMember[],
     hasServed: boolean,
     dropped: Set<string>,
   ): Promise<VolumeRecord> {
     const { folder, settings, etcd } = this.parts;
     const known = [...members, ...(folder.record ? allVoters(folder.record) : [])];
     const addresses = known.map(({ address }) => address).filter((address) => !dropped.has(address));
-    await survey.ask(
+    await preVote.ask(
       addresses,
       () => ({ kind: 'peek', name: settings.name }),
-      () => folder.record !== undefined && obstacleTo(survey, folder.record, '') !== 'quorum',
+      () => folder.record !== undefined && obstacleTo(preVote, folder.record, '') !== 'quorum',
     );
-    const held = [...survey.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
+    const held = [...preVote.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
     const foreign = held.find(({ record }) => record.volumeId !== folder.record?.volumeId);
     // A volume with voters of its own goes on without a member that keeps another.
-    const isSeated = folder.record && held.some(({ record }) => record.volumeId === folder.record!.volumeId);
+    const isMember = folder.record && held.some(({ record }) => record.volumeId === folder.record!.volumeId);
     if (
       folder.record &&
       foreign &&
-      !isSeated &&
+      !isMember &&
       !hasServed &&
       (isKeptByOwner(folder.record) || !folder.record.replicator)
     ) {
@@ -130,45 +130,45 @@ export class Candidacy {
     }
     const { volumeId } = this.parts;
     if (volumeId !== undefined && start?.volumeId !== volumeId) {
-      const absent = survey.describeAbsent(members) || 'none is silent';
+      const absent = preVote.describeAbsent(members) || 'none is silent';
       throw new NotYet(`waiting for a voter that knows the volume: ${absent}.`);
     }
     if (!start) {
-      const record = this.newRecord(survey, members);
+      const record = this.newRecord(preVote, members);
       if (etcd && members.some(isEtcd) && !settings.discardDirty)
-        await checkIsNew(survey, etcd, settings.name);
+        await checkIsNew(preVote, etcd, settings.name);
       return record;
     }
     const amend = (record: VolumeRecord): VolumeRecord => without(record, dropped);
-    const dropsEtcd = start.voters.some((seat) => isEtcd(seat) && dropped.has(seat.address));
-    if (dropsEtcd) start = await newestAmongHolders(survey, start, dropped);
-    const newest = await survey.newest(start, amend);
-    if (!etcd || hasServed || !newest.voters.some((seat) => isEtcd(seat) && survey.voteOf(seat)))
+    const dropsEtcd = start.voters.some((node) => isEtcd(node) && dropped.has(node.address));
+    if (dropsEtcd) start = await newestAmongHolders(preVote, start, dropped);
+    const newest = await preVote.newest(start, amend);
+    if (!etcd || hasServed || !newest.voters.some((node) => isEtcd(node) && preVote.voteOf(node)))
       return newest;
-    await askMovedHolders(survey, etcd, newest);
-    return survey.newest(newest, amend);
+    await askMovedHolders(preVote, etcd, newest);
+    return preVote.newest(newest, amend);
   }
 
   /** Any voter that is silent might hold the record, so a new volume needs them all. */
-  private newRecord(survey: Survey, members: readonly Member[]): VolumeRecord {
-    const { host, party, settings, source, timeoutMs } = this.parts;
-    const refusal = [...survey.failures].find(([, error]) =>
+  private newRecord(preVote: PreVote, members: readonly WantedMember[]): VolumeRecord {
+    const { host, nodeId, settings, source, timeoutMs } = this.parts;
+    const refusal = [...preVote.failures].find(([, error]) =>
       hasCode(error, 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND', 'BAD_SETTING'),
     );
     if (refusal) throw refusal[1];
-    const absent = survey.describeAbsent(members);
+    const absent = preVote.describeAbsent(members);
     if (absent) throw new NotYet(`a new volume needs every member once. Waiting for ${absent}.`);
-    const seats = members.map(({ address }) => ({ id: survey.votes.get(address)!.voterId, address }));
+    const nodes = members.map(({ address }) => ({ id: preVote.votes.get(address)!.voterId, address }));
     return {
       name: settings.name,
       volumeId: host.random.id(),
       epoch: 0,
       revision: 0,
-      owner: party,
+      owner: nodeId,
       state: 'released',
       source,
       members: [...members],
-      ...arrangeSeats(seats.filter(({ id }, index) => seats.findIndex((seat) => seat.id === id) === index)),
+      ...arrangeNodes(nodes.filter(({ id }, index) => nodes.findIndex((node) => node.id === id) === index)),
       inSync: [],
       acks: 0,
       unprotected: false,
@@ -176,17 +176,17 @@ export class Candidacy {
     };
   }
 
-  private noQuorum(survey: Survey, record: VolumeRecord): Error {
-    return new NotYet(`waiting for voters: ${survey.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
+  private noQuorum(preVote: PreVote, record: VolumeRecord): Error {
+    return new NotYet(`waiting for voters: ${preVote.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
   }
 
-  private leaseIsHeld(survey: Survey, record: VolumeRecord): Error {
+  private leaseIsHeld(preVote: PreVote, record: VolumeRecord): Error {
     const { replicator, epoch, heartbeatTimeoutMs, state } = record;
     const nowMs = this.parts.host.clock.nowMs();
-    const isPulsing = allVoters(record).some(
-      (seat) => survey.voteOf(seat)?.heardOwner && survey.voteOf(seat)?.leaseHolder === replicator?.id,
+    const isSendingHeartbeats = allVoters(record).some(
+      (node) => preVote.voteOf(node)?.heardOwner && preVote.voteOf(node)?.leaseHolder === replicator?.id,
     );
-    if (!replicator || state !== 'owned' || !isPulsing || replicator.id === this.parts.party) {
+    if (!replicator || state !== 'owned' || !isSendingHeartbeats || replicator.id === this.parts.nodeId) {
       this.rival = undefined;
       return new NotYet(
         state === 'taking-over' ? 'waiting for a takeover to finish' : 'waiting for a lease to run out',
@@ -203,9 +203,13 @@ export class Candidacy {
     );
   }
 
-  private checkMayInherit(survey: Survey, record: VolumeRecord): void {
+  private checkMayFollow(preVote: PreVote, record: VolumeRecord): void {
     const { name, replicator, unprotected, inSync } = record;
-    if (unprotected || isKeptByOwner(record) || (inSync.length === 0 && mayHaveBeenDropped(survey, record))) {
+    if (
+      unprotected ||
+      isKeptByOwner(record) ||
+      (inSync.length === 0 && mayHaveBeenDropped(preVote, record))
+    ) {
       if (this.parts.settings.discardDirty) return;
       throw new BelayError(
         'OWNED',
@@ -213,7 +217,7 @@ export class Candidacy {
           'and drain it, or run `belay recover` on its cache. If that is gone, accept the loss with --discard-dirty.',
       );
     }
-    if (mayHaveBeenDropped(survey, record)) {
+    if (mayHaveBeenDropped(preVote, record)) {
       throw new BelayError(
         'OWNED',
         `the only voter of ${name} has restarted and has not heard the replicator on ${replicator?.host} since, so its ` +

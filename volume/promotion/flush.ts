@@ -99,7 +99,7 @@ export class HistoryFlush {
     for (let next = history.mark + 1, head = 0; next <= history.tail;) {
       const headers = await history.headers(next);
       onProgress();
-      // Headers that are in memory come without a pause, and the pulses need one.
+      // Headers that are in memory come without a pause, and the heartbeats need one.
       await sleep(clock, 0);
       if (headers.length === 0) flush.missingRecords++;
       next += Math.max(1, headers.length);
@@ -327,7 +327,7 @@ export class HistoryFlush {
         return badIn(target, position);
       };
       const bad = copyOut();
-      return bad.length === 0 ? bad : this.history.mend(record).then(copyOut);
+      return bad.length === 0 ? bad : this.history.repair(record).then(copyOut);
     };
     const unread = await writeOut(target, plan, {
       singly: pace.writesSingly,

@@ -10,7 +10,7 @@
 //   another           owned, taking   a replica       is flushed, with those of the other replicas
 //
 // It also ends the lineage, unless the disk is still what this folder's clients were told that it is.
-import type { Tenure } from '../../heartbeat/lease.js';
+import type { Lease } from '../../heartbeat/lease.js';
 import { copiesToConsult, isKeptByOwner, isSettled } from '../../heartbeat/volume-record.js';
 import { consult, type Consultation, type History } from '../../replica/copies.js';
 import { MAX_FETCH_BLOCKS } from '../../replica/mirror-protocol.js';
@@ -39,7 +39,7 @@ export class NotYet extends BelayError {
   }
 }
 
-/** A party that means to serve the volume. */
+/** A node that means to serve the volume. */
 interface Owner {
   readonly folder: CacheFolder;
   /** The cache that this process has served from, if any. */
@@ -60,16 +60,16 @@ export interface PromotionParts extends TakeoverParts {
 
 /** Returns whether the owner's log goes on. Otherwise the source holds every write. After a rejection, resign. */
 export async function promote(parts: PromotionParts): Promise<boolean> {
-  const { host, tenure, owner } = parts;
-  const isMine = owner?.folder.servedLast(tenure.record) === true;
+  const { host, lease, owner } = parts;
+  const isMine = owner?.folder.servedLast(lease.record) === true;
   if (owner?.served) {
     assert(isMine, 'rule 9: a log goes on only while no other replicator has owned the volume');
-    await resume(tenure, owner.served);
+    await resume(lease, owner.served);
     return true;
   }
   if (owner && mayHaveChanged(parts, owner)) await owner.folder.endLineage();
-  if (!isSettled(tenure.record)) {
-    const replicas = await consult(parts.dialer, host.clock, tenure, parts.own);
+  if (!isSettled(lease.record)) {
+    const replicas = await consult(parts.dialer, host.clock, lease, parts.own);
     try {
       if (owner && isMine && (await completeLog(parts, owner, replicas))) return true;
       await owner?.folder.endLineage();
@@ -78,13 +78,13 @@ export async function promote(parts: PromotionParts): Promise<boolean> {
       replicas.close();
     }
   }
-  assert(isSettled(tenure.record), 'rule 8: a new log begins only after a release or a takeover');
-  await owner?.folder.startLog(tenure.record.volumeId, isMine ? tenure.record.final?.sequence : undefined);
+  assert(isSettled(lease.record), 'rule 8: a new log begins only after a release or a takeover');
+  await owner?.folder.startLog(lease.record.volumeId, isMine ? lease.record.final?.sequence : undefined);
   return false;
 }
 
 /** For a process that has served: its log has all that any replica has. */
-async function resume({ record }: Tenure, cache: Cache): Promise<void> {
+async function resume({ record }: Lease, cache: Cache): Promise<void> {
   await cache.writeBackIdle();
   if (record.state === 'owned') return;
   if (isSettled(record)) cache.clean.invalidateAll();
@@ -92,7 +92,7 @@ async function resume({ record }: Tenure, cache: Cache): Promise<void> {
 }
 
 /** Whether the disk may differ from what this folder's clients last saw. */
-function mayHaveChanged({ tenure: { record }, source }: PromotionParts, { folder, facts }: Owner): boolean {
+function mayHaveChanged({ lease: { record }, source }: PromotionParts, { folder, facts }: Owner): boolean {
   if (!folder.isLastReplicator(record) || record.sharing) return true;
   if (folder.objectionTo(record, source.uri, facts)) return true;
   // If the replicas had every acknowledged write, a reboot or a takeover has dropped only unacknowledged ones.
@@ -103,9 +103,9 @@ function mayHaveChanged({ tenure: { record }, source }: PromotionParts, { folder
 }
 
 async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): Promise<void> {
-  const { host, tenure, source, owner } = parts;
-  const { record } = tenure;
-  parts.memory.enter(tenure);
+  const { host, lease, source, owner } = parts;
+  const { record } = lease;
+  parts.memory.enter(lease);
   if (owner && record.inSync.length > 0 && !isSameSource(record.source, source.uri, owner.facts)) {
     throw new BelayError(
       'FOREIGN',
@@ -115,7 +115,7 @@ async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): 
   checkEnough(parts, replicas);
   parts.onStep('fencing the former owner');
   // The folder's lock has stopped this host's own former process, and the command would cut this host off.
-  if (record.replicator?.id !== record.owner) await fenceFormerOwner(tenure, parts.fenceCommand);
+  if (record.replicator?.id !== record.owner) await fenceFormerOwner(lease, parts.fenceCommand);
   parts.onStep('flushing');
   if (record.inSync.length > 0) return takeOver(parts, replicas);
   if (record.unprotected || isKeptByOwner(record)) {
@@ -124,12 +124,12 @@ async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): 
       `Giving up whatever dirty data the replicator on ${record.replicator?.host} held, as --discard-dirty allows.`,
     );
   }
-  await tenure.change({ state: 'taken-over', final: undefined, unprotected: false });
+  await lease.change({ state: 'taken-over', final: undefined, unprotected: false });
 }
 
 /** Rule 8: the copies that were read must meet every acknowledged write. */
-function checkEnough({ tenure, owner }: PromotionParts, { history, wholeCount, absent }: Consultation): void {
-  const needed = copiesToConsult(tenure.record);
+function checkEnough({ lease, owner }: PromotionParts, { history, wholeCount, absent }: Consultation): void {
+  const needed = copiesToConsult(lease.record);
   // Starting a new replicator says that the old one's log is gone, so rebooted replicas are the best there is.
   if (wholeCount >= needed || (owner && absent === '')) return;
   if (absent) {
@@ -148,8 +148,8 @@ async function completeLog(
   { folder, facts, mayDiscard }: Owner,
   { history, wholeCount, absent }: Consultation,
 ): Promise<boolean> {
-  const { tenure, source } = parts;
-  const { record } = tenure;
+  const { lease, source } = parts;
+  const { record } = lease;
   parts.onStep('completing the log');
   if (folder.log!.suspect && absent && wholeCount < copiesToConsult(record)) {
     throw new NotYet(
@@ -185,7 +185,7 @@ async function fillGaps(folder: CacheFolder, history: History): Promise<void> {
     for (let next = Math.max(first, log.mark + 1); next <= last;) {
       const records = (await history.records(next, MAX_FETCH_BLOCKS)).slice(0, last - next + 1);
       if (records.length === 0) break;
-      for (const record of records) await history.mend(record);
+      for (const record of records) await history.repair(record);
       await log.patch(records);
       next += records.length;
     }
@@ -203,7 +203,7 @@ async function pullTail(folder: CacheFolder, history: History): Promise<void> {
         `record ${log.tail + 1} is damaged on the replicas, and missing here. Run \`belay recover --force\` on one.`,
       );
     for (const record of records) {
-      await history.mend(record);
+      await history.repair(record);
       if (!log.append(record, true))
         throw new NotYet(`the file system of ${folder.data.folder.path} is full. Free some space.`);
     }

@@ -1,4 +1,4 @@
-import type { Tenure } from '../../heartbeat/lease.js';
+import type { Lease } from '../../heartbeat/lease.js';
 import { settledAs } from '../../heartbeat/volume-record.js';
 import type { Consultation, History } from '../../replica/copies.js';
 import { describeRefused, withAdvice } from '../../src/cache/bad-block-filter.js';
@@ -8,7 +8,7 @@ import { every } from '../../src/host/clock.js';
 import type { Host } from '../../src/host/host.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { SourceConnector, SourceSession } from '../../src/source/connector.js';
-import { checkFacts, checkSamples } from '../../src/source/fingerprint.js';
+import { checkFacts, checkFingerprint } from '../../src/source/fingerprint.js';
 import { SourcePace } from '../../src/source/pace.js';
 import { formatBytes } from '../../src/util/units.js';
 import { describeLoss, FlushProgress, HistoryFlush } from './flush.js';
@@ -20,7 +20,7 @@ const MIN_STALL_MS = 10_000;
 const SLOW_STEP_MS = 120_000;
 const LEASE_CHECK_MS = 50;
 
-/** What one party's tries at a takeover leave for its next. */
+/** What one node's tries at a takeover leave for its next. */
 export class TakeoverMemory {
   readonly pace = new SourcePace();
   private progress = new FlushProgress();
@@ -28,7 +28,7 @@ export class TakeoverMemory {
   private history = '';
 
   /** Whoever had an epoch in between may have written to the source. */
-  enter({ epoch }: Tenure): void {
+  enter({ epoch }: Lease): void {
     if (epoch !== this.epoch + 1) this.history = '';
     this.epoch = epoch;
   }
@@ -44,7 +44,7 @@ export class TakeoverMemory {
 
 export interface TakeoverParts {
   readonly host: Host;
-  readonly tenure: Tenure;
+  readonly lease: Lease;
   readonly source: SourceConnector;
   readonly memory: TakeoverMemory;
   onProgress?(progress: Progress): void;
@@ -52,8 +52,8 @@ export interface TakeoverParts {
 
 /** The last step of a promotion: flushes the in-sync replicas to the source, and records that. */
 export async function takeOver(parts: TakeoverParts, consultation: Consultation): Promise<void> {
-  const { host, tenure, source, memory } = parts;
-  const { record, epoch } = tenure;
+  const { host, lease, source, memory } = parts;
+  const { record, epoch } = lease;
   const { pace } = memory;
   const stallMs = Math.max(MIN_STALL_MS, STALL_TIMEOUTS * record.heartbeatTimeoutMs);
   let progressMs = host.clock.nowMs();
@@ -70,10 +70,9 @@ export async function takeOver(parts: TakeoverParts, consultation: Consultation)
   const watch = every(host.clock, LEASE_CHECK_MS, () => {
     const allowedMs = stallMs + (waitsForSource ? Math.max(SLOW_STEP_MS, 2 * pace.maxSilenceMs()) : 0);
     if (host.clock.nowMs() - progressMs > allowedMs)
-      tenure.end(new BelayError('TIMEOUT', 'the takeover made no progress'));
-    if (!tenure.hasLease())
-      session?.destroy(tenure.endReason ?? new BelayError('NO_LEASE', 'the lease ended'));
-    if (tenure.endReason) consultation.close();
+      lease.end(new BelayError('TIMEOUT', 'the takeover made no progress'));
+    if (!lease.hasLease()) session?.destroy(lease.endReason ?? new BelayError('NO_LEASE', 'the lease ended'));
+    if (lease.endReason) consultation.close();
   });
   try {
     const flush = await HistoryFlush.plan(consultation.history, host.clock, progressed);
@@ -81,14 +80,15 @@ export async function takeOver(parts: TakeoverParts, consultation: Consultation)
       source.open({
         claim: { volumeId: record.volumeId, epoch },
         check: (found) => checkFacts(source.uri, record.source, found),
-        maySend: () => tenure.hasLease(),
+        maySend: () => lease.hasLease(),
         maxSilenceMs: pace.maxSilenceMs,
       }),
     );
     void session.ended.then((reason) => pace.sessionEnded(reason));
     // An earlier try may have written records that were never acknowledged, from a replica that is now away.
-    if (record.state !== 'taking-over') await onSource(checkSamples(session, source.uri, flush.samples()));
-    await tenure.change({ state: 'taking-over' });
+    if (record.state !== 'taking-over')
+      await onSource(checkFingerprint(session, source.uri, flush.samples()));
+    await lease.change({ state: 'taking-over' });
     const progress = memory.progressOf(consultation.history, flush.missingRecords);
     if (progress.refused.size === 0) {
       host.logger.warn(
@@ -108,7 +108,7 @@ export async function takeOver(parts: TakeoverParts, consultation: Consultation)
       epoch: copies.find(({ state }) => state.tail === tail)?.state.tailEpoch ?? 0,
       sequence: tail,
     };
-    await tenure.change(settledAs('taken-over', final));
+    await lease.change(settledAs('taken-over', final));
     host.logger.warn(`Took ${record.name} over: the source holds every write up to record ${tail}.`);
   } catch (error) {
     session?.destroy(new BelayError('CLOSED', 'the takeover has failed'));

@@ -1,5 +1,5 @@
 import type { Coherence } from '../../coop/coherent-reads.js';
-import { Patience } from '../../src/cache/io-deadline.js';
+import { IoDeadline } from '../../src/cache/io-deadline.js';
 import type { CleanReader } from '../../src/read-cache/clean-reader.js';
 import { type CleanReaderOptions, openCleanReader } from '../../src/read-cache/open.js';
 import type { VolumeContext } from '../owner/context.js';
@@ -18,7 +18,7 @@ export interface ShareHooks {
 /** What one host keeps of a shared volume, whichever role it has. */
 export class ShareContext {
   readonly outbox: Outbox;
-  readonly patience: Patience;
+  readonly deadline: IoDeadline;
 
   constructor(
     readonly volume: VolumeContext,
@@ -28,7 +28,7 @@ export class ShareContext {
   ) {
     const { host, folder } = volume;
     this.outbox = new Outbox(host, new Journal(folder.data.folder, host.disk.bootId), failed);
-    this.patience = new Patience(host.clock, () => volume.settings.ioTimeoutMs);
+    this.deadline = new IoDeadline(host.clock, () => volume.settings.ioTimeoutMs);
   }
 
   openReadCache(options: CleanReaderOptions, coherence: Coherence): Promise<CleanReader> {

@@ -6,14 +6,14 @@ import type { ShareContext } from './context.js';
 import { Uplink } from './uplink.js';
 
 /** Shares of the heartbeat timeout: how long a lead is trusted alone, and the waits after a failure. */
-const LEAD_SHARE = 1 / 6;
-const KNOCK_SHARE = 1 / 12;
-const STAND_SHARE = 1 / 2;
+const HINT_SHARE = 1 / 6;
+const CONNECT_SHARE = 1 / 12;
+const CAMPAIGN_SHARE = 1 / 2;
 /** A start gives a silent owner of a shared volume this many heartbeat timeouts to appear. */
-const PATIENT_TIMEOUTS = 2;
+const RETRY_TIMEOUTS = 2;
 
 /** Where the volume's owner is thought to be. */
-export interface Lead {
+export interface OwnerHint {
   readonly address: string;
   readonly volumeId: string;
 }
@@ -28,53 +28,53 @@ export interface DiscoveryParts {
 }
 
 /** A time without an owner. It connects to wherever one may be, and says when this host should campaign itself. */
-export class Search {
-  private lead: Lead | undefined;
+export class Discovery {
+  private hint: OwnerHint | undefined;
   private refusal: string | undefined;
-  private knockProblem: string | undefined;
-  private standMs: number;
-  private readonly patientUntilMs: number;
-  private readonly nextKnockMs = new Map<string, number>();
+  private connectProblem: string | undefined;
+  private campaignMs: number;
+  private readonly retryUntilMs: number;
+  private readonly nextConnectMs = new Map<string, number>();
   private isOver = false;
 
   constructor(
     private readonly context: ShareContext,
-    lead: Lead | undefined,
+    hint: OwnerHint | undefined,
     private readonly parts: DiscoveryParts,
   ) {
-    this.lead = lead?.address === context.hooks.service.address ? undefined : lead;
-    this.standMs = this.lead ? this.after(LEAD_SHARE) : 0;
-    this.patientUntilMs = this.after(PATIENT_TIMEOUTS);
+    this.hint = hint?.address === context.hooks.service.address ? undefined : hint;
+    this.campaignMs = this.hint ? this.after(HINT_SHARE) : 0;
+    this.retryUntilMs = this.after(RETRY_TIMEOUTS);
     this.tick();
   }
 
   get mayCampaign(): boolean {
-    return this.after(0) >= this.standMs;
+    return this.after(0) >= this.campaignMs;
   }
 
   get problem(): string {
     const waitingFor = this.parts.campaign()?.problem ?? this.refusal ?? 'looking for the owner';
-    return this.knockProblem ? `${waitingFor} (${this.knockProblem})` : waitingFor;
+    return this.connectProblem ? `${waitingFor} (${this.connectProblem})` : waitingFor;
   }
 
   tick(): void {
     const record = this.parts.campaign()?.foundRecord;
     try {
-      if (record) this.lead = this.leadFrom(record);
+      if (record) this.hint = this.hintFrom(record);
     } catch (error) {
-      this.knockProblem = messageOf(error);
+      this.connectProblem = messageOf(error);
       return this.refused(error);
     }
-    if (this.lead && this.after(0) >= (this.nextKnockMs.get(this.lead.address) ?? 0))
-      void this.knock(this.lead);
+    if (this.hint && this.after(0) >= (this.nextConnectMs.get(this.hint.address) ?? 0))
+      void this.connect(this.hint);
   }
 
   campaignRefused(error: Error): void {
     // The host that the record names may be about to win its epoch.
-    const isEarly = this.parts.campaign()?.foundRecord?.sharing && this.after(0) < this.patientUntilMs;
+    const isEarly = this.parts.campaign()?.foundRecord?.sharing && this.after(0) < this.retryUntilMs;
     if (isEarly && hasCode(error, 'OWNED')) this.refusal = error.message;
     else this.refused(error);
-    this.standMs = this.after(STAND_SHARE);
+    this.campaignMs = this.after(CAMPAIGN_SHARE);
   }
 
   end(): void {
@@ -86,21 +86,28 @@ export class Search {
     return host.clock.nowMs() + timeouts * settings.heartbeatTimeoutMs;
   }
 
-  private leadFrom({ name, volumeId, sharing, replicator, state, source }: VolumeRecord): Lead | undefined {
+  private hintFrom({
+    name,
+    volumeId,
+    sharing,
+    replicator,
+    state,
+    source,
+  }: VolumeRecord): OwnerHint | undefined {
     const {
       folder,
-      look,
+      probed,
       isReady,
       source: { uri },
     } = this.context.volume;
     if (!sharing || state !== 'owned' || replicator?.id === folder.data.id) return undefined;
-    if (!isSameSource(source, uri, look.facts)) {
+    if (!isSameSource(source, uri, probed.facts)) {
       throw new BelayError(
         'FOREIGN',
         `the volume ${name} caches ${source.uri}, not ${uri}. Give every host the same --source, or choose another --name.`,
       );
     }
-    if (!isReady) checkFacts(uri, source, look.facts);
+    if (!isReady) checkFacts(uri, source, probed.facts);
     return { address: sharing.address, volumeId };
   }
 
@@ -112,19 +119,19 @@ export class Search {
   }
 
   /** Addresses are tried side by side: a dead owner's may stay silent for longer than the new owner waits. */
-  private async knock({ address, volumeId }: Lead): Promise<void> {
-    this.nextKnockMs.set(address, Infinity);
+  private async connect({ address, volumeId }: OwnerHint): Promise<void> {
+    this.nextConnectMs.set(address, Infinity);
     try {
       const uplink = await Uplink.join(this.context, address, volumeId);
       if (this.isOver) uplink.close();
       else this.parts.joined(uplink);
     } catch (error) {
       rethrowBug(error);
-      this.knockProblem = `${address}: ${messageOf(error)}`;
-      if (this.refusal === undefined) this.standMs = 0;
+      this.connectProblem = `${address}: ${messageOf(error)}`;
+      if (this.refusal === undefined) this.campaignMs = 0;
       if (!this.isOver && hasCode(error, 'DENIED', 'NEWER_FORMAT', 'NO_SPACE', 'FOREIGN'))
         this.refused(error);
-      this.nextKnockMs.set(address, this.after(KNOCK_SHARE));
+      this.nextConnectMs.set(address, this.after(CONNECT_SHARE));
     }
   }
 }

@@ -17,21 +17,21 @@ import { Waiters } from '../../src/util/waiters.js';
 import type { Circle } from '../owner/circle.js';
 import { RecordStream } from '../owner/record-stream.js';
 import type { LocalRoute } from './local-route.js';
-import type { Root } from './lock-server.js';
+import type { LockServer } from './lock-server.js';
 import { HANDOVER_SERVICE, OFFER, SEAL } from './protocol.js';
-import type { Member } from './sharer.js';
+import type { Sharer } from './sharer.js';
 
 const POLL_MS = 2;
-/** Clients are held once the heir is this close, or after so many rounds of catching up. */
+/** Clients are held once the transferee is this close, or after so many rounds of catching up. */
 const CLOSE_BLOCKS = 1024;
 const MAX_ROUNDS = 8;
 const MIN_STALL_MS = 30_000;
 
 export interface HandoverParts {
   readonly host: Host;
-  readonly root: Root;
+  readonly lockServer: LockServer;
   readonly route: LocalRoute;
-  readonly heir: Member;
+  readonly transferee: Sharer;
   /** Rises from one try to the next. */
   readonly attempt: number;
   onProgress(progress: Progress): void;
@@ -41,9 +41,9 @@ export class Handover {
   /** The log's size when the copy began. */
   readonly totalBytes: number;
   /** When clients began to wait. */
-  heldSinceMs = Infinity;
-  readonly heirAddress: string;
-  private heirFolder = '';
+  pausedSinceMs = Infinity;
+  readonly transfereeAddress: string;
+  private transfereeFolder = '';
   private readonly circle: Circle;
   private readonly waiters = new Waiters();
   private written = 0;
@@ -51,19 +51,25 @@ export class Handover {
   private deadlineMs = Infinity;
 
   constructor(private readonly parts: HandoverParts) {
-    const { circle, leasedEpoch, cache } = parts.root;
+    const { circle, leasedEpoch, cache } = parts.lockServer;
     if (!circle || leasedEpoch === 0)
       throw new BelayError('NO_LEASE', 'the owner has no lease. `belay status` says why.');
     this.circle = circle;
-    this.heirAddress = parts.heir.address;
+    this.transfereeAddress = parts.transferee.address;
     this.totalBytes = cache.log.usedBlocks * BLOCK_BYTES;
     this.checkVoters();
   }
 
-  /** Resolves with clients held, and the whole log durable here, in the circle and on the heir. */
+  /** Resolves with clients held, and the whole log durable here, in the circle and on the transferee. */
   async prepare(): Promise<void> {
-    const { host, root, route } = this.parts;
-    const rpc = await openRpc(host.transport, host.clock, this.heirAddress, HANDOVER_SERVICE, root.timeoutMs);
+    const { host, lockServer, route } = this.parts;
+    const rpc = await openRpc(
+      host.transport,
+      host.clock,
+      this.transfereeAddress,
+      HANDOVER_SERVICE,
+      lockServer.timeoutMs,
+    );
     void rpc.ended.then((reason) => this.waiters.fail(reason));
     let stream: RecordStream | undefined;
     const poll = every(host.clock, POLL_MS, () => {
@@ -72,15 +78,15 @@ export class Handover {
       this.waiters.expire();
     });
     try {
-      await this.checkHeir();
-      root.cache.restrainWriteBack('unless-pressed');
+      await this.checkTransferee();
+      lockServer.cache.pauseWriteBack('unless-pressed');
       stream = await this.offer(rpc);
       await this.catchUp();
       await this.seal(rpc, stream);
     } catch (error) {
-      root.cache.restrainWriteBack('none');
-      route.holdRequests(false);
-      root.holdWrites(false);
+      lockServer.cache.pauseWriteBack('none');
+      route.pauseRequests(false);
+      lockServer.pauseWrites(false);
       throw error;
     } finally {
       poll.cancel();
@@ -90,56 +96,56 @@ export class Handover {
 
   /** The point of no return. `session` is the one that this host will share the volume under. */
   async record(session: string): Promise<VolumeRecord> {
-    const { heir, root } = this.parts;
+    const { transferee, lockServer } = this.parts;
     const { circle } = this;
-    await root.waiters.until(() => circle.stopSteering() || circle.tenure.endReason !== undefined);
-    const { epoch, sharing } = circle.tenure.record;
-    if (circle.tenure.endReason) throw circle.tenure.endReason;
-    if (root.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
+    await lockServer.waiters.until(() => circle.stopSteering() || circle.lease.endReason !== undefined);
+    const { epoch, sharing } = circle.lease.record;
+    if (circle.lease.endReason) throw circle.lease.endReason;
+    if (lockServer.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
     this.checkVoters();
-    root.stopServing();
-    root.cache.fail(new BelayError('CLOSED', 'the volume is being handed over'));
-    await circle.tenure.change({
-      replicator: { id: this.heirFolder, host: heir.host, since: epoch + 1, epoch },
-      sharing: { ...sharing!, address: this.heirAddress, sessions: [...sharing!.sessions, session] },
+    lockServer.stopServing();
+    lockServer.cache.fail(new BelayError('CLOSED', 'the volume is being handed over'));
+    await circle.lease.change({
+      replicator: { id: this.transfereeFolder, host: transferee.host, since: epoch + 1, epoch },
+      sharing: { ...sharing!, address: this.transfereeAddress, sessions: [...sharing!.sessions, session] },
     });
-    await circle.tenure.passTo(this.heirFolder);
-    return circle.tenure.record;
+    await circle.lease.passTo(this.transfereeFolder);
+    return circle.lease.record;
   }
 
   private checkVoters(): void {
-    if (isKeptByOwner(this.circle.tenure.record))
+    if (isKeptByOwner(this.circle.lease.record))
       throw new BelayError(
         'UNREACHABLE',
         'the volume has no voter to record a handover. Start a replica or a witness.',
       );
   }
 
-  /** After the point of no return, a source that the heir cannot use would leave the volume to nobody. */
-  private async checkHeir(): Promise<void> {
-    const { host, heir } = this.parts;
-    if (!heir.serving)
-      throw new BelayError('NO_LEASE', `${heir.host} is not joined to this owner now. Try again.`);
+  /** After the point of no return, a source that the transferee cannot use would leave the volume to nobody. */
+  private async checkTransferee(): Promise<void> {
+    const { host, transferee } = this.parts;
+    if (!transferee.serving)
+      throw new BelayError('NO_LEASE', `${transferee.host} is not joined to this owner now. Try again.`);
     this.deadlineMs = host.clock.nowMs() + this.callTimeoutMs;
-    const probing = this.circle.probeSource(heir.serving);
+    const probing = this.circle.probeSource(transferee.serving);
     await this.finish(probing, 'the source');
     if ((await probing) === undefined)
       throw new BelayError(
         'UNREACHABLE',
-        `the source does not answer ${heir.host}, which so cannot own the volume.`,
+        `the source does not answer ${transferee.host}, which so cannot own the volume.`,
       );
   }
 
   private get callTimeoutMs(): number {
-    return Math.max(MIN_STALL_MS, DISK_CALL_TIMEOUTS * this.parts.root.timeoutMs);
+    return Math.max(MIN_STALL_MS, DISK_CALL_TIMEOUTS * this.parts.lockServer.timeoutMs);
   }
 
   private async offer(rpc: Rpc): Promise<RecordStream> {
-    const { host, root, heir, attempt } = this.parts;
-    const { cache } = root;
+    const { host, lockServer, transferee, attempt } = this.parts;
+    const { cache } = lockServer;
     const { mark, usedBlocks } = cache.log;
-    const offer = { record: this.circle.tenure.record, session: heir.id, attempt, mark, usedBlocks };
-    this.heirFolder = await rpc.call(OFFER, offer, this.callTimeoutMs, [cache.clean.listHot()]);
+    const offer = { record: this.circle.lease.record, session: transferee.id, attempt, mark, usedBlocks };
+    this.transfereeFolder = await rpc.call(OFFER, offer, this.callTimeoutMs, [cache.clean.listHot()]);
     this.written = this.durable = mark;
     return new RecordStream(
       rpc,
@@ -150,7 +156,7 @@ export class Handover {
         isAwaited: () => true,
         mayOverfill: () => true,
         acknowledged: ({ written, durable }) => {
-          if (this.heldSinceMs === Infinity) this.deadlineMs = host.clock.nowMs() + this.callTimeoutMs;
+          if (this.pausedSinceMs === Infinity) this.deadlineMs = host.clock.nowMs() + this.callTimeoutMs;
           [this.written, this.durable] = [written, durable];
           this.parts.onProgress({
             doneBytes: Math.max(0, this.totalBytes - this.lagBlocks() * BLOCK_BYTES),
@@ -164,13 +170,13 @@ export class Handover {
   }
 
   private lagBlocks(): number {
-    const { layout } = this.parts.root.cache.log;
+    const { layout } = this.parts.lockServer.cache.log;
     return layout.head - layout.endOf(this.durable);
   }
 
   /** Does ahead of time all that the last step would otherwise wait for. */
   private async catchUp(): Promise<void> {
-    const { cache } = this.parts.root;
+    const { cache } = this.parts.lockServer;
     for (let round = 0; round === 0 || (round < MAX_ROUNDS && this.lagBlocks() > CLOSE_BLOCKS); round++) {
       const { tail } = cache.log;
       this.deadlineMs = this.parts.host.clock.nowMs() + this.callTimeoutMs;
@@ -180,29 +186,30 @@ export class Handover {
   }
 
   private async seal(rpc: Rpc, stream: RecordStream): Promise<void> {
-    const { host, root, route } = this.parts;
-    const { log } = root.cache;
-    this.heldSinceMs = host.clock.nowMs();
-    this.deadlineMs = this.heldSinceMs + root.timeoutMs;
+    const { host, lockServer, route } = this.parts;
+    const { log } = lockServer.cache;
+    this.pausedSinceMs = host.clock.nowMs();
+    this.deadlineMs = this.pausedSinceMs + lockServer.timeoutMs;
     // This host's clients go first, for their flushes need the sharers' writes.
-    route.holdRequests(true);
+    route.pauseRequests(true);
     await this.until(() => route.locks.isIdle, "this host's requests");
-    root.holdWrites(true);
+    lockServer.pauseWrites(true);
     await this.until(
-      () => [...root.members.values()].every((member) => member.writesInFlight === 0),
+      () => [...lockServer.members.values()].every((sharer) => sharer.writesInFlight === 0),
       "sharers' writes",
     );
     stream.pump();
-    await this.finish(root.cache.flush(), 'a flush');
-    root.cache.restrainWriteBack('all');
-    await this.until(() => root.cache.writeBackIdle() === undefined, 'write-back');
+    await this.finish(lockServer.cache.flush(), 'a flush');
+    lockServer.cache.pauseWriteBack('all');
+    await this.until(() => lockServer.cache.writeBackIdle() === undefined, 'write-back');
     const { mark, tail, samples } = log;
     await this.until(() => this.written >= tail, 'the copy of the log');
     await this.finish(
       rpc.call(SEAL, { mark, tail, samples: [...samples] }, this.callTimeoutMs),
       "the new owner's disk",
     );
-    if (log.tail !== tail || root.circle !== this.circle) throw new BelayError('NO_LEASE', 'the epoch ended');
+    if (log.tail !== tail || lockServer.circle !== this.circle)
+      throw new BelayError('NO_LEASE', 'the epoch ended');
   }
 
   private async finish(work: Promise<unknown>, what: string): Promise<void> {
@@ -221,9 +228,10 @@ export class Handover {
   }
 
   private until(isMet: () => boolean, what: string): Promise<void> {
-    const { host, root } = this.parts;
+    const { host, lockServer } = this.parts;
     return this.waiters.until(isMet, () => {
-      if (root.hasEnded || root.circle !== this.circle) return new BelayError('NO_LEASE', 'the epoch ended');
+      if (lockServer.hasEnded || lockServer.circle !== this.circle)
+        return new BelayError('NO_LEASE', 'the epoch ended');
       return host.clock.nowMs() > this.deadlineMs
         ? new BelayError('TIMEOUT', `it waited too long for ${what}`)
         : undefined;

@@ -2,11 +2,11 @@ import type { Extent } from '../../src/block-device.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import type { ShareContext } from './context.js';
-import type { Root } from './lock-server.js';
-import { Holdings, Locks, type Pin } from './locks.js';
+import type { LockServer } from './lock-server.js';
+import { LockRanges, Locks, type Pin } from './locks.js';
 import type { Sink } from './outbox.js';
 import { applyChange, type Change, type Route } from './route.js';
-import type { Holder } from './sharing-tree.js';
+import type { LockHolder } from './sharing-tree.js';
 import type { Range } from './spans.js';
 
 const RETRY_MS = 100;
@@ -15,80 +15,80 @@ const RETRY_MS = 100;
 export class LocalRoute implements Route {
   readonly locks: Locks;
   /** New requests wait. */
-  private isHolding = false;
+  private isPaused = false;
   isClosed = false;
 
-  private constructor(private readonly root: Root) {
-    const holder: Holder = {
+  private constructor(private readonly lockServer: LockServer) {
+    const holder: LockHolder = {
       id: '',
-      held: new Holdings(),
+      held: new LockRanges(),
       recall: (kept) => this.locks.recall(kept),
       grant: (lock) => {
         this.locks.grant(lock);
         return true;
       },
     };
-    root.tree.holders.add(holder);
+    lockServer.tree.holders.add(holder);
     this.locks = new Locks({
-      mayStart: () => !this.isHolding,
-      borrow: (wanted: Pin) => root.tree.borrow(holder, wanted),
+      mayStart: () => !this.isPaused,
+      borrow: (wanted: Pin) => lockServer.tree.borrow(holder, wanted),
     });
   }
 
   /** First puts what this host retained as a sharer into its own log. */
-  static async open({ volume, outbox }: ShareContext, root: Root): Promise<LocalRoute> {
-    const own = root.members.get(outbox.session ?? '');
+  static async open({ volume, outbox }: ShareContext, lockServer: LockServer): Promise<LocalRoute> {
+    const own = lockServer.members.get(outbox.session ?? '');
     own?.extendLease(Infinity);
-    outbox.enter({ session: own?.id, since: root.sharing.since });
+    outbox.enter({ session: own?.id, since: lockServer.sharing.since });
     const sink: Sink = {
-      apply: (change) => applyChange(root.cache, change).then(() => true),
-      commit: () => root.cache.flush(),
+      apply: (change) => applyChange(lockServer.cache, change).then(() => true),
+      commit: () => lockServer.cache.flush(),
     };
     while (!(await outbox.repeat(sink).then(() => true, rethrowBug))) {
-      if (root.hasEnded) throw new BelayError('CLOSED', 'the volume is closed');
+      if (lockServer.hasEnded) throw new BelayError('CLOSED', 'the volume is closed');
       await sleep(volume.host.clock, RETRY_MS);
     }
     outbox.useSession(undefined);
     if (own) {
-      root.settle(own);
-      root.drop(own);
+      lockServer.resync(own);
+      lockServer.drop(own);
     }
-    return new LocalRoute(root);
+    return new LocalRoute(lockServer);
   }
 
-  holdRequests(isHolding: boolean): void {
-    this.isHolding = isHolding;
+  pauseRequests(isPaused: boolean): void {
+    this.isPaused = isPaused;
     this.locks.check();
   }
 
   read(offset: number, target: Buffer): Promise<void> {
-    return this.root.cache.read(offset, target);
+    return this.lockServer.cache.read(offset, target);
   }
 
   change(change: Change): Promise<void> {
-    return applyChange(this.root.cache, change);
+    return applyChange(this.lockServer.cache, change);
   }
 
   flush(everyHost: boolean): Promise<void> {
-    return this.root.commit(everyHost);
+    return this.lockServer.commit(everyHost);
   }
 
   async drain(): Promise<void> {
     try {
-      await this.root.drain();
+      await this.lockServer.drain();
     } catch (error) {
       // After a handover, the next owner goes on with it.
-      if (this.isHolding) await this.root.waiters.until(() => !this.isHolding);
+      if (this.isPaused) await this.lockServer.waiters.until(() => !this.isPaused);
       throw error;
     }
   }
 
   extents({ start, end }: Range): Promise<Extent[]> {
-    return this.root.cache.extents(start, end - start);
+    return this.lockServer.cache.extents(start, end - start);
   }
 
   prefetch({ start, end }: Range): Promise<void> {
-    return this.root.cache.prefetch(start, end - start);
+    return this.lockServer.cache.prefetch(start, end - start);
   }
 
   close(): void {

@@ -10,16 +10,24 @@ import type { Rpc } from '../../src/net/rpc.js';
 import { MIB } from '../../src/util/units.js';
 import { Waiters } from '../../src/util/waiters.js';
 import type { Circle } from '../owner/circle.js';
-import { longestLoanMs } from '../promotion/subleases.js';
+import { longestSubleaseMs } from '../promotion/subleases.js';
 import type { ShareContext } from './context.js';
 import { RouteLost } from './locks.js';
-import { type Join, MOVED, NO_TIMEOUT_MS, PULSE, type Terms, type Welcome, WRITE_LOCK } from './protocol.js';
-import { Member } from './sharer.js';
+import {
+  type Join,
+  MOVED,
+  NO_TIMEOUT_MS,
+  HEARTBEAT,
+  type Terms,
+  type Welcome,
+  WRITE_LOCK,
+} from './protocol.js';
+import { Sharer } from './sharer.js';
 import { SharingTree } from './sharing-tree.js';
 
 const REGION_BYTES = MIB;
 /** Ended sessions whose last write is remembered. */
-const MAX_EPITAPHS = 256;
+const MAX_TOMBSTONES = 256;
 /** Sharers get this share of the heartbeat timeout to answer a farewell. */
 const FAREWELL_SHARE = 1 / 6;
 
@@ -38,8 +46,8 @@ export interface Owner {
  * A session is in the record before it gets a lease, and out of it before its locks are broken. So whoever
  * owns the volume next knows whom to wait for, and whose retained writes are still the newest.
  */
-export class Root {
-  readonly members = new Map<string, Member>();
+export class LockServer {
+  readonly members = new Map<string, Sharer>();
   readonly tree: SharingTree;
   readonly waiters = new Waiters();
   readonly cache: Cache;
@@ -48,9 +56,9 @@ export class Root {
   /** What the record should say. */
   sharing: Sharing;
   /** Sharers' writes wait. */
-  isHolding = false;
+  isPaused = false;
   isClosed = false;
-  private readonly epitaphs = new Map<string, number | undefined>();
+  private readonly tombstones = new Map<string, number | undefined>();
   /** When the last lease from a former owner has ended. */
   private readonly formerLapseMs: number;
 
@@ -59,13 +67,13 @@ export class Root {
     private readonly owner: Owner,
   ) {
     const { circle } = this;
-    const { sharing, volumeId, heartbeatTimeoutMs } = circle!.tenure.record;
+    const { sharing, volumeId, heartbeatTimeoutMs } = circle!.lease.record;
     this.cache = owner.cache;
     this.sharing = sharing!;
     this.volumeId = volumeId;
     this.timeoutMs = heartbeatTimeoutMs;
     this.tree = new SharingTree(context.hooks.regionBytes ?? REGION_BYTES);
-    this.formerLapseMs = context.volume.host.clock.nowMs() + longestLoanMs(circle!.tenure.record);
+    this.formerLapseMs = context.volume.host.clock.nowMs() + longestSubleaseMs(circle!.lease.record);
     for (const id of this.sharing.sessions) this.addMember(id, true).lapseMs = this.formerLapseMs;
   }
 
@@ -87,73 +95,73 @@ export class Root {
     return this.owner.circle();
   }
 
-  async join(rpc: Rpc, join: Join): Promise<{ member: Member; welcome: Welcome }> {
+  async join(rpc: Rpc, join: Join): Promise<{ sharer: Sharer; welcome: Welcome }> {
     if (join.volumeId !== this.volumeId)
       throw new BelayError('NOT_FOUND', 'it owns another volume of that name');
     if (this.leasedEpoch === 0) throw new BelayError('NO_LEASE', 'the owner has no lease');
     const known = this.members.get(join.session ?? '');
     if (known?.dropping) await known.dropping;
-    const member = known && !known.dropping ? known : await this.enrol();
-    member.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
+    const sharer = known && !known.dropping ? known : await this.enrol();
+    sharer.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
     const ticket = this.context.volume.host.random.id();
-    Object.assign(member, {
+    Object.assign(sharer, {
       rpc,
       ticket,
-      isSettled: false,
+      hasResynced: false,
       epoch: this.leasedEpoch,
       host: join.host,
       address: join.address,
     });
-    member.lapseMs = Math.max(member.lapseMs, this.context.volume.host.clock.nowMs() + this.timeoutMs);
+    sharer.lapseMs = Math.max(sharer.lapseMs, this.context.volume.host.clock.nowMs() + this.timeoutMs);
     // What it repeats must not be overtaken by what it sent before.
-    await this.waiters.until(() => member.writesInFlight === 0);
-    if (member !== known)
+    await this.waiters.until(() => sharer.writesInFlight === 0);
+    if (sharer !== known)
       this.context.volume.host.logger.info(`${join.host} (${join.address}) shares the volume.`);
     const welcome = {
-      session: member.id,
+      session: sharer.id,
       ticket,
-      applied: this.epitaphs.get(join.session ?? ''),
+      applied: this.tombstones.get(join.session ?? ''),
       since: this.sharing.since,
-      epoch: member.epoch,
+      epoch: sharer.epoch,
       timeoutMs: this.timeoutMs,
     };
-    return { member, welcome };
+    return { sharer, welcome };
   }
 
-  /** Takes a sharer's pulses on a connection of their own. */
+  /** Takes a sharer's heartbeats on a connection of their own. */
   attend(rpc: Rpc, ticket: string): void {
-    const member = [...this.members.values()].find((one) => one.ticket === ticket);
-    const main = member?.rpc;
+    const sharer = [...this.members.values()].find((one) => one.ticket === ticket);
+    const main = sharer?.rpc;
     if (!main || main.endReason) throw new BelayError('CLOSED', 'the connection has ended');
     void main.ended.then(() => rpc.close());
-    rpc.serve(PULSE, () => {
+    rpc.serve(HEARTBEAT, () => {
       if (main.endReason) throw main.endReason;
-      return this.pulse(member);
+      return this.heartbeat(sharer);
     });
   }
 
-  pulse(member: Member): Terms {
+  heartbeat(sharer: Sharer): Terms {
     const { circle, leasedEpoch, timeoutMs } = this;
     // The source may have been used between two epochs, so the sharer must start afresh.
-    if (leasedEpoch !== 0 && leasedEpoch !== member.epoch) member.rpc?.close();
+    if (leasedEpoch !== 0 && leasedEpoch !== sharer.epoch) sharer.rpc?.close();
     const status = this.owner.status();
     const mayBeLazy = status.replication === 'async' && circle?.gate() === 'open';
-    member.wasToldLazy ||= mayBeLazy;
-    member.lapseMs = Math.max(member.lapseMs, this.context.volume.host.clock.nowMs() + timeoutMs);
+    sharer.wasToldLazy ||= mayBeLazy;
+    sharer.lapseMs = Math.max(sharer.lapseMs, this.context.volume.host.clock.nowMs() + timeoutMs);
     const leaseMs =
-      leasedEpoch !== member.epoch
+      leasedEpoch !== sharer.epoch
         ? 0
-        : Math.min(circle!.tenure.leaseLeftMs(), timeoutMs * (1 - LEASE_MARGIN));
+        : Math.min(circle!.lease.leaseLeftMs(), timeoutMs * (1 - LEASE_MARGIN));
     return { leaseMs, mayBeLazy, canPunch: this.cache.info.canPunch, status };
   }
 
-  settle(member: Member): void {
-    this.tree.cutOut(member);
-    member.startAfresh();
+  resync(sharer: Sharer): void {
+    this.tree.cutOut(sharer);
+    sharer.startAfresh();
   }
 
   /** Makes durable what the asker was answered, and with `everyHost` all that was acknowledged anywhere. */
-  async commit(everyHost: boolean, asker?: Member): Promise<void> {
+  async commit(everyHost: boolean, asker?: Sharer): Promise<void> {
     if (everyHost) await this.gather(asker);
     await this.cache.flush();
   }
@@ -164,9 +172,9 @@ export class Root {
   }
 
   /** Ends a session that has no lease. */
-  drop(member: Member): void {
-    member.dropping ??= this.expel(member);
-    member.dropping.catch(rethrowBug);
+  drop(sharer: Sharer): void {
+    sharer.dropping ??= this.expel(sharer);
+    sharer.dropping.catch(rethrowBug);
   }
 
   tick(): void {
@@ -175,16 +183,16 @@ export class Root {
     const nowMs = host.clock.nowMs();
     if (this.sharing.formerTimeoutMs !== undefined && nowMs >= this.formerLapseMs)
       this.sharing = { ...this.sharing, formerTimeoutMs: undefined };
-    for (const member of this.members.values()) {
+    for (const sharer of this.members.values()) {
       // A sharer is not to blame for an owner that could give it no lease.
-      if (this.leasedEpoch === 0) member.lapseMs = Math.max(member.lapseMs, nowMs + this.timeoutMs);
+      if (this.leasedEpoch === 0) sharer.lapseMs = Math.max(sharer.lapseMs, nowMs + this.timeoutMs);
       // Write locks that nobody wants are left to it for a while, for it may come back with writes.
-      const graceMs = member.demands === 0 && member.mayWrite ? this.context.volume.settings.ioTimeoutMs : 0;
-      if (member.dropping || nowMs < member.lapseMs + graceMs) continue;
+      const graceMs = sharer.demands === 0 && sharer.mayWrite ? this.context.volume.settings.ioTimeoutMs : 0;
+      if (sharer.dropping || nowMs < sharer.lapseMs + graceMs) continue;
       host.logger.warn(
-        `The sharer on ${member.host || 'an unknown host'} (session ${member.id}) is silent, and loses its locks.`,
+        `The sharer on ${sharer.host || 'an unknown host'} (session ${sharer.id}) is silent, and loses its locks.`,
       );
-      this.drop(member);
+      this.drop(sharer);
     }
     this.waiters.check();
     this.waiters.expire();
@@ -193,24 +201,24 @@ export class Root {
   sharers(): SharerStatus[] {
     const { sizeBytes } = this.cache.info;
     const nowMs = this.context.volume.host.clock.nowMs();
-    const lockedBytes = ({ held }: Member): number =>
+    const lockedBytes = ({ held }: Sharer): number =>
       held.all.reduce(
         (sum, { start, end, value }) =>
           sum + (value === WRITE_LOCK ? Math.max(0, Math.min(end, sizeBytes) - start) : 0),
         0,
       );
-    return [...this.members.values()].map((member) => ({
-      host: member.host,
-      address: member.address,
-      state: member.serving && nowMs < member.lapseMs ? 'joined' : 'silent',
-      writeLockedBytes: lockedBytes(member),
-      lenders: this.tree.lendersOf(member).map(({ id }) => this.members.get(id)!.address),
+    return [...this.members.values()].map((sharer) => ({
+      host: sharer.host,
+      address: sharer.address,
+      state: sharer.serving && nowMs < sharer.lapseMs ? 'joined' : 'silent',
+      writeLockedBytes: lockedBytes(sharer),
+      lenders: this.tree.lendersOf(sharer).map(({ id }) => this.members.get(id)!.address),
     }));
   }
 
   /** The joined sharer with that address or host name. */
-  sharerNamed(name: string): Member {
-    const joined = [...this.members.values()].filter((member) => member.serving);
+  sharerNamed(name: string): Sharer {
+    const joined = [...this.members.values()].filter((sharer) => sharer.serving);
     const named = joined.filter(({ address, host }) => address === name || host === name);
     if (named.length === 1) return named[0];
     throw new BelayError(
@@ -221,8 +229,8 @@ export class Root {
     );
   }
 
-  holdWrites(isHolding: boolean): void {
-    this.isHolding = isHolding;
+  pauseWrites(isPaused: boolean): void {
+    this.isPaused = isPaused;
     this.waiters.check();
   }
 
@@ -236,7 +244,7 @@ export class Root {
     const { clock } = this.context.volume.host;
     this.isClosed = true;
     const late = (): Error => new BelayError('TIMEOUT', 'the sharer did not answer');
-    const tell = async ({ rpc, lapseMs, applied }: Member): Promise<boolean> => {
+    const tell = async ({ rpc, lapseMs, applied }: Sharer): Promise<boolean> => {
       const told =
         rpc &&
         within(
@@ -261,10 +269,10 @@ export class Root {
   }
 
   /** Resolves once the cache has every write that a sharer has acknowledged. */
-  private gather(except?: Member): Promise<void> {
+  private gather(except?: Sharer): Promise<void> {
     const startMs = this.context.volume.host.clock.nowMs();
-    const pushes = [...this.members.values()].flatMap((member) =>
-      member === except ? [] : (member.push() ?? []),
+    const pushes = [...this.members.values()].flatMap((sharer) =>
+      sharer === except ? [] : (sharer.push() ?? []),
     );
     if (pushes.length === 0) return DONE;
     let isDone = false;
@@ -274,37 +282,37 @@ export class Root {
     }, rethrowBug);
     return this.waiters.until(
       () => isDone,
-      () => this.context.patience.overdue(startMs, false),
+      () => this.context.deadline.overdue(startMs, false),
     );
   }
 
-  private addMember(id: string, isInherited: boolean): Member {
-    const member = new Member(id, isInherited, this.waiters, () => this.context.volume.settings.ioTimeoutMs);
-    this.members.set(id, member);
-    this.tree.holders.add(member);
-    return member;
+  private addMember(id: string, isInherited: boolean): Sharer {
+    const sharer = new Sharer(id, isInherited, this.waiters, () => this.context.volume.settings.ioTimeoutMs);
+    this.members.set(id, sharer);
+    this.tree.holders.add(sharer);
+    return sharer;
   }
 
-  private async enrol(): Promise<Member> {
+  private async enrol(): Promise<Sharer> {
     // One place is kept for this host, which shares the volume after a handover.
     if (this.members.size >= MAX_SHARERS - 1)
       throw new BelayError('NO_SPACE', `a volume has at most ${MAX_SHARERS - 1} sharers. Stop one first.`);
-    const member = this.addMember(this.context.volume.host.random.id(), false);
-    await this.record(member.id, true);
-    member.lapseMs = 0;
-    return member;
+    const sharer = this.addMember(this.context.volume.host.random.id(), false);
+    await this.record(sharer.id, true);
+    sharer.lapseMs = 0;
+    return sharer;
   }
 
-  private async expel(member: Member): Promise<void> {
-    member.rpc?.close();
-    await this.waiters.until(() => member.writesInFlight === 0);
-    const isDurable = !member.mayWrite || (await this.cache.flush().then(() => true, rethrowBug));
-    await this.record(member.id, false);
-    this.epitaphs.set(member.id, isDurable ? member.applied : undefined);
-    if (this.epitaphs.size > MAX_EPITAPHS) this.epitaphs.delete(this.epitaphs.keys().next().value!);
-    this.members.delete(member.id);
-    this.tree.holders.delete(member);
-    this.settle(member);
+  private async expel(sharer: Sharer): Promise<void> {
+    sharer.rpc?.close();
+    await this.waiters.until(() => sharer.writesInFlight === 0);
+    const isDurable = !sharer.mayWrite || (await this.cache.flush().then(() => true, rethrowBug));
+    await this.record(sharer.id, false);
+    this.tombstones.set(sharer.id, isDurable ? sharer.applied : undefined);
+    if (this.tombstones.size > MAX_TOMBSTONES) this.tombstones.delete(this.tombstones.keys().next().value!);
+    this.members.delete(sharer.id);
+    this.tree.holders.delete(sharer);
+    this.resync(sharer);
   }
 
   /** Resolves once the voters have confirmed it. */
@@ -313,7 +321,7 @@ export class Root {
     this.sharing = { ...this.sharing, sessions: isListed ? [...others, id] : others };
     this.circle?.step();
     return this.waiters.until(
-      () => this.leasedEpoch !== 0 && this.circle!.tenure.record.sharing!.sessions.includes(id) === isListed,
+      () => this.leasedEpoch !== 0 && this.circle!.lease.record.sharing!.sessions.includes(id) === isListed,
     );
   }
 }

@@ -25,7 +25,7 @@ export interface Lender {
 }
 
 /** What one host may read and write, by the owner's account or by its own. */
-export class Holdings extends Spans<Level> {
+export class LockRanges extends Spans<Level> {
   allows({ start, end, level }: Pin): boolean {
     return level === NONE || this.covers({ start, end }, (held) => held >= level);
   }
@@ -45,7 +45,7 @@ export class Holdings extends Spans<Level> {
 
 /** One host's locks on one route. A lock stays until it is recalled, and a recall waits for its requests. */
 export class Locks {
-  readonly held = new Holdings();
+  readonly held = new LockRanges();
   private readonly pins = new Set<Pin>();
   private readonly starting = new Waiters();
   private readonly finishing = new Waiters();

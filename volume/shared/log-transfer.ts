@@ -5,7 +5,7 @@ import { BelayError, rethrowBug } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { WholeRecord } from '../../src/log/record.js';
 import { malformed, type Rpc } from '../../src/net/rpc.js';
-import { Turns } from '../../src/util/mutex.js';
+import { Mutex } from '../../src/util/mutex.js';
 import { formatBytes } from '../../src/util/units.js';
 import type { CacheFolder } from '../folder/cache-folder.js';
 import { type Offer, SEAL } from './protocol.js';
@@ -13,8 +13,8 @@ import { type Offer, SEAL } from './protocol.js';
 /** The rest of a log is lost at the ends of its segments. */
 const USABLE_SHARE = 0.9;
 
-/** The heir's end of a handover: it copies the owner's log, and builds its index on the way. */
-export class Inheritance {
+/** The transferee's end of a handover: it copies the owner's log, and builds its index on the way. */
+export class LogTransfer {
   /** Resolves once the copy can begin. */
   readonly ready: Promise<void>;
   /** Settles, after the connection has ended, once the folder is left alone. */
@@ -22,7 +22,7 @@ export class Inheritance {
   /** The owner may name this folder as the replicator from now on, so the copy must stay. */
   isSealed = false;
   private copy: DirtyLog | undefined;
-  private readonly turns: Turns;
+  private readonly mutex: Mutex;
   private readonly receiver: LogReceiver;
 
   /** `after` is the end of the folder's last such use. */
@@ -33,17 +33,17 @@ export class Inheritance {
     readonly offer: Offer,
     after: Promise<void> = DONE,
   ) {
-    this.turns = new Turns(after);
-    this.ready = this.turns.take(() => this.begin());
+    this.mutex = new Mutex(after);
+    this.ready = this.mutex.take(() => this.begin());
     this.receiver = new LogReceiver(rpc, offer.record, {
       log: () => this.open().log,
       append: (record) => this.append(record),
       advanceMark: (mark, samples) => this.open().advanceMark(mark, samples),
-      inTurn: (step) => this.turns.take(step),
-      holds: () => ({ log: this.copy?.log, quotaBlocks: 0 }),
+      exclusively: (step) => this.mutex.take(step),
+      current: () => ({ log: this.copy?.log, quotaBlocks: 0 }),
     });
     rpc.serve(SEAL, ({ mark, tail, samples }) =>
-      this.turns.take(async () => {
+      this.mutex.take(async () => {
         const copy = this.open();
         if (mark > copy.log.mark) await copy.advanceMark(mark, samples);
         await copy.log.sync();
@@ -54,7 +54,7 @@ export class Inheritance {
       }),
     );
     this.ended = rpc.ended
-      .then(() => this.turns.last)
+      .then(() => this.mutex.last)
       .then(() => (this.isSealed ? undefined : discard(this.copy)))
       .catch(rethrowBug);
   }

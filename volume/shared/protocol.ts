@@ -13,13 +13,13 @@ import { REPLICATIONS } from '../../src/control/settings.js';
 import { VOLUME_STATES } from '../../src/control/status.js';
 import { idSchema } from '../../src/folder/data-folder.js';
 import type { Service } from '../../src/host/transport.js';
-import { samplesSchema, sequenceSchema } from '../../src/log/state.js';
+import { fingerprintSchema, sequenceSchema } from '../../src/log/state.js';
 import { done, method, nothing } from '../../src/net/rpc.js';
 import { FENCES } from '../../src/source/connector.js';
 import { MIB } from '../../src/util/units.js';
 
 export const SHARE_SERVICE: Service = { name: 'share', version: 1, bulk: true };
-/** Pulses have a connection of their own, so that they never queue behind data. */
+/** Heartbeats have a connection of their own, so that they never queue behind data. */
 export const LEASE_SERVICE: Service = { name: 'lease', version: 1, bulk: false };
 /** The log has a connection of its own, so that clients' data never queues behind it. */
 export const HANDOVER_SERVICE: Service = { name: 'handover', version: 1, bulk: true };
@@ -27,7 +27,7 @@ export const HANDOVER_SERVICE: Service = { name: 'handover', version: 1, bulk: t
 /** The most data in one read or write. */
 export const PIECE_BYTES = MIB;
 export const MAX_EXTENTS = 4096;
-/** For calls that the other side times, or that last as long as the pulses do. */
+/** For calls that the other side times, or that last as long as the heartbeats do. */
 export const NO_TIMEOUT_MS = 24 * 3600_000;
 
 export const NONE = 0;
@@ -88,7 +88,7 @@ const ownerStatusSchema = z.object({
 });
 
 const termsSchema = z.object({
-  /** Counted from when the pulse was sent. Never more than is left of the owner's own lease. */
+  /** Counted from when the heartbeat was sent. Never more than is left of the owner's own lease. */
   leaseMs: z.number().min(0),
   /** A write may be acknowledged before the owner has it. */
   mayBeLazy: z.boolean(),
@@ -110,13 +110,13 @@ export const JOIN = method(
   welcomeSchema,
 );
 export type Join = z.infer<typeof JOIN.request>;
-/** The first call on the connection for pulses, which lasts as long as the one that the ticket names. */
+/** The first call on the connection for heartbeats, which lasts as long as the one that the ticket names. */
 export const ATTEND = method('attend', z.object({ name: nameSchema, ticket: idSchema }), done);
 /** The owner answers once it has sent the mirror protocol's PROBE. Fails with FOREIGN. */
 export const CHECK_SOURCE = method('check-source', nothing, done);
-export const PULSE = method('pulse', nothing, termsSchema);
+export const HEARTBEAT = method('pulse', nothing, termsSchema);
 /** The sharer retains nothing, caches nothing and holds no lock. */
-export const SETTLE = method('settle', nothing, done);
+export const RESYNC = method('settle', nothing, done);
 /** The lock comes in a GRANT, so that it keeps its place among the RECALLs. */
 export const BORROW = method('borrow', lockSchema, done);
 export const READ = method('read', rangeSchema, done);
@@ -149,8 +149,8 @@ export const MOVED = method(
   done,
 );
 
-// From the owner to its heir. Between these two calls, the mirror protocol's frames and marks carry the log.
-/** The body is the hot list. The reply is the id of the heir's folder. */
+// From the owner to its transferee. Between these two calls, the mirror protocol's frames and marks carry the log.
+/** The body is the hot list. The reply is the id of the transferee's folder. */
 export const OFFER = method(
   'offer',
   z.object({
@@ -163,9 +163,9 @@ export const OFFER = method(
   idSchema,
 );
 export type Offer = z.infer<typeof OFFER.request>;
-/** Answered once the copy is whole and durable. From then on the heir keeps it. */
+/** Answered once the copy is whole and durable. From then on the transferee keeps it. */
 export const SEAL = method(
   'seal',
-  z.object({ mark: sequenceSchema, tail: sequenceSchema, samples: samplesSchema }),
+  z.object({ mark: sequenceSchema, tail: sequenceSchema, samples: fingerprintSchema }),
   done,
 );

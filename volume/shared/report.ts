@@ -5,7 +5,7 @@ import type { Uplink } from './uplink.js';
 
 /** What a host without a replicator shows: the owner's last word on the volume, and its own cache. */
 export function sharerStatus(
-  { settings: { name, mode, replication }, source, look, folder }: VolumeContext,
+  { settings: { name, mode, replication }, source, probed, folder }: VolumeContext,
   uplink: Uplink | undefined,
 ): VolumeStatus {
   const figures = cacheFigures(undefined, undefined);
@@ -23,7 +23,7 @@ export function sharerStatus(
     replicas: [],
     witnesses: [],
     source: source.uri,
-    sizeBytes: look.info.sizeBytes,
+    sizeBytes: probed.info.sizeBytes,
     logCapacityBytes: folder.logBytes,
     ...figures,
     ...uplink?.terms.status,

@@ -2,21 +2,21 @@ import { BelayError } from '../../src/errors.js';
 import { malformed, type Rpc } from '../../src/net/rpc.js';
 import { isHotList } from '../../src/read-cache/hot-list.js';
 import type { ShareContext } from './context.js';
-import type { Root } from './lock-server.js';
-import { Inheritance } from './log-transfer.js';
+import type { LockServer } from './lock-server.js';
+import { LogTransfer } from './log-transfer.js';
 import type { Join, Offer, Welcome } from './protocol.js';
 import { serveMember } from './sharer-calls.js';
 import type { Uplink } from './uplink.js';
 
 /** While the host looks for an owner, it has neither. */
 interface Role {
-  readonly root: Root | undefined;
+  readonly lockServer: LockServer | undefined;
   readonly uplink: Uplink | undefined;
 }
 
 /** A volume, as other hosts reach it. Each call is a connection's first, and takes the connection over. */
-export class Reception {
-  private inheritance: Inheritance | undefined;
+export class Router {
+  private transfer: LogTransfer | undefined;
   private hotList: Buffer | undefined;
 
   constructor(
@@ -27,22 +27,22 @@ export class Reception {
   async join(rpc: Rpc, join: Join): Promise<Welcome> {
     // The hosts that follow a handover are here before this one has won its epoch.
     await this.context.volume.waiters.until(() => rpc.endReason !== undefined || !this.isAboutToOwn());
-    const { root } = this.role();
-    if (!root || root.isClosed) throw new BelayError('NOT_FOUND', 'it does not own the volume');
-    const { member, welcome } = await root.join(rpc, join);
-    serveMember(root, member, rpc);
+    const { lockServer } = this.role();
+    if (!lockServer || lockServer.isClosed) throw new BelayError('NOT_FOUND', 'it does not own the volume');
+    const { sharer, welcome } = await lockServer.join(rpc, join);
+    serveMember(lockServer, sharer, rpc);
     return welcome;
   }
 
   attend(rpc: Rpc, ticket: string): true {
-    const { root } = this.role();
-    if (!root) throw new BelayError('NOT_FOUND', 'it does not own the volume');
-    root.attend(rpc, ticket);
+    const { lockServer } = this.role();
+    if (!lockServer) throw new BelayError('NOT_FOUND', 'it does not own the volume');
+    lockServer.attend(rpc, ticket);
     return true;
   }
 
   async offer(rpc: Rpc, offer: Offer, hotList: Buffer): Promise<string> {
-    const { context, inheritance: former } = this;
+    const { context, transfer: former } = this;
     const { host, folder, settings } = context.volume;
     const { outbox } = context;
     const { uplink } = this.role();
@@ -58,8 +58,8 @@ export class Reception {
     if (isStale || !uplink?.hasLease || uplink.welcome.epoch !== epoch || outbox.session !== offer.session)
       throw new BelayError('NO_LEASE', `${host.name} is not joined to this owner now. Try again.`);
     this.hotList = hotList;
-    this.inheritance = new Inheritance(host, folder, rpc, offer, former?.close());
-    await this.inheritance.ready;
+    this.transfer = new LogTransfer(host, folder, rpc, offer, former?.close());
+    await this.transfer.ready;
     return folder.data.id;
   }
 
@@ -72,13 +72,13 @@ export class Reception {
 
   /** Ends any copy that is under way, so that a replicator may have the folder. */
   leaveFolder(): Promise<void> | undefined {
-    return this.inheritance?.close();
+    return this.transfer?.close();
   }
 
   /** It has sealed a copy, and has not yet heard what became of the handover. */
   isAboutToOwn(): boolean {
-    const { root, uplink } = this.role();
-    const { isSealed, offer } = this.inheritance ?? {};
-    return isSealed === true && !root && (!uplink || uplink.welcome.epoch === offer!.record.epoch);
+    const { lockServer, uplink } = this.role();
+    const { isSealed, offer } = this.transfer ?? {};
+    return isSealed === true && !lockServer && (!uplink || uplink.welcome.epoch === offer!.record.epoch);
   }
 }

@@ -7,7 +7,7 @@ import {
   type WriteOptions,
   type ZeroOptions,
 } from '../../src/block-device.js';
-import type { Patience } from '../../src/cache/io-deadline.js';
+import type { IoDeadline } from '../../src/cache/io-deadline.js';
 import { BelayError } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 import { allFinished } from '../../src/util/in-parallel.js';
@@ -31,7 +31,7 @@ export class SharedDevice implements BlockDevice {
   constructor(
     public info: DeviceInfo,
     private readonly clock: Clock,
-    private readonly patience: Patience,
+    private readonly deadline: IoDeadline,
     private readonly outbox: { readonly doubts: number },
   ) {}
 
@@ -143,7 +143,7 @@ export class SharedDevice implements BlockDevice {
     work: (route: Route) => Promise<T>,
   ): Promise<T> {
     const startMs = this.clock.nowMs();
-    const overdue = (): Error | undefined => this.patience.overdue(startMs, false);
+    const overdue = (): Error | undefined => this.deadline.overdue(startMs, false);
     const { start, end } = widen(range ?? NO_RANGE);
     this.inFlight++;
     for (;;) {

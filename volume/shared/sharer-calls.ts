@@ -1,14 +1,14 @@
 import { hasCode, rethrowBug } from '../../src/errors.js';
 import { malformed, type Method, type Rpc, WithBody } from '../../src/net/rpc.js';
-import type { Root } from './lock-server.js';
+import type { LockServer } from './lock-server.js';
 import * as share from './protocol.js';
 import { applyChange } from './route.js';
-import type { Member } from './sharer.js';
+import type { Sharer } from './sharer.js';
 import { type Range, widen } from './spans.js';
 
 /** Answers a sharer that has joined. */
-export function serveMember(root: Root, member: Member, rpc: Rpc): void {
-  const { cache } = root;
+export function serveMember(lockServer: LockServer, sharer: Sharer, rpc: Rpc): void {
+  const { cache } = lockServer;
   const serve = <Request, Reply>(
     called: Method<Request, Reply>,
     handle: (request: Request, body: Buffer) => Promise<Reply | WithBody<Reply>> | Reply,
@@ -18,9 +18,9 @@ export function serveMember(root: Root, member: Member, rpc: Rpc): void {
         return await handle(request, body);
       } catch (error) {
         rethrowBug(error);
-        if (!root.hasEnded) throw error;
+        if (!lockServer.hasEnded) throw error;
         // The sharer tries again at the next owner, once it has been told where that is.
-        await root.waiters.until(() => false).catch(() => rpc.close());
+        await lockServer.waiters.until(() => false).catch(() => rpc.close());
         throw error;
       }
     });
@@ -30,24 +30,24 @@ export function serveMember(root: Root, member: Member, rpc: Rpc): void {
     return lengthBytes;
   };
 
-  serve(share.PULSE, () => root.pulse(member));
+  serve(share.HEARTBEAT, () => lockServer.heartbeat(sharer));
   serve(share.CHECK_SOURCE, async () => {
     // A source that either host cannot reach now is no evidence, and sharing does not need it.
-    await root.circle?.probeSource(rpc).catch((error: unknown) => {
+    await lockServer.circle?.probeSource(rpc).catch((error: unknown) => {
       rethrowBug(error);
       if (hasCode(error, 'FOREIGN')) throw error;
     });
     return true as const;
   });
-  serve(share.SETTLE, () => {
-    if (member.isSettled) throw malformed('second settle');
-    root.settle(member);
-    return (member.isSettled = true as const);
+  serve(share.RESYNC, () => {
+    if (sharer.hasResynced) throw malformed('second settle');
+    lockServer.resync(sharer);
+    return (sharer.hasResynced = true as const);
   });
   serve(share.BORROW, async (wanted) => {
     checked(wanted, Infinity, widen({ start: 0, end: cache.info.sizeBytes }).end);
-    if (wanted.level === share.NONE || !member.isSettled) throw malformed('request for a lock');
-    await root.tree.borrow(member, wanted);
+    if (wanted.level === share.NONE || !sharer.hasResynced) throw malformed('request for a lock');
+    await lockServer.tree.borrow(sharer, wanted);
     return true as const;
   });
   serve(share.READ, async (range) => {
@@ -61,27 +61,28 @@ export function serveMember(root: Root, member: Member, rpc: Rpc): void {
   serve(share.WRITE, async ({ number, ...change }, body) => {
     const isData = change.kind === 'data';
     if (checked(change) !== body.length && isData) throw malformed('write');
-    while (root.isHolding || root.isClosed) await root.waiters.until(() => !root.isHolding && !root.isClosed);
+    while (lockServer.isPaused || lockServer.isClosed)
+      await lockServer.waiters.until(() => !lockServer.isPaused && !lockServer.isClosed);
     if (rpc.endReason) throw rpc.endReason;
-    if (!member.held.allows({ ...change, level: share.WRITE_LOCK })) throw malformed('write without a lock');
-    if (member.applied !== undefined) member.applied = number;
-    member.writesInFlight++;
+    if (!sharer.held.allows({ ...change, level: share.WRITE_LOCK })) throw malformed('write without a lock');
+    if (sharer.applied !== undefined) sharer.applied = number;
+    sharer.writesInFlight++;
     try {
       await applyChange(cache, { ...change, data: isData ? body : undefined });
-      return root.isMirroring;
+      return lockServer.isMirroring;
     } catch (error) {
-      member.applied = undefined;
+      sharer.applied = undefined;
       throw error;
     } finally {
-      if (--member.writesInFlight === 0) root.waiters.check();
+      if (--sharer.writesInFlight === 0) lockServer.waiters.check();
     }
   });
-  serve(share.COMMIT, ({ everyHost }) => root.commit(everyHost, member).then(() => true as const));
-  serve(share.DRAIN, () => root.drain().then(() => true as const));
+  serve(share.COMMIT, ({ everyHost }) => lockServer.commit(everyHost, sharer).then(() => true as const));
+  serve(share.DRAIN, () => lockServer.drain().then(() => true as const));
   serve(share.LEAVE, () => {
-    root.settle(member);
+    lockServer.resync(sharer);
     // Hanging up is the answer.
-    root.drop(member);
+    lockServer.drop(sharer);
     return true as const;
   });
 }

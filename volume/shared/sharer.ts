@@ -2,14 +2,14 @@ import { rethrowBug, toError } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
 import type { Waiters } from '../../src/util/waiters.js';
-import { Holdings, type Pin } from './locks.js';
+import { LockRanges, type Pin } from './locks.js';
 import { GRANT, NO_TIMEOUT_MS, PUSH, READ_LOCK, RECALL, WRITE_LOCK } from './protocol.js';
-import type { Holder } from './sharing-tree.js';
+import type { LockHolder } from './sharing-tree.js';
 import { EVERYTHING } from './spans.js';
 
 /** A sharer's session, as the owner sees it. It outlasts connections, and owners. */
-export class Member implements Holder {
-  readonly held = new Holdings();
+export class Sharer implements LockHolder {
+  readonly held = new LockRanges();
   host = '';
   address = '';
   rpc: Rpc | undefined;
@@ -18,7 +18,7 @@ export class Member implements Holder {
   /** The epoch that its connection was made in. */
   epoch: Epoch = 0;
   /** It has repeated its writes on this connection, and so may borrow. */
-  isSettled = false;
+  hasResynced = false;
   /** From then on it has no lease. */
   lapseMs = Infinity;
   wasToldLazy = false;
@@ -29,7 +29,7 @@ export class Member implements Holder {
   demands = 0;
   /** Set once its session is to end. */
   dropping: Promise<void> | undefined;
-  private settlings = 0;
+  private resyncs = 0;
 
   /** Nothing says what a session from a former owner holds, so it counts as holding everything. */
   constructor(
@@ -48,7 +48,7 @@ export class Member implements Holder {
 
   /** The connection, if the sharer is serving on it. */
   get serving(): Rpc | undefined {
-    return this.isSettled && !this.rpc?.endReason ? this.rpc : undefined;
+    return this.hasResynced && !this.rpc?.endReason ? this.rpc : undefined;
   }
 
   extendLease(untilMs: number): void {
@@ -57,7 +57,7 @@ export class Member implements Holder {
 
   /** It holds nothing now, which answers whatever was asked of it. */
   startAfresh(): void {
-    this.settlings++;
+    this.resyncs++;
     this.isInherited = false;
     this.applied = 0;
     this.waiters.check();
@@ -80,11 +80,11 @@ export class Member implements Holder {
   }
 
   private async ask(call: (rpc: Rpc) => Promise<true>): Promise<void> {
-    const { settlings, serving: rpc } = this;
+    const { resyncs, serving: rpc } = this;
     this.demands++;
     try {
       if (rpc && (await call(rpc).catch((error) => hangUp(rpc, error)))) return;
-      await this.waiters.until(() => this.settlings !== settlings);
+      await this.waiters.until(() => this.resyncs !== resyncs);
     } finally {
       this.demands--;
     }

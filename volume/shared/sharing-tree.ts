@@ -1,6 +1,6 @@
 import { DONE } from '../../src/block-device.js';
 import { Waiters } from '../../src/util/waiters.js';
-import type { Holdings, Pin } from './locks.js';
+import type { LockRanges, Pin } from './locks.js';
 import { type Level, NONE, READ_LOCK, WRITE_LOCK } from './protocol.js';
 import { EVERYTHING, overlaps, type Range, Spans, widen } from './spans.js';
 
@@ -12,10 +12,10 @@ const MAX_SPANS = 2 ** 14;
 const MAX_RETURNED_SPANS = 64;
 
 /** A host, as the owner's account of locks sees it. */
-export interface Holder {
+export interface LockHolder {
   /** Empty for the owner itself. */
   readonly id: string;
-  readonly held: Holdings;
+  readonly held: LockRanges;
   /** Resolves once it keeps no more than that: it has said so, has started afresh, or has lost its lease. */
   recall(kept: Pin): Promise<void>;
   /** False if it cannot be told now. */
@@ -30,7 +30,7 @@ export interface Holder {
  * so the death of an inner host costs the hosts below it nothing.
  */
 export class SharingTree {
-  readonly holders = new Set<Holder>();
+  readonly holders = new Set<LockHolder>();
   /** The ids from below the root down to the writer, each followed by a slash. */
   private readonly paths = new Spans<string>();
   /** Requests that overlap are decided in the order in which they came. */
@@ -39,11 +39,11 @@ export class SharingTree {
 
   constructor(private readonly regionBytes: number) {}
 
-  async borrow(holder: Holder, wanted: Pin): Promise<void> {
+  async borrow(holder: LockHolder, wanted: Pin): Promise<void> {
     const { level } = wanted;
     const range = widen(wanted, this.regionBytes);
     const isSplintered = holder.held.all.length > MAX_SPANS;
-    await this.inTurn(isSplintered ? { ...EVERYTHING } : range, async (turn) => {
+    await this.exclusively(isSplintered ? { ...EVERYTHING } : range, async (turn) => {
       // One that was expelled while it waited would never answer a recall.
       if (!this.holders.has(holder)) return;
       if (isSplintered) await this.takeBack([holder], { ...EVERYTHING, level: NONE });
@@ -57,7 +57,7 @@ export class SharingTree {
   }
 
   /** The holder has no lock any more. Those below it move up, and what it had borrowed goes back. */
-  cutOut(holder: Holder): void {
+  cutOut(holder: LockHolder): void {
     const step = `${holder.id}/`;
     const borrowed = this.paths.all.filter(({ value }) => value.endsWith(step));
     holder.held.clear();
@@ -74,8 +74,8 @@ export class SharingTree {
     }
   }
 
-  lendersOf(holder: Holder): Holder[] {
-    const lendsTo = ({ id }: Holder): boolean =>
+  lendersOf(holder: LockHolder): LockHolder[] {
+    const lendsTo = ({ id }: LockHolder): boolean =>
       id !== '' && this.paths.some(EVERYTHING, (path) => path.includes(`${id}/${holder.id}/`));
     return [...this.holders].filter(lendsTo);
   }
@@ -84,7 +84,7 @@ export class SharingTree {
     this.turns.fail(reason);
   }
 
-  private async inTurn(range: Range, work: (turn: Range) => Promise<void>): Promise<void> {
+  private async exclusively(range: Range, work: (turn: Range) => Promise<void>): Promise<void> {
     const { queue } = this;
     const before = queue.filter((other) => overlaps(other, range));
     queue.push(range);
@@ -97,15 +97,15 @@ export class SharingTree {
     }
   }
 
-  private rivals(holder: Holder, range: Range, level: Level): Holder[] {
+  private rivals(holder: LockHolder, range: Range, level: Level): LockHolder[] {
     return [...this.holders].filter((other) => other !== holder && other.held.exceeds(range, besides(level)));
   }
 
-  private async takeBack(holders: readonly Holder[], kept: Pin): Promise<void> {
+  private async takeBack(holders: readonly LockHolder[], kept: Pin): Promise<void> {
     await Promise.all(holders.map((holder) => holder.recall(kept).then(() => holder.held.lower(kept))));
   }
 
-  private give(holder: Holder, lock: Pin): boolean {
+  private give(holder: LockHolder, lock: Pin): boolean {
     if (!holder.grant(lock)) return false;
     holder.held.raise(lock);
     const step = `${holder.id}/`;

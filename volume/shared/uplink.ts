@@ -1,4 +1,4 @@
-import { PULSES_PER_TIMEOUT } from '../../heartbeat/lease.js';
+import { HEARTBEATS_PER_TIMEOUT } from '../../heartbeat/lease.js';
 import { PROBE } from '../../replica/mirror-protocol.js';
 import { answerProbe } from '../../replica/probe.js';
 import { BLOCK_BYTES, type Extent } from '../../src/block-device.js';
@@ -31,18 +31,18 @@ export class Uplink implements Route, Connection {
   terms!: share.Terms;
   /** The volume closes it. */
   clean: CleanReader | undefined;
-  isSettled = false;
+  hasResynced = false;
   /** It was given up because this host's disk did not answer. */
   hasHung = false;
   endReason: Error | undefined;
   /** Where the owner said that the volume has gone. */
   nextAddress: string | undefined;
   private leaseUntilMs = -Infinity;
-  private pulses: Timer | undefined;
+  private heartbeats: Timer | undefined;
   private diskWatch: Timer | undefined;
-  /** Until it is there, the pulses go with the data. */
-  private pulseRpc: Rpc | undefined;
-  private isPulsing = false;
+  /** Until it is there, the heartbeats go with the data. */
+  private heartbeatRpc: Rpc | undefined;
+  private isSendingHeartbeats = false;
   private readonly openCalls = new Map<string, number>();
   private readonly waiters = new Waiters();
 
@@ -63,7 +63,7 @@ export class Uplink implements Route, Connection {
     rpc.serve(share.RECALL, (kept) => this.recall(kept));
     rpc.serve(share.PUSH, () => context.outbox.answered(EVERYTHING).then(() => true as const));
     rpc.serve(share.MOVED, ({ address: next, durable }) => {
-      if (durable !== undefined && this.isSettled && !this.endReason) context.outbox.letGo(durable);
+      if (durable !== undefined && this.hasResynced && !this.endReason) context.outbox.letGo(durable);
       this.nextAddress = next;
       // The owner hangs up once it has the answer.
       this.end(new BelayError('CLOSED', next ? `the volume has moved to ${next}` : 'the owner is stopping'));
@@ -94,7 +94,9 @@ export class Uplink implements Route, Connection {
       uplink.welcome = await rpc.call(share.JOIN, join, timeoutMs);
       await uplink.renewLease();
       if (uplink.endReason) throw uplink.endReason;
-      uplink.pulses = every(clock, uplink.welcome.timeoutMs / PULSES_PER_TIMEOUT, () => uplink.pulse());
+      uplink.heartbeats = every(clock, uplink.welcome.timeoutMs / HEARTBEATS_PER_TIMEOUT, () =>
+        uplink.heartbeat(),
+      );
       void uplink.attend();
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
       if (!context.volume.isReady && !settings.readOnly)
@@ -132,8 +134,8 @@ export class Uplink implements Route, Connection {
   }
 
   /** Repeats what the sharer retains, and starts afresh. */
-  async settle(): Promise<void> {
-    const { host, folder, source, look, settings } = this.context.volume;
+  async resync(): Promise<void> {
+    const { host, folder, source, probed, settings } = this.context.volume;
     const { outbox } = this.context;
     const options = {
       host,
@@ -141,7 +143,7 @@ export class Uplink implements Route, Connection {
       origin: this.origin,
       capacityBytes: Math.max(0, settings.cacheBytes - folder.logBytes),
       sequentialCutoffBytes: settings.sequentialCutoffBytes,
-      sourceKey: look.facts.identity ?? source.uri,
+      sourceKey: probed.facts.identity ?? source.uri,
       // Warming would take locks from hosts that are using them.
       hotList: Buffer.alloc(0),
     };
@@ -152,9 +154,9 @@ export class Uplink implements Route, Connection {
     this.watchDisk(this.welcome.timeoutMs);
     const opening = this.context.openReadCache(options, { volumeId: this.volumeId, leasedEpoch });
     this.clean = await opening.finally(() => this.diskWatch?.cancel());
-    await this.call(share.SETTLE, {});
+    await this.call(share.RESYNC, {});
     this.checkOpen();
-    this.isSettled = true;
+    this.hasResynced = true;
     outbox.connect(this, this.welcome.epoch);
     this.clean.warm();
   }
@@ -230,7 +232,7 @@ export class Uplink implements Route, Connection {
     this.rpc.close(reason);
   }
 
-  /** Pulses from a host whose disk hangs would keep the others from its locks. */
+  /** Heartbeats from a host whose disk hangs would keep the others from its locks. */
   giveUpAsHung(): void {
     this.hasHung ||= !this.endReason;
     this.giveUp(new BelayError('TIMEOUT', HUNG_DISK));
@@ -247,12 +249,12 @@ export class Uplink implements Route, Connection {
     if (this.endReason) return;
     this.endReason = reason;
     this.leaseUntilMs = -Infinity;
-    this.pulses?.cancel();
+    this.heartbeats?.cancel();
     this.diskWatch?.cancel();
     this.locks.close();
     this.waiters.fail(new RouteLost());
     this.clean?.invalidateAll();
-    if (this.isSettled) this.context.outbox.disconnect();
+    if (this.hasResynced) this.context.outbox.disconnect();
     this.context.volume.waiters.check();
   }
 
@@ -260,17 +262,17 @@ export class Uplink implements Route, Connection {
     if (this.endReason) throw new RouteLost();
   }
 
-  private pulse(): void {
+  private heartbeat(): void {
     const { timeoutMs } = this.welcome;
     if (this.context.volume.host.clock.nowMs() - this.leaseUntilMs > timeoutMs * UNLEASED_SHARE)
       return this.giveUp(
         new BelayError('NO_LEASE', this.terms.status.problem ?? 'the owner does not answer'),
       );
-    if (this.isPulsing) return;
+    if (this.isSendingHeartbeats) return;
     this.renewLease().catch((error) => {
       rethrowBug(error);
       // The owner's farewell may still be on its way, so the other connection decides.
-      if (this.pulseRpc?.endReason) [this.pulseRpc, this.isPulsing] = [undefined, false];
+      if (this.heartbeatRpc?.endReason) [this.heartbeatRpc, this.isSendingHeartbeats] = [undefined, false];
       else this.giveUp(toError(error));
     });
   }
@@ -282,7 +284,7 @@ export class Uplink implements Route, Connection {
       const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
       void this.rpc.ended.then(() => rpc.close());
       await rpc.call(share.ATTEND, { name: settings.name, ticket }, timeoutMs);
-      this.pulseRpc = rpc;
+      this.heartbeatRpc = rpc;
     } catch (error) {
       rethrowBug(error);
     }
@@ -290,9 +292,9 @@ export class Uplink implements Route, Connection {
 
   private async renewLease(): Promise<void> {
     const sentMs = this.context.volume.host.clock.nowMs();
-    this.isPulsing = true;
-    this.terms = await (this.pulseRpc ?? this.rpc).call(share.PULSE, {}, this.welcome.timeoutMs);
-    this.isPulsing = false;
+    this.isSendingHeartbeats = true;
+    this.terms = await (this.heartbeatRpc ?? this.rpc).call(share.HEARTBEAT, {}, this.welcome.timeoutMs);
+    this.isSendingHeartbeats = false;
     if (this.endReason || this.terms.leaseMs === 0) return;
     this.leaseUntilMs = Math.max(this.leaseUntilMs, sentMs + this.terms.leaseMs);
     this.locks.check();

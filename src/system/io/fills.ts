@@ -75,7 +75,7 @@ export class Fills {
   }
 
   /** Waits for all so far. */
-  settled(): Promise<unknown> {
+  idle(): Promise<unknown> {
     return allWritten([...new Set(this.newest.values())]);
   }
 

@@ -120,7 +120,7 @@ export class Handle {
   }
 
   /** The number of a closed descriptor soon names another file, so work in the background holds it. */
-  hold(): void {
+  retain(): void {
     this.users++;
   }
 
@@ -131,7 +131,7 @@ export class Handle {
   /** Runs `work` with the descriptor, at once unless there is none to be had. */
   async use<T>(work: (descriptor: number) => Promise<T>): Promise<T> {
     this.checkOpen();
-    this.hold();
+    this.retain();
     try {
       this.wasUsed = true;
       const open = (): number => this.descriptor ?? this.adopt(this.reopen());
@@ -158,7 +158,7 @@ export class Handle {
     if (this.users > 0) return;
     if (!this.isUnsynced) return this.drop();
     this.isUnsynced = false;
-    this.hold();
+    this.retain();
     this.restingSync = fdatasync(this.descriptor!)
       .catch((error: unknown) => void (this.syncFailure = toError(error)))
       .then(() => {

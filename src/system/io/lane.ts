@@ -59,7 +59,7 @@ export class Lane {
   private enqueue(handle: Handle, descriptor: number, position: number, data: Buffer): Promise<void> {
     return new Promise((resolve, reject) => {
       const transfer = new Transfer(this, handle, descriptor, position, data, resolve, reject);
-      handle.hold();
+      handle.retain();
       if (this.first) this.last!.next = transfer;
       else this.first = transfer;
       this.last = transfer;

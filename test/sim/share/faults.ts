@@ -5,13 +5,13 @@ import type { ShareTrial } from './trial.js';
 function handOver(trial: ShareTrial): ShareDaemon[] | undefined {
   const { owner, sharers, world, dice } = trial;
   if (!owner?.alive || owner.stopping || sharers.length === 0) return undefined;
-  const heir = dice.pick(sharers);
-  world.note('operator', `hands over from ${owner.process.name} to ${heir.process.name}`);
+  const transferee = dice.pick(sharers);
+  world.note('operator', `hands over from ${owner.process.name} to ${transferee.process.name}`);
   owner.process
-    .call(() => owner.replicator.handOver(hostAddressOf(heir.machine)))
+    .call(() => owner.replicator.handOver(hostAddressOf(transferee.machine)))
     .catch(trial.expectOperatingError);
   for (const daemon of [owner, ...sharers]) if (daemon.isReady) trial.workload.burst(daemon, dice.below(12));
-  return [owner, heir];
+  return [owner, transferee];
 }
 
 function isolate({ world, dice }: ShareTrial, { machine }: ShareDaemon): () => void {
@@ -42,13 +42,13 @@ export const SHARE_FAULTS = {
       const pair = handOver(trial);
       if (!pair) return;
       const daemon = dice.pick(pair);
-      let mend: (() => void) | undefined;
+      let repair: (() => void) | undefined;
       const strike = trial.world.scheduler.after(dice.spread(0.5, 80), () => {
-        if (dice.chance(0.7)) return void (mend = isolate(trial, daemon));
+        if (dice.chance(0.7)) return void (repair = isolate(trial, daemon));
         daemon.process.pause();
-        mend = () => daemon.process.resume();
+        repair = () => daemon.process.resume();
       });
-      return () => (mend ? mend() : strike.cancel());
+      return () => (repair ? repair() : strike.cancel());
     },
   },
   cutSharerFromOwner: {

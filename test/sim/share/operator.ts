@@ -3,7 +3,7 @@ import { Operator } from '../operator.js';
 import { Violation } from '../violation.js';
 
 /** The hosts get this long, once faults have stopped, to find an owner by themselves. */
-const PATIENCE_MS = 40_000;
+const TIMEOUT_MS = 40_000;
 
 /** Keeps every host running. If they find no owner, it stops them all, and goes on as with one. */
 export class ShareOperator extends Operator {
@@ -16,7 +16,7 @@ export class ShareOperator extends Operator {
     const isServed =
       owner?.alive && !owner.stopping && ['serving', 'degraded'].includes(owner.status()!.state);
     if (isServed || !this.isCalm || trial.sharers.length === 0) this.servedMs = world.nowMs;
-    if (world.nowMs - this.servedMs > PATIENCE_MS) return this.stopAll();
+    if (world.nowMs - this.servedMs > TIMEOUT_MS) return this.stopAll();
     const mayStart = (machine) =>
       isServed ? this.circleKnowsVolume() : machine === home && !trial.isHomeless && running.length > 0;
     const isNamed = ({ name }) =>

@@ -45,9 +45,9 @@ export class ShareTrial extends Trial {
     if (name === 'changeCircle' && this.circle.voters.length < 2) return;
     // A blackout strikes the owner too, and the promises must know it as the owner.
     if (name !== 'rival' && name !== 'blackout' && dice.chance(0.4)) this.home = dice.pick(this.hosts);
-    const mend = FAULTS[name].inject(this);
+    const repair = FAULTS[name].inject(this);
     this.home = home;
-    return mend;
+    return repair;
   }
 
   override serve(machine: Machine, overrides?: Partial<VolumeSettings>): void {

@@ -32,10 +32,10 @@ describe.each(['sync', 'async'])('in %s mode', (replication) => {
   test('a sharer that is cut off for a moment loses nothing', async () => {
     const { story, a, b } = await hosts('ab', { replication });
     await b.write(1, 1);
-    const mend = cutOff(story, 'b');
+    const repair = cutOff(story, 'b');
     const write = b.beginWrite(1, 2);
     await story.wait(10_000);
-    mend();
+    repair();
     await b.flush();
     await story.until(() => write.outcome === 'done');
     expect(await a.read(1)).toEqual([2]);
@@ -59,9 +59,9 @@ test('a sharer reads from its own cache until a write takes the lock', async () 
   const { story, a, b } = await hosts();
   await a.write(1, 1);
   await b.read(1);
-  const mend = cutOff(story, 'b');
+  const repair = cutOff(story, 'b');
   expect([await b.read(1), b.status().readCache.hitBytes]).toEqual([[1], BLOCK]);
-  mend();
+  repair();
   await a.write(1, 2);
   expect([await b.read(1), b.status().readCache.hitBytes]).toEqual([[2], BLOCK]);
 });
@@ -69,7 +69,7 @@ test('a sharer reads from its own cache until a write takes the lock', async () 
 test('a write waits until a silent reader has lost its lease, and that reader then serves nothing', async () => {
   const { story, a, b } = await hosts();
   await b.read(1);
-  const mend = cutOff(story, 'b', 'a');
+  const repair = cutOff(story, 'b', 'a');
   const write = a.beginWrite(1, 7);
   await story.until(() => b.status().state === 'holding');
   expect(write.outcome).toBe('waiting');
@@ -78,7 +78,7 @@ test('a write waits until a silent reader has lost its lease, and that reader th
   const read = b.begin((device) => device.read(BLOCK, target));
   await story.wait(5000);
   expect(read.outcome).toBe('waiting');
-  mend();
+  repair();
   await story.until(() => read.outcome === 'done');
   expect(target[0]).toBe(7);
 });
@@ -121,13 +121,13 @@ test('a lock is lent on, the tree closes round a dead inner host, and a loan goe
 test('a lazy write is acknowledged at once, and a flush on any host waits for it', async () => {
   const { story, a, b } = await hosts('ab', { replication: 'async', maxLagBytes: 64 * KIB });
   await b.write(1, 1);
-  const mend = cutOff(story, 'b');
+  const repair = cutOff(story, 'b');
   await b.write(1, 2);
   const waiting = [a, b].map((host) => host.begin((device) => device.flush()));
   waiting.push(b.begin((device) => device.write(0, filled(2, 32))));
   await story.wait(1000);
   expect(waiting.map(({ outcome }) => outcome)).toEqual(['waiting', 'waiting', 'waiting']);
-  mend();
+  repair();
   await story.until(() => waiting.every(({ outcome }) => outcome === 'done'));
 });
 
@@ -146,10 +146,10 @@ test('kill -9 and a quick restart of a sharer lose no lazy write', async () => {
 test('a sharer whose lazy writes were overtaken is fenced, and never writes them', async () => {
   const { story, a, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1, { fua: true });
-  const mend = cutOff(story, 'b');
+  const repair = cutOff(story, 'b');
   await b.write(1, 2);
   await a.write(1, 3);
-  mend();
+  repair();
   await expect(b.flush()).rejects.toMatchObject({ code: 'FENCED' });
   expect([b.status().state, await a.read(1)]).toEqual(['fenced', [3]]);
 });
@@ -157,12 +157,12 @@ test('a sharer whose lazy writes were overtaken is fenced, and never writes them
 test('a write whose answer was lost is not made twice', async () => {
   const { story, a, b } = await hosts();
   await b.write(1, 1);
-  const mend = story.world.network.cut(story.machine('a'), story.machine('b'));
+  const repair = story.world.network.cut(story.machine('a'), story.machine('b'));
   const write = b.beginWrite(1, 2);
   await story.wait(100);
   expect(await a.read(1)).toEqual([2]);
   await a.write(1, 3);
-  mend();
+  repair();
   await story.until(() => write.outcome === 'done');
   expect(await b.read(1)).toEqual([3]);
 });

@@ -7,7 +7,7 @@ import { cutOff, handOver, hosts, REGION_BLOCKS, roleOf } from './hosts.js';
 const outboxFiles = (story, name) =>
   [...story.machine(name).disk.folder(FOLDER).files.entries.keys()].filter((file) => file.includes('outbox'));
 
-test('a handover after the source has grown gives the heir the whole disk', async () => {
+test('a handover after the source has grown gives the transferee the whole disk', async () => {
   const { story, a, b } = await hosts('ab');
   story.source.sizeBytes = 2 * MIB;
   story.source.resetSessions();
@@ -50,9 +50,9 @@ test('a sharer whose read cache cannot be opened does not hold the others up', a
 test('a drain that is asked of a stopping owner ends', async () => {
   const { story, a, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1);
-  const { root } = a.replicator.sharing;
+  const { lockServer } = a.replicator.sharing;
   const stop = a.begin(() => a.replicator.stop());
-  await story.until(() => root.isClosed && root.waiters.failure);
+  await story.until(() => lockServer.isClosed && lockServer.waiters.failure);
   const drain = a.begin(() => a.replicator.drain());
   await story.until(() => stop.outcome === 'done' && drain.outcome !== 'waiting');
   expect(story.onSource(1)).toEqual([1]);
@@ -78,16 +78,16 @@ test('a borrower that leaves with a splintered loan does not cost its lender the
   await b.run(() => b.device.zero(0, 80 * MIB));
   const regions = Array.from({ length: 1100 }, (_, at) => 2 * at * REGION_BLOCKS * BLOCK);
   await c.run(() => Promise.all(regions.map((offset) => c.device.write(offset, filled(1)))));
-  const { uplink } = b.replicator;
+  const { uplink } = b.replicator.sharing;
   await c.stop();
   await story.wait(100);
   expect(uplink.isClosed).toBe(false);
 });
 
-test("a sharer's pulses do not go with its data", async () => {
+test("a sharer's heartbeats do not go with its data", async () => {
   const { story, b } = await hosts('ab');
   await story.wait(100);
-  const { uplink } = b.replicator;
+  const { uplink } = b.replicator.sharing;
   uplink.rpc.channel.send = () => {};
   await story.wait(10_000);
   expect(uplink.hasLease).toBe(true);
@@ -112,7 +112,7 @@ test('a host that was paused while it won the volume does not take itself for th
   await a.stop();
   const restarted = await story.open('a', flags);
   const { role } = restarted.replicator;
-  await story.until(() => role.lease?.proposal.state === 'owned');
+  await story.until(() => role.lease?.proposedRecord.state === 'owned');
   restarted.process.pause();
   await story.serve('b', flags);
   restarted.process.resume();
@@ -175,7 +175,7 @@ test('a sharer whose read cache cannot be opened still hands its lazy writes ove
 test('a lazy write is not acknowledged if the lease ended while the journal took it', async () => {
   const { story, b } = await hosts('ab', { replication: 'async' });
   await b.write(1, 1);
-  const { uplink, context } = b.replicator;
+  const { uplink, context } = b.replicator.sharing;
   const { journal } = context.outbox;
   const append = journal.append.bind(journal);
   journal.append = (...entry) => {
@@ -207,7 +207,7 @@ test("a new owner that restarts still waits out a longer lease of the former own
   const short = { ...flags, heartbeatTimeoutMs: 3000 };
   const b = await story.serve('b', short);
   await c.read(1);
-  const { uplink } = c.replicator;
+  const { uplink } = c.replicator.sharing;
   uplink.rpc.channel.send = () => {};
   uplink.rpc.channel.close = () => {};
   cutOff(story, 'c');

@@ -112,7 +112,7 @@ test("a former owner that dies before it passes its lease on still waits out its
   expect(c.status().state).toBe('holding');
 });
 
-test('an heir that is stopped in the middle of a handover takes the volume, and drains it', async () => {
+test('a transferee that is stopped in the middle of a handover takes the volume, and drains it', async () => {
   const { story, a, b } = await hosts('ab', { replicas: [] });
   await a.write(1, 1);
   story.world.network.route(story.machine('a'), story.machine('w1')).delayMs = 200;

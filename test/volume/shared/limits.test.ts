@@ -31,7 +31,7 @@ test('a sharer reads and writes the last byte of a volume that ends inside a blo
   await b.run(() => b.device.write(241_058, Buffer.of(7)));
   for (const host of [b, a]) expect([...(await host.readBytes(241_057, 2))]).toEqual([0, 7]);
   await b.drain();
-  expect([b.device.info.sizeBytes, story.source.peek(241_058, 1)[0]]).toEqual([241_059, 7]);
+  expect([b.device.info.sizeBytes, story.source.query(241_058, 1)[0]]).toEqual([241_059, 7]);
 });
 
 test('a sharer whose disk is full waits for the owner, and loses nothing', async () => {
@@ -55,14 +55,14 @@ test('the owner refuses ranges outside the volume, and writes without a lock', a
     host: 'b',
     address: 'b:1',
   });
-  await call(share.SETTLE, {});
+  await call(share.RESYNC, {});
   for (const request of [
     [share.READ, { start: MIB, end: MIB + 1 }],
     [share.READ, { start: 5, end: 5 }],
     [share.BORROW, { start: 0, end: 2 * MIB, level: share.WRITE_LOCK }],
     [share.WRITE, { start: 0, end: BLOCK, kind: 'data' }, filled(1)],
     [share.WRITE, { start: 0, end: BLOCK, kind: 'data' }, Buffer.of(1)],
-    [share.SETTLE, {}],
+    [share.RESYNC, {}],
   ])
     await expect(call(...request)).rejects.toMatchObject({ code: 'PROTOCOL' });
   expect(await a.read(0)).toEqual([0]);

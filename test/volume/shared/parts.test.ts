@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Journal } from '../../../volume/shared/journal.js';
-import { Holdings } from '../../../volume/shared/locks.js';
+import { LockRanges } from '../../../volume/shared/locks.js';
 import { READ_LOCK } from '../../../volume/shared/protocol.js';
 import { SharingTree } from '../../../volume/shared/sharing-tree.js';
 import { Spans } from '../../../volume/shared/spans.js';
@@ -71,7 +71,7 @@ test('a host that is expelled while it waits to borrow is asked for nothing', as
   const holder = (id) => {
     const made = {
       id,
-      held: new Holdings(),
+      held: new LockRanges(),
       grant: () => true,
       recall: () => new Promise((done) => recalls.push(done)),
     };

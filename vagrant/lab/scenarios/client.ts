@@ -98,7 +98,7 @@ export const container: Scenario = {
       if (major * 100 + minor < 604)
         return lab.check(said.join().includes("the host's network"), `this kernel cannot: ${said.join()}`);
       await client.run('echo before | dd of=/dev/nbd0 bs=4k conv=sync,nocreat oflag=direct status=none');
-      // The first restart may be mended by the offer that the background process makes as it starts.
+      // The first restart may be repaired by the offer that the background process makes as it starts.
       for (const round of [1, 2]) {
         lab.step(`kill the server, and start it again (${round} of 2)`);
         await client.run(`kill -9 $(cat /run/pid); rm /run/out; ${serve}`);
