@@ -2,24 +2,7 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
-
-// Lowest first. A folder imports only from the layers before its own.
-const LAYERS = [['src'], ['nbd', 'iscsi', 'peer', 'heartbeat'], ['replica'], ['coop'], ['admin'], ['cli']];
-const UNSHIPPED = ['test', 'bench', 'vagrant', 'scripts'];
-
-const layering = LAYERS.flatMap((layer, level) =>
-  layer.map((folder) => {
-    const barred = [...LAYERS.slice(level).flat(), ...UNSHIPPED].filter((other) => other !== folder);
-    const pattern = {
-      regex: `^(\\.\\./)+(${barred.join('|')})/`,
-      message: `${folder}/ imports only from the layers below it.`,
-    };
-    return {
-      files: [`${folder}/**`],
-      rules: { 'no-restricted-imports': ['error', { patterns: [pattern] }] },
-    };
-  }),
-);
+import { importsPointDown } from './scripts/layers.js';
 
 export default defineConfig(
   { ignores: ['dist', '.belay'] },
@@ -39,5 +22,10 @@ export default defineConfig(
     },
   },
   { files: ['test/**/*.ts'], extends: [typescript.configs.recommended] },
-  ...layering,
+  {
+    files: ['**/*.ts'],
+    ignores: ['test/**', 'bench/**', 'vagrant/**'],
+    plugins: { belay: { rules: { layers: importsPointDown } } },
+    rules: { 'belay/layers': 'error' },
+  },
 );

@@ -12,6 +12,7 @@ export const proposalSchema = z.object({
   volumeId: idSchema,
   /** The voter that is meant. One that lost its folder has another id, and so grants nothing. */
   to: idSchema,
+  /** The node id of the sender. */
   party: idSchema,
   epoch: epochSchema,
   timeoutMs: timeoutSchema,
@@ -19,9 +20,9 @@ export const proposalSchema = z.object({
 export type Proposal = z.infer<typeof proposalSchema>;
 
 /**
- * peek      changes nothing at a peer; at etcd it challenges another node's lease
+ * peek      is a query. It changes nothing at a peer; at etcd it challenges another node's lease
  * prepare   asks for a promise of a new epoch
- * pulse     renews the lease of an epoch that was won
+ * pulse     is a heartbeat. It renews the lease of an epoch that was won
  * accept    stores a record, and is a heartbeat too
  * resign    ends the lease, or passes it to `heir`; `settled` says that a record which voids every log is confirmed
  */

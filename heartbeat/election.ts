@@ -17,7 +17,7 @@ import {
 /** Once a quorum has answered, the rest get this share of the heartbeat timeout. */
 const STRAGGLER_SHARE = 1 / 10;
 
-/** What the peers said, by address. */
+/** One round of questions to the voters, with their answers by address. */
 export class PreVote {
   readonly votes = new Map<string, Vote>();
   readonly failures = new Map<string, Error>();
@@ -118,7 +118,7 @@ export class PreVote {
 
 export type Obstacle = 'quorum' | 'lease';
 
-/** Looking first keeps a peer that is merely cut off from raising promises under a living owner. */
+/** Checked before an epoch is asked for. A peer that is only cut off would otherwise end a living owner's epoch. */
 export function obstacleTo(preVote: PreVote, record: VolumeRecord, nodeId: string): Obstacle | undefined {
   if (!hasEpochQuorum(record, (node) => preVote.voteOf(node) !== undefined)) return 'quorum';
   const isFree = (node: MemberNode): boolean => {
@@ -128,7 +128,7 @@ export function obstacleTo(preVote: PreVote, record: VolumeRecord, nodeId: strin
   return hasEpochQuorum(record, isFree) ? undefined : 'lease';
 }
 
-/** A sole voter that was stopped may have been dropped meanwhile, and would flush stale data. */
+/** While a sole voter was stopped, the operator may have dropped it from the circle. Its copy would be stale. */
 export function mayHaveBeenDropped(preVote: PreVote, record: VolumeRecord): boolean {
   const voters = allVoters(record);
   return voters.length === 1 && preVote.voteOf(voters[0])?.heardOwner === false;

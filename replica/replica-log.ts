@@ -11,7 +11,7 @@ const RELOAD_MS = 5000;
 /** The rest of a volume's share goes to partly used segments, and to marks that are on their way. */
 const QUOTA_SHARE = 0.85;
 
-/** Whoever is attached to a holding. */
+/** Whoever is attached to a replica's log. */
 export interface Attachment {
   close(reason: Error): void;
   /** What it was told of the log may be out of date. */

@@ -75,6 +75,7 @@ export class WriteBackPass {
   private readonly epoch: Epoch;
   private sent: Sent;
   private clean: Sent;
+  private flushedWork = NO_WORK;
   private earnedBlocks = 0;
   /** The circle has made the log durable up to here. */
   private durableEnd: Position = 0;
@@ -264,6 +265,7 @@ export class WriteBackPass {
       await this.flush();
       link.pace.flushed(work, Math.max(sent.sendingMs - this.clean.sendingMs, host.clock.nowMs() - startMs));
     }
+    assert(this.flushedWork.requests >= sent.work.requests, 'rule 3: clean means flushed');
     await sent.carry?.();
     await this.context.dirty.advanceMark(sent.last, sent.samples, () => (this.clean = sent));
     this.clean = sent;
@@ -282,12 +284,14 @@ export class WriteBackPass {
 
   /** A source may report lost data once, and to a write that is in flight beside the flush. */
   private async flush(): Promise<void> {
+    const { work } = this.sent;
     await this.onSource(this.session.flush()).catch((error: unknown) => {
       // The source may have dropped what it held, and a second flush would not say so.
       this.session.destroy(toError(error));
     });
     await Promise.all(this.inFlight);
     this.checkSource();
+    this.flushedWork = work;
   }
 
   private checkSource(): void {

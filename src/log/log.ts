@@ -166,8 +166,8 @@ export class Log extends LogReader {
     const { layout, pool } = this;
     const { header } = record;
     this.checkUsable();
-    assert(header.sequence === layout.tail + 1 && this.gaps.length === 0, 'a log has no gaps');
-    assert(header.epoch >= layout.epochOf(layout.tail), 'stamps never fall');
+    assert(header.sequence === layout.tail + 1 && this.gaps.length === 0, 'rule 7: a log has no gaps');
+    assert(header.epoch >= layout.epochOf(layout.tail), 'rule 1: stamps never fall');
     try {
       if (this.isScrapping || !pool.makeRoom(1 + header.blockCount, beyondCapacity)) return false;
       const segment = pool.active!;

@@ -1,5 +1,5 @@
 // Slow is not dead. These learn how much a source can do between two flushes, and how long it may be silent.
-import { hasCode } from '../errors.js';
+import { assert, hasCode } from '../errors.js';
 
 /** A round is some writes and their flush. Reads may queue behind it, and a lost connection repeats it. */
 const ROUND_MS = 4000;
@@ -32,6 +32,7 @@ export class Budget {
     this.last = { work, tookMs };
     const fits = (work * Math.max(ROUND_MS, 2 * this.fixedMs)) / Math.max(tookMs, 1);
     this.limit = Math.ceil(fits < work ? fits : Math.max(this.limit, Math.min(fits, MAX_GROWTH * work)));
+    assert(this.limit >= 1, 'rule 11: however slow the source is, a round makes progress');
   }
 
   shrink(): void {

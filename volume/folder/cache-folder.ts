@@ -85,7 +85,7 @@ export class CacheFolder {
     return this.local?.recoveryEpoch ?? 0;
   }
 
-  get mayLead(): boolean {
+  get mayHoldOnlyCopy(): boolean {
     return this.local?.mayLead === true;
   }
 
@@ -117,7 +117,7 @@ export class CacheFolder {
     await this.data.catalog.put(VOLUME_KEY, this.local);
   }
 
-  /** The next epoch that is served begins a new one. Call it before the reason for it is erased. */
+  /** Attached devices must not reconnect to the disk as it is now. Saved first, so that a crash cannot forget it. */
   async endLineage(): Promise<void> {
     if (this.local?.lineageEpoch === undefined) return;
     this.local = { ...this.local, lineageEpoch: undefined };

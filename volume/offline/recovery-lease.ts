@@ -8,7 +8,7 @@ import type { Epoch } from '../../src/log/record.js';
 export interface RecoveryLeaseParts {
   readonly clock: Clock;
   readonly voterClient: VoterClient;
-  /** What the recovery was judged by. */
+  /** What the preflight went by. */
   readonly record: VolumeRecord;
   readonly nodes: readonly MemberNode[];
   readonly nodeId: string;

@@ -269,7 +269,7 @@ export class Circle implements CacheListener {
   private updateGate(): void {
     const { mode, onDegraded } = this.parts.tunables();
     const before = this.presentGate;
-    // While replicas are still joining after a start, a short wait beats a drain.
+    // Just after a start the replicas are still joining. Writes wait for them, and start no drain.
     const policy = !this.isDegraded ? 'continue' : this.hasFormed ? onDegraded : 'pause';
     const needsSource = this.quorum.needsSource || this.intent?.quorum.needsSource;
     this.presentGate =
@@ -339,7 +339,7 @@ export class Circle implements CacheListener {
   private mayRestOnSource(): boolean {
     const { mark, tail } = this.log;
     if (this.parts.cache.hasRefusedBlocks) return false;
-    // Write-back stands still before the first change, and while a lost replica is counted. So it is not waited for.
+    // Write-back cannot run before the first change, or while a lost replica counts. So the log must be clean already.
     if (!this.isOpen || this.quorum.senders.length > 0) return mark === tail;
     return this.quorum.needsSource || (this.presentGate !== 'open' && mark >= this.exposedUpTo);
   }
@@ -364,8 +364,8 @@ export class Circle implements CacheListener {
 
   private mayJoin(sender: Sender): boolean {
     const { layout, usedBlocks } = this.log;
-    // A replica that is stuck at a damaged record waits for write-back to pass it. If it joined, write-back would
-    // wait for the replica in turn.
+    // A blocked stream waits for write-back to pass a damaged record, and write-back waits for in-sync replicas.
+    // So a blocked replica that joined would be a deadlock.
     if (!this.isOpen || !sender.isLive || sender.stream!.isBlocked) return false;
     const isClose =
       sender.written >= layout.mark && layout.head - layout.endOf(sender.written) <= CAUGHT_UP_BLOCKS;
@@ -375,7 +375,7 @@ export class Circle implements CacheListener {
   private isReady({ quorum, upTo, sinceMs }: Intent): boolean {
     const joiners = quorum.senders.filter((sender) => !this.quorum.senders.includes(sender));
     if (quorum.durable() < upTo || joiners.some((sender) => sender.durable < upTo)) return false;
-    // A change that the voters cannot confirm now would only be a trap for later.
+    // A change that is proposed while voters are away would block every later one, so they must answer first.
     return (!quorum.needsSource || this.log.mark >= upTo) && this.lease.isAnsweredSince(sinceMs);
   }
 

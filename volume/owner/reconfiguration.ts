@@ -75,7 +75,7 @@ export class Reconfiguration {
     return reachableSinceMs !== undefined || (busy.has('accept') && !this.problems.has(node.address));
   }
 
-  /** A holder learns of its volume from the record alone. Without it, it would keep a log and never flush it. */
+  /** In a fleet, a replica must have the record before any log: without it, it would never flush that log. */
   mayGetLog(node: MemberNode): boolean {
     const { voters, revision } = this.lease.record;
     const contact = this.lease.contact(node);

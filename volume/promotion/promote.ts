@@ -96,7 +96,7 @@ function mayHaveChanged({ lease: { record }, source }: PromotionParts, { folder,
   if (!folder.isLastReplicator(record) || record.sharing) return true;
   if (folder.objectionTo(record, source.uri, facts)) return true;
   // If the replicas had every acknowledged write, a reboot or a takeover has dropped only unacknowledged ones.
-  if (!folder.mayLead) return false;
+  if (!folder.mayHoldOnlyCopy) return false;
   return (
     folder.log?.suspect === true || (isSettled(record) && folder.hasRecordsAfter(record.final?.sequence))
   );
@@ -130,7 +130,7 @@ async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): 
 /** Rule 8: the copies that were read must meet every acknowledged write. */
 function checkEnough({ lease, owner }: PromotionParts, { history, wholeCount, absent }: Consultation): void {
   const needed = copiesToConsult(lease.record);
-  // Starting a new replicator says that the old one's log is gone, so rebooted replicas are the best there is.
+  // An operator who starts a new replicator has lost the old one's log, so rebooted replicas are the best copies left.
   if (wholeCount >= needed || (owner && absent === '')) return;
   if (absent) {
     const have = `${wholeCount} of the ${needed} whole copies that it needs`;

@@ -101,7 +101,7 @@ export class Uplink implements Route, Connection {
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
       if (!context.volume.isReady && !settings.readOnly)
         await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
-      // This host's own campaign must let go of the folder before `settle`, and a hung disk would keep it from that.
+      // This host's own campaign must close the folder before `resync`, and cannot while the disk hangs.
       uplink.watchDisk(Math.max(timeoutMs, uplink.welcome.timeoutMs));
       return uplink;
     } catch (error) {
