@@ -345,7 +345,7 @@ export class Sharing {
   /** Drains while the sharers still run. One of them then becomes the owner. */
   private async release(lockServer: LockServer): Promise<void> {
     // They wait for the last drain, so they must not fill the log again before it.
-    while (lockServer.members.size > 0 && lockServer.cache.throttleWriters()) await lockServer.drain();
+    while (lockServer.sessions.size > 0 && lockServer.cache.throttleWriters()) await lockServer.drain();
     await lockServer.drain();
     const lease = lockServer.circle?.lease;
     this.route?.close();

@@ -105,7 +105,7 @@ export class SimSource {
   }
 
   /** What a reader of the bare disk would see. */
-  query(offset = 0, lengthBytes = this.sizeBytes - offset): Buffer {
+  peek(offset = 0, lengthBytes = this.sizeBytes - offset): Buffer {
     const data = Buffer.allocUnsafe(lengthBytes);
     this.image.read(offset, data);
     return data;

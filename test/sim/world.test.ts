@@ -146,7 +146,7 @@ describe('the source', () => {
     await world.run(session.write(0, filled(1)));
     await world.run(Promise.all([session.write(4096, filled(2)), session.flush()]));
     source.restart(0);
-    expect([source.query()[0], source.query()[4096]]).toEqual([1, 0]);
+    expect([source.peek()[0], source.peek()[4096]]).toEqual([1, 0]);
   });
 
   test('the epoch fence stops a late write', async () => {
@@ -158,7 +158,7 @@ describe('the source', () => {
     await open('b', claim(2));
     repair();
     await expect(world.run(late)).rejects.toMatchObject({ code: 'FENCED' });
-    expect(source.query()[0]).toBe(0);
+    expect(source.peek()[0]).toBe(0);
   });
 
   test('two writes in flight to one range fail the run', async () => {

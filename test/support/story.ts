@@ -122,7 +122,7 @@ export class Story {
 
   /** The first byte of each block, on the bare source. */
   onSource(...blocks) {
-    return blocks.map((block) => this.source.query(block * BLOCK, 1)[0]);
+    return blocks.map((block) => this.source.peek(block * BLOCK, 1)[0]);
   }
 
   /** Flips a bit of each log block on the machine that is full of `value`, or of the header before it. */

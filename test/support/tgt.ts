@@ -85,7 +85,7 @@ export class Tgt {
     await this.createLun();
   }
 
-  query(offset: number, lengthBytes: number): Buffer {
+  peek(offset: number, lengthBytes: number): Buffer {
     const bytes = Buffer.alloc(lengthBytes);
     const file = openSync(this.image, 'r');
     readSync(file, bytes, 0, lengthBytes, offset);

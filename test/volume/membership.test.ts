@@ -186,7 +186,7 @@ test('volumes share a small replica by writing back early', async () => {
   for (const served of volumes) served.kill();
   await story.wait(5000);
   for (const source of [story.source, story.other])
-    expect(source.query(0, 200 * BLOCK).equals(filled(7, 200))).toBe(true);
+    expect(source.peek(0, 200 * BLOCK).equals(filled(7, 200))).toBe(true);
 });
 
 test.each([

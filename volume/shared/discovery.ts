@@ -5,7 +5,7 @@ import { isSameSource } from '../folder/cache-folder.js';
 import type { ShareContext } from './context.js';
 import { Uplink } from './uplink.js';
 
-/** Shares of the heartbeat timeout: how long a lead is trusted alone, and the waits after a failure. */
+/** Shares of the heartbeat timeout: how long a hint is trusted alone, and the waits after a failure. */
 const HINT_SHARE = 1 / 6;
 const CONNECT_SHARE = 1 / 12;
 const CAMPAIGN_SHARE = 1 / 2;

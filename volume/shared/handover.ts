@@ -195,7 +195,7 @@ export class Handover {
     await this.until(() => route.locks.isIdle, "this host's requests");
     lockServer.pauseWrites(true);
     await this.until(
-      () => [...lockServer.members.values()].every((sharer) => sharer.writesInFlight === 0),
+      () => [...lockServer.sessions.values()].every((sharer) => sharer.writesInFlight === 0),
       "sharers' writes",
     );
     stream.pump();

@@ -37,7 +37,7 @@ export class LocalRoute implements Route {
 
   /** First puts what this host retained as a sharer into its own log. */
   static async open({ volume, outbox }: ShareContext, lockServer: LockServer): Promise<LocalRoute> {
-    const own = lockServer.members.get(outbox.session ?? '');
+    const own = lockServer.sessions.get(outbox.session ?? '');
     own?.extendLease(Infinity);
     outbox.enter({ session: own?.id, since: lockServer.sharing.since });
     const sink: Sink = {

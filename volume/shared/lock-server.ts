@@ -47,7 +47,7 @@ export interface Owner {
  * owns the volume next knows whom to wait for, and whose retained writes are still the newest.
  */
 export class LockServer {
-  readonly members = new Map<string, Sharer>();
+  readonly sessions = new Map<string, Sharer>();
   readonly tree: SharingTree;
   readonly waiters = new Waiters();
   readonly cache: Cache;
@@ -74,7 +74,7 @@ export class LockServer {
     this.timeoutMs = heartbeatTimeoutMs;
     this.tree = new SharingTree(context.hooks.regionBytes ?? REGION_BYTES);
     this.formerLapseMs = context.volume.host.clock.nowMs() + longestSubleaseMs(circle!.lease.record);
-    for (const id of this.sharing.sessions) this.addMember(id, true).lapseMs = this.formerLapseMs;
+    for (const id of this.sharing.sessions) this.addSharer(id, true).lapseMs = this.formerLapseMs;
   }
 
   get leasedEpoch(): Epoch {
@@ -99,7 +99,7 @@ export class LockServer {
     if (join.volumeId !== this.volumeId)
       throw new BelayError('NOT_FOUND', 'it owns another volume of that name');
     if (this.leasedEpoch === 0) throw new BelayError('NO_LEASE', 'the owner has no lease');
-    const known = this.members.get(join.session ?? '');
+    const known = this.sessions.get(join.session ?? '');
     if (known?.dropping) await known.dropping;
     const sharer = known && !known.dropping ? known : await this.enrol();
     sharer.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
@@ -130,7 +130,7 @@ export class LockServer {
 
   /** Takes a sharer's heartbeats on a connection of their own. */
   attend(rpc: Rpc, ticket: string): void {
-    const sharer = [...this.members.values()].find((one) => one.ticket === ticket);
+    const sharer = [...this.sessions.values()].find((one) => one.ticket === ticket);
     const main = sharer?.rpc;
     if (!main || main.endReason) throw new BelayError('CLOSED', 'the connection has ended');
     void main.ended.then(() => rpc.close());
@@ -183,7 +183,7 @@ export class LockServer {
     const nowMs = host.clock.nowMs();
     if (this.sharing.formerTimeoutMs !== undefined && nowMs >= this.formerLapseMs)
       this.sharing = { ...this.sharing, formerTimeoutMs: undefined };
-    for (const sharer of this.members.values()) {
+    for (const sharer of this.sessions.values()) {
       // A sharer is not to blame for an owner that could give it no lease.
       if (this.leasedEpoch === 0) sharer.lapseMs = Math.max(sharer.lapseMs, nowMs + this.timeoutMs);
       // Write locks that nobody wants are left to it for a while, for it may come back with writes.
@@ -207,18 +207,18 @@ export class LockServer {
           sum + (value === WRITE_LOCK ? Math.max(0, Math.min(end, sizeBytes) - start) : 0),
         0,
       );
-    return [...this.members.values()].map((sharer) => ({
+    return [...this.sessions.values()].map((sharer) => ({
       host: sharer.host,
       address: sharer.address,
       state: sharer.serving && nowMs < sharer.lapseMs ? 'joined' : 'silent',
       writeLockedBytes: lockedBytes(sharer),
-      lenders: this.tree.lendersOf(sharer).map(({ id }) => this.members.get(id)!.address),
+      lenders: this.tree.lendersOf(sharer).map(({ id }) => this.sessions.get(id)!.address),
     }));
   }
 
   /** The joined sharer with that address or host name. */
   sharerNamed(name: string): Sharer {
-    const joined = [...this.members.values()].filter((sharer) => sharer.serving);
+    const joined = [...this.sessions.values()].filter((sharer) => sharer.serving);
     const named = joined.filter(({ address, host }) => address === name || host === name);
     if (named.length === 1) return named[0];
     throw new BelayError(
@@ -255,7 +255,7 @@ export class LockServer {
         );
       return (await told?.catch(rethrowBug)) === true || clock.nowMs() >= lapseMs;
     };
-    const stopped = await Promise.all([...this.members.values()].map(tell));
+    const stopped = await Promise.all([...this.sessions.values()].map(tell));
     this.close();
     return stopped.every(Boolean);
   }
@@ -263,7 +263,7 @@ export class LockServer {
   close(): void {
     const reason = new RouteLost();
     this.isClosed = true;
-    for (const { rpc } of this.members.values()) rpc?.close();
+    for (const { rpc } of this.sessions.values()) rpc?.close();
     this.tree.close(reason);
     this.waiters.fail(reason);
   }
@@ -271,7 +271,7 @@ export class LockServer {
   /** Resolves once the cache has every write that a sharer has acknowledged. */
   private gather(except?: Sharer): Promise<void> {
     const startMs = this.context.volume.host.clock.nowMs();
-    const pushes = [...this.members.values()].flatMap((sharer) =>
+    const pushes = [...this.sessions.values()].flatMap((sharer) =>
       sharer === except ? [] : (sharer.push() ?? []),
     );
     if (pushes.length === 0) return DONE;
@@ -286,18 +286,18 @@ export class LockServer {
     );
   }
 
-  private addMember(id: string, isInherited: boolean): Sharer {
+  private addSharer(id: string, isInherited: boolean): Sharer {
     const sharer = new Sharer(id, isInherited, this.waiters, () => this.context.volume.settings.ioTimeoutMs);
-    this.members.set(id, sharer);
+    this.sessions.set(id, sharer);
     this.tree.holders.add(sharer);
     return sharer;
   }
 
   private async enrol(): Promise<Sharer> {
     // One place is kept for this host, which shares the volume after a handover.
-    if (this.members.size >= MAX_SHARERS - 1)
+    if (this.sessions.size >= MAX_SHARERS - 1)
       throw new BelayError('NO_SPACE', `a volume has at most ${MAX_SHARERS - 1} sharers. Stop one first.`);
-    const sharer = this.addMember(this.context.volume.host.random.id(), false);
+    const sharer = this.addSharer(this.context.volume.host.random.id(), false);
     await this.record(sharer.id, true);
     sharer.lapseMs = 0;
     return sharer;
@@ -310,7 +310,7 @@ export class LockServer {
     await this.record(sharer.id, false);
     this.tombstones.set(sharer.id, isDurable ? sharer.applied : undefined);
     if (this.tombstones.size > MAX_TOMBSTONES) this.tombstones.delete(this.tombstones.keys().next().value!);
-    this.members.delete(sharer.id);
+    this.sessions.delete(sharer.id);
     this.tree.holders.delete(sharer);
     this.resync(sharer);
   }

@@ -5,7 +5,7 @@ import type { ShareContext } from './context.js';
 import type { LockServer } from './lock-server.js';
 import { LogTransfer } from './log-transfer.js';
 import type { Join, Offer, Welcome } from './protocol.js';
-import { serveMember } from './sharer-calls.js';
+import { serveSharer } from './sharer-calls.js';
 import type { Uplink } from './uplink.js';
 
 /** While the host looks for an owner, it has neither. */
@@ -30,7 +30,7 @@ export class Router {
     const { lockServer } = this.role();
     if (!lockServer || lockServer.isClosed) throw new BelayError('NOT_FOUND', 'it does not own the volume');
     const { sharer, welcome } = await lockServer.join(rpc, join);
-    serveMember(lockServer, sharer, rpc);
+    serveSharer(lockServer, sharer, rpc);
     return welcome;
   }
 

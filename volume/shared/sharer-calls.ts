@@ -7,7 +7,7 @@ import type { Sharer } from './sharer.js';
 import { type Range, widen } from './spans.js';
 
 /** Answers a sharer that has joined. */
-export function serveMember(lockServer: LockServer, sharer: Sharer, rpc: Rpc): void {
+export function serveSharer(lockServer: LockServer, sharer: Sharer, rpc: Rpc): void {
   const { cache } = lockServer;
   const serve = <Request, Reply>(
     called: Method<Request, Reply>,

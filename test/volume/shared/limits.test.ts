@@ -31,7 +31,7 @@ test('a sharer reads and writes the last byte of a volume that ends inside a blo
   await b.run(() => b.device.write(241_058, Buffer.of(7)));
   for (const host of [b, a]) expect([...(await host.readBytes(241_057, 2))]).toEqual([0, 7]);
   await b.drain();
-  expect([b.device.info.sizeBytes, story.source.query(241_058, 1)[0]]).toEqual([241_059, 7]);
+  expect([b.device.info.sizeBytes, story.source.peek(241_058, 1)[0]]).toEqual([241_059, 7]);
 });
 
 test('a sharer whose disk is full waits for the owner, and loses nothing', async () => {
