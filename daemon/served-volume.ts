@@ -6,7 +6,7 @@ import {
   type VolumeValues,
 } from '../settings/volumes.js';
 import type { BlockDevice } from '../src/block-device.js';
-import type { CircleChange, VolumeSettings } from '../src/control/settings.js';
+import type { CircleChange } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { assert, BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';

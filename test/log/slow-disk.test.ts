@@ -26,7 +26,7 @@ test('while the cache disk is behind, writes wait and reads go on', async () => 
 test('a replica whose disk is behind acknowledges as much as that disk takes', async () => {
   const { story, served, r1 } = await circle();
   await served.write(0, 1, { fua: true });
-  const { log } = [...r1.target.held.values()][0].holding;
+  const { log } = [...r1.target.held.values()][0].replicaLog;
   const backlog = fallBehind(log, 'log', 100);
   const writes = [];
   for (const block of [1, 2]) {
