@@ -1,6 +1,6 @@
 import type { Position } from '../log/layout.js';
 import type { RangeKind } from '../log/record.js';
-import { partitionPoint } from '../util/number-queue.js';
+import { Spans } from '../util/spans.js';
 
 export interface LoggedRange {
   readonly block: number;
@@ -9,36 +9,33 @@ export interface LoggedRange {
   readonly position: Position;
 }
 
-/** Ranges that do not overlap, in order. A new one replaces what it covers. */
+/** The newest logged range for each block. */
 export class RangeMap {
-  ranges: LoggedRange[] = [];
+  private readonly spans = new Spans<LoggedRange>();
+  private pieces: readonly LoggedRange[] | undefined;
 
-  set(range: LoggedRange): void {
-    const { ranges } = this;
-    const end = range.block + range.count;
-    const from = this.firstEndingAfter(range.block);
-    const to = partitionPoint(ranges.length, (index) => ranges[index].block < end);
-    const pieces = [range];
-    if (from < to) {
-      const [left, right] = [ranges[from], ranges[to - 1]];
-      const rightEnd = right.block + right.count;
-      if (left.block < range.block) pieces.unshift({ ...left, count: range.block - left.block });
-      if (rightEnd > end) pieces.push({ ...right, block: end, count: rightEnd - end });
-    }
-    ranges.splice(from, to - from, ...pieces);
+  /** In order, and cut down to what no later range covers. */
+  get ranges(): readonly LoggedRange[] {
+    return (this.pieces ??= this.spans.all.map(({ start, end, value }) => {
+      const count = end - start;
+      return count === value.count
+        ? value
+        : { block: start, count, kind: value.kind, position: value.position };
+    }));
   }
 
+  set(range: LoggedRange): void {
+    this.spans.update({ start: range.block, end: range.block + range.count }, () => range);
+    this.pieces = undefined;
+  }
+
+  /** The range as it was logged, uncut. */
   find(block: number): LoggedRange | undefined {
-    const range = this.ranges.at(this.firstEndingAfter(block));
-    return range && range.block <= block ? range : undefined;
+    return this.spans.valueAt(block);
   }
 
   dropBefore(position: Position): void {
-    this.ranges = this.ranges.filter((range) => range.position >= position);
-  }
-
-  private firstEndingAfter(block: number): number {
-    const { ranges } = this;
-    return partitionPoint(ranges.length, (index) => ranges[index].block + ranges[index].count <= block);
+    this.spans.keep((range) => range.position >= position);
+    this.pieces = undefined;
   }
 }

@@ -1,13 +1,13 @@
 import type { Extent } from '../../src/block-device.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
+import type { Range } from '../../src/util/spans.js';
 import type { ShareContext } from './context.js';
 import type { LockServer } from './lock-server.js';
 import { LockRanges, Locks, type Pin } from './locks.js';
 import type { Sink } from './outbox.js';
 import { applyChange, type Change, type Route } from './route.js';
 import type { LockHolder } from './sharing-tree.js';
-import type { Range } from './spans.js';
 
 const RETRY_MS = 100;
 

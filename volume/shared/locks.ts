@@ -1,7 +1,7 @@
 import { BelayError, rethrowBug } from '../../src/errors.js';
+import { overlaps, type Range, Spans } from '../../src/util/spans.js';
 import { Waiters } from '../../src/util/waiters.js';
 import { type Level, NONE } from './protocol.js';
-import { overlaps, type Range, Spans } from './spans.js';
 
 const MAX_OPEN_BORROWS = 16;
 

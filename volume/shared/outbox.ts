@@ -1,13 +1,13 @@
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import { inParallel } from '../../src/util/in-parallel.js';
+import { isWholeBlocks, overlaps, type Range, Spans, widen } from '../../src/util/spans.js';
 import { formatBytes, MIB } from '../../src/util/units.js';
 import { type Deferred, deferred, Waiters } from '../../src/util/waiters.js';
 import type { Journal } from './journal.js';
 import { RouteLost } from './locks.js';
 import type { Welcome } from './protocol.js';
 import { type Change, partOf } from './route.js';
-import { isWholeBlocks, overlaps, type Range, Spans, widen } from './spans.js';
 
 /** Writers wait at these, and a commit starts at half of them. */
 const MAX_RETAINED = { writes: 4096, bytes: 64 * MIB };

@@ -1,6 +1,6 @@
 import type { BlockDevice, Extent } from '../../src/block-device.js';
+import type { Range } from '../../src/util/spans.js';
 import type { Locks } from './locks.js';
-import type { Range } from './spans.js';
 
 export interface Change extends Range {
   readonly kind: 'data' | 'zero' | 'hole';

@@ -11,11 +11,11 @@ import type { IoDeadline } from '../../src/cache/io-deadline.js';
 import { BelayError } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 import { allFinished } from '../../src/util/in-parallel.js';
+import { piecesOf, type Range, widen } from '../../src/util/spans.js';
 import { Waiters } from '../../src/util/waiters.js';
 import { RouteLost } from './locks.js';
 import { type Level, NONE, PIECE_BYTES, READ_LOCK, WRITE_LOCK } from './protocol.js';
 import { type Change, partOf, type Route } from './route.js';
-import { piecesOf, type Range, widen } from './spans.js';
 
 const NO_RANGE: Range = { start: 0, end: 0 };
 

@@ -1,10 +1,10 @@
 import { hasCode, rethrowBug } from '../../src/errors.js';
 import { malformed, type Method, type Rpc, WithBody } from '../../src/net/rpc.js';
+import { type Range, widen } from '../../src/util/spans.js';
 import type { LockServer } from './lock-server.js';
 import * as share from './protocol.js';
 import { applyChange } from './route.js';
 import type { Sharer } from './sharer.js';
-import { type Range, widen } from './spans.js';
 
 /** Answers a sharer that has joined. */
 export function serveSharer(lockServer: LockServer, sharer: Sharer, rpc: Rpc): void {

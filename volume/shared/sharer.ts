@@ -1,11 +1,11 @@
 import { rethrowBug, toError } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
+import { EVERYTHING } from '../../src/util/spans.js';
 import type { Waiters } from '../../src/util/waiters.js';
 import { LockRanges, type Pin } from './locks.js';
 import { GRANT, NO_TIMEOUT_MS, PUSH, READ_LOCK, RECALL, WRITE_LOCK } from './protocol.js';
 import type { LockHolder } from './sharing-tree.js';
-import { EVERYTHING } from './spans.js';
 
 /** A sharer's session, as the owner sees it. It outlasts connections, and owners. */
 export class Sharer implements LockHolder {

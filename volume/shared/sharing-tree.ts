@@ -1,8 +1,8 @@
 import { DONE } from '../../src/block-device.js';
+import { EVERYTHING, overlaps, type Range, Spans, widen } from '../../src/util/spans.js';
 import { Waiters } from '../../src/util/waiters.js';
 import type { LockRanges, Pin } from './locks.js';
 import { type Level, NONE, READ_LOCK, WRITE_LOCK } from './protocol.js';
-import { EVERYTHING, overlaps, type Range, Spans, widen } from './spans.js';
 
 /** A lock covers as many of these regions, around what was asked for, as nobody else uses. */
 const GRANT_REGIONS = [64, 8];

@@ -8,6 +8,7 @@ import { openRpc } from '../../src/net/open-rpc.js';
 import { malformed, type Method, type Rpc } from '../../src/net/rpc.js';
 import type { CleanReader, Origin } from '../../src/read-cache/clean-reader.js';
 import { allFinished } from '../../src/util/in-parallel.js';
+import { EVERYTHING, isWholeBlocks, piecesOf, type Range, widen } from '../../src/util/spans.js';
 import { Waiters } from '../../src/util/waiters.js';
 import { HUNG_DISK } from '../owner/disk-probe.js';
 import type { ShareContext } from './context.js';
@@ -15,7 +16,6 @@ import { Locks, type Pin, RouteLost } from './locks.js';
 import type { Connection } from './outbox.js';
 import * as share from './protocol.js';
 import type { Change, Route } from './route.js';
-import { EVERYTHING, isWholeBlocks, piecesOf, type Range, widen } from './spans.js';
 
 /** After this share of the heartbeat timeout without a lease, the sharer looks for another owner. */
 const UNLEASED_SHARE = 1 / 4;

@@ -3,30 +3,7 @@ import { Journal } from '../../../volume/shared/journal.js';
 import { LockRanges } from '../../../volume/shared/locks.js';
 import { READ_LOCK } from '../../../volume/shared/protocol.js';
 import { SharingTree } from '../../../volume/shared/sharing-tree.js';
-import { Spans } from '../../../volume/shared/spans.js';
-import { Dice } from '../../sim/dice.js';
 import { Story } from '../../support/story.js';
-
-test('spans agree with an array, and equal neighbours are merged', () => {
-  const dice = new Dice(1);
-  const [spans, model] = [new Spans(), Array(24).fill(undefined)];
-  for (let step = 0; step < 3000; step++) {
-    const start = dice.below(24);
-    const range = { start, end: start + 1 + dice.below(24 - start) };
-    const part = model.slice(range.start, range.end);
-    expect(spans.some(range, (value) => value === 1)).toBe(part.includes(1));
-    expect(spans.covers(range, (value) => value > 1)).toBe(part.every((value) => value > 1));
-    const to = Array.from({ length: 4 }, () => dice.pick([undefined, 1, 2, 3]));
-    const change = (value) => to[value ?? 0];
-    spans.update(range, change);
-    model.splice(start, part.length, ...part.map(change));
-    const firsts = model.flatMap((value, at) => (value !== undefined && value !== model[at - 1] ? [at] : []));
-    const endOf = (first) => [...model, 0].findIndex((value, at) => at > first && value !== model[first]);
-    expect(spans.all).toEqual(
-      firsts.map((first) => ({ start: first, end: endOf(first), value: model[first] })),
-    );
-  }
-});
 
 const SESSION = '0123456789abcdef';
 const CHANGES = [

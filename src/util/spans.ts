@@ -1,7 +1,10 @@
-import { BLOCK_BYTES } from '../../src/block-device.js';
-import { partitionPoint } from '../../src/util/number-queue.js';
+import { BLOCK_BYTES } from '../block-device.js';
+import { partitionPoint } from './number-queue.js';
 
-/** Bytes of a volume. `end` is left out. */
+/** A call takes only so many arguments. */
+const MAX_SPLICED = 1024;
+
+/** Bytes or blocks of a volume. `end` is left out. */
 export interface Range {
   readonly start: number;
   readonly end: number;
@@ -37,6 +40,11 @@ export class Spans<T> {
 
   get all(): readonly Span<T>[] {
     return this.spans;
+  }
+
+  valueAt(offset: number): T | undefined {
+    const span = this.spans.at(this.firstEndingAfter(offset));
+    return span && span.start <= offset ? span.value : undefined;
   }
 
   some(range: Range, passes: (value: T) => boolean): boolean {
@@ -79,7 +87,12 @@ export class Spans<T> {
       add(Math.max(old.start, end), old.end, old.value);
     }
     if (reached < end) add(reached, end, change(undefined));
-    this.spans = spans.slice(0, from).concat(made, spans.slice(to));
+    if (made.length <= MAX_SPLICED) spans.splice(from, to - from, ...made);
+    else this.spans = spans.slice(0, from).concat(made, spans.slice(to));
+  }
+
+  keep(passes: (value: T) => boolean): void {
+    this.spans = this.spans.filter(({ value }) => passes(value));
   }
 
   clear(): void {
