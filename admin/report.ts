@@ -7,6 +7,7 @@ import type {
   VolumeStatus,
 } from '../src/control/status.js';
 import type { IoStatus } from '../src/host/disk.js';
+import type { StoreStatus } from '../store/status.js';
 
 export type Level = 'ok' | 'warning' | 'critical';
 
@@ -16,20 +17,6 @@ export interface Verdict {
   /** A few words, such as "Safe" or "At risk". */
   readonly headline: string;
   readonly detail: string;
-}
-
-/** The disk of `belay store`. */
-export interface ExportedDisk {
-  readonly source: string;
-  /** Where it is exported. */
-  readonly address: string;
-  /** What its clients know the disk by. */
-  readonly identity: string;
-  /** Absent while it is not connected. */
-  readonly sizeBytes?: number;
-  /** The volume that it is bound to. */
-  readonly holder?: { readonly volumeId: string; readonly epoch: number };
-  readonly connections: number;
 }
 
 /** A file of certificates, as it is in use. */
@@ -50,7 +37,7 @@ export interface DaemonStatus {
   readonly addresses: { readonly nbd?: string; readonly peer?: string; readonly admin?: string };
   readonly volumes: readonly VolumeStatus[];
   readonly target?: TargetStatus;
-  readonly store?: ExportedDisk;
+  readonly store?: StoreStatus;
   /** It has an etcd, and /fleet answers. */
   readonly inFleet?: boolean;
   /** How the folders are read and filled in the background. */

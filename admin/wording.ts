@@ -1,7 +1,8 @@
 // Shared by the terminal and the page.
 import type { HeldVolumeStatus, TargetStatus, VolumeStatus } from '../src/control/status.js';
 import { formatBytes } from '../src/util/units.js';
-import type { ExportedDisk, FleetReport, Level, Report } from './report.js';
+import type { StoreStatus } from '../store/status.js';
+import type { FleetReport, Level, Report } from './report.js';
 
 export function formatDuration(ms: number): string {
   const seconds = Math.round(ms / 1000);
@@ -101,7 +102,7 @@ function roomOf({ usedBytes, capacityBytes }: TargetStatus): Fact {
   ];
 }
 
-function factsOfDisk({ source, sizeBytes, holder, connections }: ExportedDisk): Fact[] {
+function factsOfDisk({ source, sizeBytes, holder, connections }: StoreStatus): Fact[] {
   return [
     ['Disk', `${source}, ${sizeBytes === undefined ? 'not connected' : formatBytes(sizeBytes)}`],
     ['Fence', holder ? `held in epoch ${holder.epoch}` : 'open: no volume has the disk'],

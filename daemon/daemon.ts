@@ -1,7 +1,7 @@
 import type { Action } from '../admin/action.js';
 import { certificateFindings } from '../admin/certificates.js';
 import { History } from '../admin/history.js';
-import type { DaemonStatus, ExportedDisk } from '../admin/report.js';
+import type { DaemonStatus } from '../admin/report.js';
 import { AdminServer } from '../admin/server.js';
 import { readFleet } from '../fleet/overview.js';
 import { misspeltVariables } from '../settings/variables.js';
@@ -10,6 +10,7 @@ import { every } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import { parseAddress } from '../src/net/address.js';
 import { systemClock } from '../src/system/clock.js';
+import type { StoreStatus } from '../store/status.js';
 import { NbdDevices } from './attach/devices.js';
 import { becomeIoFlusher } from './attach/io-flusher.js';
 import { FleetMember } from './fleet-member.js';
@@ -35,7 +36,7 @@ export class Daemon {
   /** What the admin port shows and does. Each role fills in its part. */
   volumes = (): VolumeStatus[] => [];
   target: { status(): TargetStatus } | undefined;
-  store: { status(): ExportedDisk } | undefined;
+  store: { status(): StoreStatus } | undefined;
   readonly addresses: { nbd?: string; peer?: string; admin?: string } = {};
   readonly actions = new Map<string, Action>();
   #ready = false;

@@ -8,6 +8,7 @@ import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { Gate } from './gate.js';
 import type { Pass } from './pass.js';
+import type { StoreStatus } from './status.js';
 
 export interface StoreSettings {
   /** A folder of the store's own. */
@@ -18,17 +19,6 @@ export interface StoreSettings {
   /** The peer address of the witness beside the store, which replicators are told. */
   readonly witness?: string;
   readonly tls?: TlsCredentials;
-}
-
-export interface StoreStatus {
-  readonly source: string;
-  readonly address: string;
-  readonly identity: string;
-  /** Absent while the disk is not connected. */
-  readonly sizeBytes?: number;
-  /** The volume that has the store, if any. */
-  readonly holder?: { readonly volumeId: string; readonly epoch: number };
-  readonly connections: number;
 }
 
 interface Visit {
