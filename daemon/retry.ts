@@ -1,5 +1,7 @@
 import { explain, hasCode, rethrowBug, shortageOf, toError } from '../src/errors.js';
 import type { Logger } from '../src/host/host.js';
+import { systemClock } from '../src/system/clock.js';
+import { Backoff } from '../src/util/backoff.js';
 import { MissingMount } from './folder-guard.js';
 
 const FIRST_DELAY_MS = 250;
@@ -16,32 +18,19 @@ export function isSourceLate(error: unknown): boolean {
 }
 
 /** Paces the tries of one start, and logs each new cause once. */
-export class Retry {
+export class Retry extends Backoff {
   /** What the last try failed for. */
   cause: string | undefined;
-  #delayMs = FIRST_DELAY_MS;
-  #wake: (() => void) | undefined;
-  #isCancelled = false;
 
-  constructor(private readonly logger: Logger) {}
+  constructor(private readonly logger: Logger) {
+    super(systemClock, FIRST_DELAY_MS, MAX_DELAY_MS);
+  }
 
-  /** Resolves when the next try is due, or to false if there is to be none. */
-  async after(error: Error): Promise<boolean> {
+  after(error: Error): Promise<boolean> {
     const cause = explain(error);
     if (cause !== this.cause) this.logger.warn(`Waiting to start: ${cause}`);
     this.cause = cause;
-    if (this.#isCancelled) return false;
-    await new Promise<void>((resolve) => {
-      this.#wake = resolve;
-      setTimeout(resolve, this.#delayMs);
-    });
-    this.#delayMs = Math.min(2 * this.#delayMs, MAX_DELAY_MS);
-    return !this.#isCancelled;
-  }
-
-  cancel(): void {
-    this.#isCancelled = true;
-    this.#wake?.();
+    return this.wait();
   }
 }
 
