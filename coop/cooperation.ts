@@ -5,11 +5,10 @@ import type { CleanReader } from '../src/read-cache/clean-reader.js';
 import { type CleanReaderOptions, openCleanReader } from '../src/read-cache/open.js';
 import { CHUNK_BYTES } from '../src/util/chunks.js';
 import { serveStripes, StripeNode } from './c2p/stripe-node.js';
-import { type Coherence, CoherentReads } from './coherent-reads.js';
 import { Mesh } from './mesh/mesh.js';
 import { forwards, policyMaker, type PolicyName } from './policies.js';
 import { DirectoryService } from './ticoli/directory-service.js';
-import { PeerReads, serveImages } from './ticoli/peer-reads.js';
+import { type Coherence, CoherentReads, ImmutableReads, serveImages } from './ticoli/peer-reads.js';
 import type { SharedImage } from './ticoli/shared-image.js';
 import { WatchedReader } from './watched-reader.js';
 
@@ -49,14 +48,9 @@ export class Cooperation {
     policy: Exclude<PolicyName, 'c2p'>,
     imageName: string,
   ): Promise<CleanReader> {
-    const reads = new PeerReads(
-      this.host,
-      this.mesh,
-      this.images,
-      options.origin,
-      imageName,
-      () => cache.store,
-    );
+    const { host, mesh, images } = this;
+    const parts = { host, mesh, images, origin: options.origin, store: () => cache.store };
+    const reads = new ImmutableReads(parts, imageName);
     const chunkCount = Math.floor(options.capacityBytes / CHUNK_BYTES);
     const cache = await openCleanReader({
       ...options,
@@ -65,7 +59,7 @@ export class Cooperation {
       restingChunks: forwards(policy) ? Math.min(MAX_RESTING_CHUNKS, Math.floor(chunkCount / 16)) : 0,
     });
     return new WatchedReader(cache, {
-      counts: () => ({ peers: this.mesh.peers.length, ...reads.counts }),
+      counts: () => ({ peers: mesh.peers.length, ...reads.counts }),
       serving: () => void reads.join(),
       sourceChanged: () => reads.leave(),
       written: () => reads.end(),
@@ -75,17 +69,12 @@ export class Cooperation {
 
   /** For a volume that is served with --share. Its policy is a local one: no chunk may arrive without a lock. */
   async openCoherent(options: CleanReaderOptions, coherence: Coherence): Promise<CleanReader> {
-    const reads = new CoherentReads(
-      this.host,
-      this.mesh,
-      this.images,
-      options.origin,
-      coherence,
-      () => cache.store,
-    );
+    const { host, mesh, images } = this;
+    const parts = { host, mesh, images, origin: options.origin, store: () => cache.store };
+    const reads = new CoherentReads(parts, coherence);
     const cache = await openCleanReader({ ...options, supply: (block, target) => reads.read(block, target) });
     return new WatchedReader(cache, {
-      counts: () => ({ peers: this.mesh.peers.length, ...reads.counts }),
+      counts: () => ({ peers: mesh.peers.length, ...reads.counts }),
       serving: () => void reads.join(),
       closing: () => reads.end(),
     });

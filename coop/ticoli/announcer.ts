@@ -3,7 +3,7 @@ import type { BlockMap } from '../../src/read-cache/block-map.js';
 import type { Mesh } from '../mesh/mesh.js';
 import type { Peer } from '../mesh/peer.js';
 import type { HashRing } from '../mesh/ring.js';
-import { ANNOUNCE, directoryOf, MAX_ANNOUNCED_CHUNKS, WITHDRAW } from './protocol.js';
+import { ANNOUNCE, directoryOf, MAX_ANNOUNCED_CHUNKS, type Verdict, WITHDRAW } from './protocol.js';
 
 /** For each directory. What is dropped beyond this costs a hint. */
 const MAX_QUEUED_CHUNKS = 2 ** 16;
@@ -13,7 +13,7 @@ const SLOTS_PER_STEP = 4096;
 export interface Eviction {
   readonly wantsVictim: boolean;
   /** Called once: with where to send it if it was, and with nothing otherwise. */
-  decide(verdict?: { victim?: { holder: string; chunk: number } }): void;
+  decide(verdict?: Verdict): void;
 }
 
 type News = 'gained' | 'lost' | Eviction;

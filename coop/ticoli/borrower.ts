@@ -1,7 +1,8 @@
 import type { Host } from '../../src/host/host.js';
-import type { Origin } from '../../src/read-cache/clean-reader.js';
+import type { Origin, PeerReadCounts } from '../../src/read-cache/clean-reader.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, forEachRun } from '../../src/util/chunks.js';
 import { allFinished } from '../../src/util/in-parallel.js';
+import { deferred } from '../../src/util/waiters.js';
 import type { Mesh } from '../mesh/mesh.js';
 import type { Peer } from '../mesh/peer.js';
 import { Recent } from '../mesh/recent.js';
@@ -13,10 +14,14 @@ const MAX_ROUNDS = 20;
 const FETCHED_GENERATION = { entries: 512, ms: 5000 };
 const BORROWED_GENERATION = { entries: 4096, ms: 5000 };
 
-export interface BorrowerCounts {
-  peerHitBytes: number;
-  sourceBytes: number;
-  peerBadChunks: number;
+export interface ImageParts {
+  readonly host: Host;
+  readonly mesh: Mesh;
+  readonly origin: Origin;
+  readonly key: string;
+  readonly counts: Record<keyof PeerReadCounts, number>;
+  /** For an image that is written: whether the cache is current. Nothing else is lent then, or adopted. */
+  readonly isCurrent?: () => boolean;
 }
 
 /** Consecutive chunks of one region, and the buffer that they go to. */
@@ -33,18 +38,13 @@ export class Borrower {
   readonly fetched: Recent<Buffer>;
   readonly borrowed: Recent<true>;
   private readonly distrusted = new WeakSet<Peer>();
+  /** False leaves `coming` and `fetched` empty, for no write would invalidate them. */
+  private readonly isImmutable: boolean;
 
-  constructor(
-    private readonly host: Host,
-    private readonly mesh: Mesh,
-    private readonly origin: Origin,
-    private readonly image: string,
-    private readonly counts: BorrowerCounts,
-    /** False leaves `coming` and `fetched` empty, for no write would invalidate them. */
-    private readonly isImmutable: boolean,
-  ) {
-    this.fetched = new Recent(host.clock, FETCHED_GENERATION);
-    this.borrowed = new Recent(host.clock, BORROWED_GENERATION);
+  constructor(private readonly parts: ImageParts) {
+    this.isImmutable = parts.isCurrent === undefined;
+    this.fetched = new Recent(parts.host.clock, FETCHED_GENERATION);
+    this.borrowed = new Recent(parts.host.clock, BORROWED_GENERATION);
   }
 
   read(first: number, target: Buffer): Promise<void> {
@@ -58,16 +58,16 @@ export class Borrower {
   }
 
   private async readSpan(span: Span): Promise<void> {
+    const { mesh, key: image } = this.parts;
     const chunks = Array.from({ length: span.target.length / CHUNK_BYTES }, (_, at) => span.first + at);
     // Set before the look-up: a peer can hear of this host's claim sooner than this host does.
-    let settle!: () => void;
-    const settled = new Promise<void>((resolve) => (settle = resolve));
+    const { promise: settled, resolve: settle } = deferred();
     const unmark = (chunk: number): unknown =>
       this.coming.get(chunk) === settled && this.coming.delete(chunk);
     for (const chunk of chunks)
       if (this.isImmutable && !this.coming.has(chunk)) this.coming.set(chunk, settled);
 
-    const answer = await directoryOf(this.mesh.ring, span.first).ask(LOOK_UP, { image: this.image, chunks });
+    const answer = await directoryOf(mesh.ring, span.first).ask(LOOK_UP, { image, chunks });
     const elsewhere = new Map<number, string[]>();
     chunks.forEach((chunk, at) => answer?.reply[at]?.length && elsewhere.set(chunk, answer.reply[at]));
     // A host only ever makes others wait for the source, so no two can wait for each other.
@@ -85,8 +85,8 @@ export class Borrower {
   private fromSource(span: Span, wanted: (chunk: number) => boolean): Promise<void> {
     const reads: Promise<void>[] = [];
     const read = async (first: number, count: number): Promise<void> => {
-      this.counts.sourceBytes += count * CHUNK_BYTES;
-      await this.origin.read(first * CHUNK_BLOCKS, chunksOf(span, first, count));
+      this.parts.counts.sourceBytes += count * CHUNK_BYTES;
+      await this.parts.origin.read(first * CHUNK_BLOCKS, chunksOf(span, first, count));
       for (let chunk = first; this.isImmutable && chunk < first + count; chunk++) {
         this.fetched.set(chunk, Buffer.from(chunksOf(span, chunk, 1)));
       }
@@ -112,7 +112,7 @@ export class Borrower {
 
   private nextHolder(holders: string[]): Peer | undefined {
     for (let id; (id = holders.shift());) {
-      const peer = this.mesh.peer(id);
+      const peer = this.parts.mesh.peer(id);
       if (peer && !this.distrusted.has(peer)) return peer;
     }
     return undefined;
@@ -124,11 +124,8 @@ export class Borrower {
     chunks: number[],
     missing: Map<number, string[]>,
   ): Promise<void> {
-    const answer = await peer.ask(
-      READ,
-      { image: this.image, chunks },
-      { replyBytes: chunks.length * CHUNK_BYTES },
-    );
+    const { key: image, counts } = this.parts;
+    const answer = await peer.ask(READ, { image, chunks }, { replyBytes: chunks.length * CHUNK_BYTES });
     if (!answer) return;
     let offset = 0;
     chunks.forEach((chunk, at) => {
@@ -136,20 +133,19 @@ export class Borrower {
       if (outcome === 'coming') missing.get(chunk)?.unshift(peer.id);
       if (typeof outcome !== 'number') return;
       const data = answer.body.subarray(offset, (offset += CHUNK_BYTES));
-      if (data.length < CHUNK_BYTES || checksumOf(this.image, chunk, data) !== outcome)
-        return this.distrust(peer);
+      if (data.length < CHUNK_BYTES || checksumOf(image, chunk, data) !== outcome) return this.distrust(peer);
       data.copy(chunksOf(span, chunk, 1));
       missing.delete(chunk);
       this.borrowed.set(chunk, true);
-      this.counts.peerHitBytes += CHUNK_BYTES;
+      counts.peerHitBytes += CHUNK_BYTES;
     });
   }
 
   private distrust(peer: Peer): void {
-    this.counts.peerBadChunks++;
+    this.parts.counts.peerBadChunks++;
     if (this.distrusted.has(peer)) return;
     this.distrusted.add(peer);
-    this.host.logger.warn(
+    this.parts.host.logger.warn(
       'A peer sent a chunk that fails its checksum. It is not read from until it reconnects.',
     );
   }

@@ -1,14 +1,14 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { rethrowBug } from '../../src/errors.js';
-import type { Host } from '../../src/host/host.js';
+import type { Epoch } from '../../src/log/record.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
-import type { Origin } from '../../src/read-cache/clean-reader.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
 import { allFinished } from '../../src/util/in-parallel.js';
 import type { Mesh } from '../mesh/mesh.js';
+import type { ImageParts } from './borrower.js';
 import { imageKeyOf } from './image-key.js';
 import { ADOPT, READ } from './protocol.js';
-import { SharedImage, type SharingCounts } from './shared-image.js';
+import { SharedImage } from './shared-image.js';
 
 /** The images that this host shares now, by key. */
 export function serveImages(mesh: Mesh): Map<string, SharedImage> {
@@ -21,8 +21,21 @@ export function serveImages(mesh: Mesh): Map<string, SharedImage> {
   return images;
 }
 
-export function noCounts(): SharingCounts {
-  return {
+/** Says when the chunks in a host's read cache are a shared volume's newest data. */
+export interface Coherence {
+  readonly volumeId: string;
+  /** The owner's epoch, or 0 while this host has no lease. */
+  leasedEpoch(): Epoch;
+}
+
+export interface PeerReadParts extends Pick<ImageParts, 'host' | 'mesh' | 'origin'> {
+  readonly images: Map<string, SharedImage>;
+  store(): ChunkStore;
+}
+
+/** One volume's reads through its peers. A subclass decides which image the volume shares, and when. */
+export abstract class PeerReads {
+  readonly counts = {
     peerHitBytes: 0,
     sourceBytes: 0,
     peerServedBytes: 0,
@@ -30,63 +43,74 @@ export function noCounts(): SharingCounts {
     forwardedChunks: 0,
     adoptedChunks: 0,
   };
-}
+  protected image: SharedImage | undefined;
+  protected hasEnded = false;
 
-/** Whole chunks come from whoever has them, and the rest from the origin. */
-export async function readThrough(
-  image: SharedImage | undefined,
-  origin: Origin,
-  counts: SharingCounts,
-  block: number,
-  target: Buffer,
-): Promise<void> {
-  const end = block + target.length / BLOCK_BYTES;
-  const first = Math.ceil(block / CHUNK_BLOCKS);
-  const start = first * CHUNK_BLOCKS;
-  const stop = Math.floor(Math.min(end / CHUNK_BLOCKS, origin.sizeBytes / CHUNK_BYTES)) * CHUNK_BLOCKS;
-  const fromSource = async (from: number, to: number): Promise<void> => {
-    if (from === to) return;
-    counts.sourceBytes += (to - from) * BLOCK_BYTES;
-    await origin.read(from, blocksOf(target, from - block, to - from));
-  };
-  if (!image || start >= stop) return fromSource(block, end);
-  const whole = image.borrower.read(first, blocksOf(target, start - block, stop - start));
-  await allFinished([fromSource(block, start), whole, fromSource(stop, end)]);
+  constructor(protected readonly parts: PeerReadParts) {}
+
+  leave(): void {
+    if (!this.image) return;
+    this.image.leave();
+    this.parts.images.delete(this.image.parts.key);
+    this.image = undefined;
+  }
+
+  end(): void {
+    this.hasEnded = true;
+    this.leave();
+  }
+
+  protected enter(key: string, isCurrent?: () => boolean): void {
+    const { parts, counts } = this;
+    this.image = new SharedImage({ ...parts, key, counts, isCurrent }, parts.store());
+    parts.images.set(key, this.image);
+  }
+
+  /** Whole chunks come from whoever has them, and the rest from the origin. */
+  protected async readThrough(image: SharedImage | undefined, block: number, target: Buffer): Promise<void> {
+    const { origin } = this.parts;
+    const end = block + target.length / BLOCK_BYTES;
+    const first = Math.ceil(block / CHUNK_BLOCKS);
+    const start = first * CHUNK_BLOCKS;
+    const stop = Math.floor(Math.min(end / CHUNK_BLOCKS, origin.sizeBytes / CHUNK_BYTES)) * CHUNK_BLOCKS;
+    const fromSource = async (from: number, to: number): Promise<void> => {
+      if (from === to) return;
+      this.counts.sourceBytes += (to - from) * BLOCK_BYTES;
+      await origin.read(from, blocksOf(target, from - block, to - from));
+    };
+    if (!image || start >= stop) return fromSource(block, end);
+    const whole = image.borrower.read(first, blocksOf(target, start - block, stop - start));
+    await allFinished([fromSource(block, start), whole, fromSource(stop, end)]);
+  }
 }
 
 /**
- * Decides when a volume shares its chunks: from when its source has been sampled, for as long as nothing
- * is written to it. If the source may have changed, it is sampled again.
+ * Shares a volume's chunks from when its source has been sampled, for as long as nothing is written to it.
+ * If the source may have changed, it is sampled again.
  */
-export class PeerReads {
-  readonly counts = noCounts();
-  private image: SharedImage | undefined;
+export class ImmutableReads extends PeerReads {
   private joining: Promise<void> | undefined;
-  private hasEnded = false;
 
   constructor(
-    private readonly host: Host,
-    private readonly mesh: Mesh,
-    private readonly images: Map<string, SharedImage>,
-    private readonly origin: Origin,
+    parts: PeerReadParts,
     private readonly name: string,
-    private readonly store: () => ChunkStore,
-  ) {}
+  ) {
+    super(parts);
+  }
 
   async read(block: number, target: Buffer): Promise<void> {
     if (!this.image) await this.join();
-    await readThrough(this.image, this.origin, this.counts, block, target);
+    await this.readThrough(this.image, block, target);
   }
 
   /** If the source cannot be sampled now, the next read tries again. */
   join(): Promise<void> | undefined {
-    if (this.hasEnded || this.joining || this.origin.sizeBytes < CHUNK_BYTES) return this.joining;
-    const joining: Promise<void> = imageKeyOf(this.name, this.origin).then(
+    const { origin, images } = this.parts;
+    if (this.hasEnded || this.joining || origin.sizeBytes < CHUNK_BYTES) return this.joining;
+    const joining: Promise<void> = imageKeyOf(this.name, origin).then(
       (key) => {
         // Of two volumes of one image in one process, the first takes part.
-        if (this.joining !== joining || this.images.has(key)) return;
-        this.image = new SharedImage(this.host, this.mesh, this.origin, this.store(), key, this.counts);
-        this.images.set(key, this.image);
+        if (this.joining === joining && !images.has(key)) this.enter(key);
       },
       (error) => {
         rethrowBug(error);
@@ -96,16 +120,39 @@ export class PeerReads {
     return (this.joining = joining);
   }
 
-  leave(): void {
+  override leave(): void {
     this.joining = undefined;
-    if (!this.image) return;
-    this.image.leave();
-    this.images.delete(this.image.key);
-    this.image = undefined;
+    super.leave();
+  }
+}
+
+/**
+ * For a volume that is written. Locks keep every cache current under one owner, so each epoch is an image of
+ * its own, and a host lends only while it has a lease in that epoch.
+ */
+export class CoherentReads extends PeerReads {
+  private epoch: Epoch = 0;
+
+  constructor(
+    parts: PeerReadParts,
+    private readonly coherence: Coherence,
+  ) {
+    super(parts);
   }
 
-  end(): void {
-    this.hasEnded = true;
+  read(block: number, target: Buffer): Promise<void> {
+    return this.readThrough(this.join(), block, target);
+  }
+
+  join(): SharedImage | undefined {
+    const { coherence } = this;
+    const epoch = this.hasEnded ? 0 : coherence.leasedEpoch();
+    if (epoch === 0) return undefined;
+    if (epoch === this.epoch) return this.image;
     this.leave();
+    this.epoch = epoch;
+    const key = coherence.volumeId + epoch.toString(16).padStart(16, '0');
+    this.enter(key, () => coherence.leasedEpoch() === epoch);
+    return this.image;
   }
 }

@@ -35,6 +35,7 @@ export const ANNOUNCE = method(
     .array(z.object({ chunk, victim: z.object({ holder: peerIdSchema, chunk }).optional() }))
     .max(MAX_ANNOUNCED_CHUNKS),
 );
+export type Verdict = z.infer<typeof ANNOUNCE.reply>[number];
 
 /** The caller holds nothing of the image any more. */
 export const WITHDRAW = method('withdraw', z.object({ image }), z.null());
@@ -45,6 +46,7 @@ export const READ = method(
   z.object({ image, chunks: region }),
   z.array(z.union([z.uint32(), z.enum(['absent', 'coming'])])).max(REGION_CHUNKS),
 );
+export type Outcomes = z.infer<typeof READ.reply>;
 
 /** The body is a last copy that the caller has evicted. */
 export const ADOPT = method(

@@ -1,14 +1,10 @@
-import type { z } from 'zod';
 import type { Clock } from '../../src/host/clock.js';
-import type { Host } from '../../src/host/host.js';
 import { WithBody } from '../../src/net/rpc.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
-import type { Origin } from '../../src/read-cache/clean-reader.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
-import type { Mesh } from '../mesh/mesh.js';
 import { Announcer } from './announcer.js';
-import { Borrower, type BorrowerCounts } from './borrower.js';
-import { ADOPT, checksumOf, type READ } from './protocol.js';
+import { Borrower, type ImageParts } from './borrower.js';
+import { ADOPT, checksumOf, type Outcomes, type Verdict } from './protocol.js';
 import { type Forward, Sharing } from './sharing.js';
 
 /** A read is answered within two of these, which is before the caller gives up. */
@@ -19,14 +15,6 @@ const MAX_COPY_MS = 500;
 const MAX_LENT_CHUNKS = 2048;
 /** 8 MiB. */
 const MAX_FORWARDING_CHUNKS = 256;
-
-export interface SharingCounts extends BorrowerCounts {
-  peerServedBytes: number;
-  forwardedChunks: number;
-  adoptedChunks: number;
-}
-
-type Outcomes = z.infer<typeof READ.reply>;
 
 /** One host's part in sharing one image: it lends chunks, announces them, and passes last copies on. */
 export class SharedImage {
@@ -39,17 +27,11 @@ export class SharedImage {
   private forwardingChunks = 0;
 
   constructor(
-    private readonly host: Host,
-    private readonly mesh: Mesh,
-    private readonly origin: Origin,
+    readonly parts: ImageParts,
     private readonly store: ChunkStore,
-    readonly key: string,
-    private readonly counts: SharingCounts,
-    /** For an image that is written: whether the cache is current. Nothing else is lent then, or adopted. */
-    private readonly isCurrent?: () => boolean,
   ) {
-    this.borrower = new Borrower(host, mesh, origin, key, counts, isCurrent === undefined);
-    this.announcer = new Announcer(mesh, host.clock, store.map, key);
+    this.borrower = new Borrower(parts);
+    this.announcer = new Announcer(parts.mesh, parts.host.clock, store.map, parts.key);
     this.sharing = new Sharing(store.map, {
       gained: (chunk) => {
         if (this.borrower.borrowed.delete(chunk)) this.sharing.borrowed(chunk);
@@ -61,34 +43,36 @@ export class SharedImage {
   }
 
   async lend(chunks: readonly number[]): Promise<WithBody<Outcomes>> {
-    if (this.isCurrent?.() === false)
+    const { host, key, counts, isCurrent } = this.parts;
+    if (isCurrent?.() === false)
       return new WithBody(
         chunks.map(() => 'absent'),
         [],
       );
     const { coming, fetched } = this.borrower;
     const awaited = new Set(chunks.flatMap((chunk) => coming.get(chunk) ?? []));
-    if (awaited.size > 0) await orNothing(this.host.clock, Promise.all(awaited));
-    const copies = await orNothing(this.host.clock, this.copy(chunks));
+    if (awaited.size > 0) await orNothing(host.clock, Promise.all(awaited));
+    const copies = await orNothing(host.clock, this.copy(chunks));
     const body: Buffer[] = [];
     const outcomes = chunks.map((chunk, at): Outcomes[number] => {
       const data = copies?.[at] ?? fetched.get(chunk);
       if (!data) return coming.has(chunk) || !copies ? 'coming' : 'absent';
       body.push(data);
-      return checksumOf(this.key, chunk, data);
+      return checksumOf(key, chunk, data);
     });
-    this.counts.peerServedBytes += body.length * CHUNK_BYTES;
+    counts.peerServedBytes += body.length * CHUNK_BYTES;
     return new WithBody(outcomes, body);
   }
 
   adopt(forward: Forward, checksum: number, data: Buffer): void {
+    const { origin, key, counts, isCurrent } = this.parts;
     const { chunk } = forward;
-    if (data.length !== CHUNK_BYTES || checksumOf(this.key, chunk, data) !== checksum) {
-      return void this.counts.peerBadChunks++;
+    if (data.length !== CHUNK_BYTES || checksumOf(key, chunk, data) !== checksum) {
+      return void counts.peerBadChunks++;
     }
-    if (this.isCurrent || (chunk + 1) * CHUNK_BYTES > this.origin.sizeBytes) return;
+    if (isCurrent || (chunk + 1) * CHUNK_BYTES > origin.sizeBytes) return;
     if (this.sharing.adopt(forward, () => void this.store.put(chunk * CHUNK_BLOCKS, data)))
-      this.counts.adoptedChunks++;
+      counts.adoptedChunks++;
   }
 
   leave(): void {
@@ -97,7 +81,7 @@ export class SharedImage {
   }
 
   private async copy(chunks: readonly number[]): Promise<(Buffer | undefined)[]> {
-    const copy = { sinceMs: this.host.clock.nowMs() };
+    const copy = { sinceMs: this.parts.host.clock.nowMs() };
     const [oldest = copy] = this.copying;
     if (copy.sinceMs - oldest.sinceMs > MAX_COPY_MS || this.lentChunks >= MAX_LENT_CHUNKS) return [];
     this.copying.add(copy);
@@ -122,23 +106,18 @@ export class SharedImage {
       wantsVictim,
       decide: (verdict) =>
         void copying
-          .then((data) => data && verdict && this.forward(forward, data, verdict.victim))
+          .then((data) => data && verdict && this.forward(forward, data, verdict))
           .finally(() => this.forwardingChunks--),
     });
   }
 
-  private async forward(
-    forward: Forward,
-    data: Buffer,
-    victim?: { holder: string; chunk: number },
-  ): Promise<void> {
-    const { peers } = this.mesh;
-    const peer = victim
-      ? this.mesh.peer(victim.holder)
-      : peers[Math.floor(this.host.random.fraction() * peers.length)];
-    const checksum = checksumOf(this.key, forward.chunk, data);
-    const request = { ...forward, image: this.key, checksum, victim: victim?.chunk };
-    if (await peer?.ask(ADOPT, request, { body: data })) this.counts.forwardedChunks++;
+  private async forward(forward: Forward, data: Buffer, { victim }: Verdict): Promise<void> {
+    const { host, mesh, key, counts } = this.parts;
+    const { peers } = mesh;
+    const peer = victim ? mesh.peer(victim.holder) : peers[Math.floor(host.random.fraction() * peers.length)];
+    const checksum = checksumOf(key, forward.chunk, data);
+    const request = { ...forward, image: key, checksum, victim: victim?.chunk };
+    if (await peer?.ask(ADOPT, request, { body: data })) counts.forwardedChunks++;
   }
 }
 

@@ -1,4 +1,4 @@
-import type { Coherence } from '../../coop/coherent-reads.js';
+import type { Coherence } from '../../coop/ticoli/peer-reads.js';
 import { IoDeadline } from '../../src/cache/io-deadline.js';
 import type { CleanReader } from '../../src/read-cache/clean-reader.js';
 import { type CleanReaderOptions, openCleanReader } from '../../src/read-cache/open.js';
