@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { BelayError, explain, hasCode, isOutOfSpace, shortageOf } from '../src/errors.js';
+import { BelayError, explain, hasCode, isOutOfSpace, refuse, shortageOf } from '../src/errors.js';
 import { printable, redact } from '../src/util/redact.js';
 import { didYouMean } from '../src/util/suggest.js';
 import type { CommandEntry } from './support/command.js';
@@ -28,9 +28,9 @@ function findCommand(commands: readonly CommandEntry[], words: readonly string[]
   if (entry) return entry;
   const names = commands.map(([name]) => name);
   const family = names.filter((name) => name.startsWith(`${words[0]} `)).map((name) => `\`belay ${name}\``);
-  if (family.length > 0) throw new BelayError('BAD_SETTING', `Run ${family.join(' or ')}.`);
+  if (family.length > 0) refuse(`Run ${family.join(' or ')}.`);
   const hint = didYouMean(words[0], names, (near) => `\`belay ${near}\``) || ' See `belay --help`.';
-  throw new BelayError('BAD_SETTING', `There is no command "${words[0]}".${hint}`);
+  refuse(`There is no command "${words[0]}".${hint}`);
 }
 
 async function run(commands: readonly CommandEntry[], typed: readonly string[]): Promise<number | void> {

@@ -1,4 +1,4 @@
-import { BelayError } from '../src/errors.js';
+import { refuse } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
 import type { CleanReader } from '../src/read-cache/clean-reader.js';
@@ -89,8 +89,7 @@ export class Cooperation {
     const cache = await openCleanReader({ ...options, policy: node.makePolicy });
     if (this.stripeNodes.has(set)) {
       await cache.close();
-      throw new BelayError(
-        'BAD_SETTING',
+      refuse(
         `Two volumes of this host are in the stripe set "${setName}". Give each its own --stripe-set, or its own process.`,
       );
     }

@@ -1,5 +1,5 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
-import { BelayError } from '../src/errors.js';
+import { BelayError, refuse } from '../src/errors.js';
 import { violation } from './pdu.js';
 import type { Keys } from './text.js';
 import type { Credentials } from './uri.js';
@@ -24,9 +24,7 @@ export function checkCredentials({ user, password, targetUser, targetPassword }:
     );
   }
   // With one secret, the target could answer a challenge by having belay answer it.
-  if (password === targetPassword) {
-    throw new BelayError('BAD_SETTING', 'Mutual CHAP needs two different passwords. Change one of them.');
-  }
+  if (password === targetPassword) refuse('Mutual CHAP needs two different passwords. Change one of them.');
 }
 
 /** The answer to one challenge, with a challenge in return if the target must prove itself. */

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
-import { BelayError } from '../src/errors.js';
+import { refuse } from '../src/errors.js';
 import type { KeyedCertificate } from './certificates.js';
 
 export interface CredentialFile {
@@ -58,15 +58,10 @@ export async function generateCredentials(
 
 function parseHost(host: string): string[] {
   const names = host.split(',').map((name) => name.trim());
-  if (!names.every((name) => isIP(name) || HOST_NAME.test(name))) {
-    throw new BelayError(
-      'BAD_SETTING',
-      `"${host}" is not a host. Write its names and IP addresses with no port, such as db1,10.0.0.5.`,
-    );
-  }
-  if (names[0].toLowerCase() === AUTHORITY) {
-    throw new BelayError('BAD_SETTING', `The files of "${host}" would be the CA's. Put its full name first.`);
-  }
+  if (!names.every((name) => isIP(name) || HOST_NAME.test(name)))
+    refuse(`"${host}" is not a host. Write its names and IP addresses with no port, such as db1,10.0.0.5.`);
+  if (names[0].toLowerCase() === AUTHORITY)
+    refuse(`The files of "${host}" would be the CA's. Put its full name first.`);
   return names;
 }
 
@@ -79,10 +74,7 @@ function refuseHalfPair(folder: string, stem: string): void {
   const missing = pair.filter((path) => !existsSync(path));
   if (missing.length !== 1) return;
   const present = pair.find((path) => path !== missing[0]);
-  throw new BelayError(
-    'BAD_SETTING',
-    `${present} is there without ${missing[0]}. Put that back, or remove both.`,
-  );
+  refuse(`${present} is there without ${missing[0]}. Put that back, or remove both.`);
 }
 
 function randomSecret(): string {

@@ -1,6 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext } from 'node:tls';
-import { BelayError, messageOf } from '../src/errors.js';
+import { messageOf, refuse } from '../src/errors.js';
 import type { Clock } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { systemClock } from '../src/system/clock.js';
@@ -49,8 +49,7 @@ const MIN_SECRET_LENGTH = 16;
 export function checkOptions(options: PeerOptions): PeerSettings {
   const { secret, tls, insecure = false, logger, clock = systemClock } = options;
   if (secret !== undefined && secret.length < MIN_SECRET_LENGTH) {
-    throw new BelayError(
-      'BAD_SETTING',
+    refuse(
       `The peer secret is shorter than ${MIN_SECRET_LENGTH} characters, so it could be guessed. Generate a random one.`,
     );
   }
@@ -66,8 +65,7 @@ export function contextOf({ ca, cert, key }: PeerTls): SecureContext {
     if (key.length === 0) throw new Error('the key is empty');
     return createSecureContext({ ca, cert, key, minVersion: 'TLSv1.3' });
   } catch (error) {
-    throw new BelayError(
-      'BAD_SETTING',
+    refuse(
       `The peer TLS files cannot be used (${messageOf(error)}). Give a CA certificate, a certificate and its own key, in PEM.`,
     );
   }

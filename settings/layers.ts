@@ -1,4 +1,4 @@
-import { BelayError, hasCode, messageOf } from '../src/errors.js';
+import { hasCode, messageOf, refuse } from '../src/errors.js';
 import { type Settings, type Values, variableOf } from './setting.js';
 
 /** One place that settings come from. */
@@ -42,6 +42,6 @@ export function resolveSettings<S extends Settings>(settings: S, layers: readonl
       mistakes.push(`${layer.spell(key)}: ${messageOf(error)}`);
     }
   }
-  if (mistakes.length > 0) throw new BelayError('BAD_SETTING', mistakes.join('\n'));
+  if (mistakes.length > 0) refuse(mistakes.join('\n'));
   return values as Values<S>;
 }

@@ -1,6 +1,6 @@
 // The devices trust their callers, since the daemon checks each request at its NBD port. The library's users get these.
 import type { DeviceInfo } from '../src/block-device.js';
-import { BelayError } from '../src/errors.js';
+import { BelayError, refuse } from '../src/errors.js';
 import type { SourceConnector, SourceSession } from '../src/source/connector.js';
 
 type Check = (info: DeviceInfo, offset: unknown, second: unknown) => number;
@@ -64,7 +64,7 @@ export function withCheckedArguments<Rest extends unknown[]>(
   connect: (uri: string, ...rest: Rest) => SourceConnector,
 ): (uri: string, ...rest: Rest) => SourceConnector {
   return (uri, ...rest) => {
-    if (typeof uri !== 'string') throw new BelayError('BAD_SETTING', 'The URI or path must be a string.');
+    if (typeof uri !== 'string') refuse('The URI or path must be a string.');
     const connector = connect(uri, ...rest);
     return { uri: connector.uri, open: async (options) => checkedSession(await connector.open(options)) };
   };

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
-import { BelayError, toError } from '../src/errors.js';
+import { BelayError, refuse, toError } from '../src/errors.js';
 import type {
   Fence,
   ResolveSource,
@@ -20,8 +20,7 @@ const WEAKEST_FIRST: readonly Fence[] = ['lease', 'command', 'reservation', 'epo
 
 export function checkStripeSize(stripeBytes: number): void {
   if (stripeBytes <= MAX_STRIPE_BYTES && stripeBytes > 0 && stripeBytes % MIN_STRIPE_BYTES === 0) return;
-  throw new BelayError(
-    'BAD_SETTING',
+  refuse(
     `A stripe size is a multiple of ${formatBytes(MIN_STRIPE_BYTES)}, up to ${formatBytes(MAX_STRIPE_BYTES)}. Try 1M.`,
   );
 }
@@ -30,9 +29,8 @@ export function checkStripeSize(stripeBytes: number): void {
 export function stripedConnector(members: readonly SourceConnector[], stripeBytes: number): SourceConnector {
   checkStripeSize(stripeBytes);
   const uris = members.map(({ uri }) => uri);
-  if (uris.length < 2 || uris.length > MAX_MEMBERS || new Set(uris).size < uris.length) {
-    throw new BelayError('BAD_SETTING', `A striped source takes 2 to ${MAX_MEMBERS} sources, all different.`);
-  }
+  if (uris.length < 2 || uris.length > MAX_MEMBERS || new Set(uris).size < uris.length)
+    refuse(`A striped source takes 2 to ${MAX_MEMBERS} sources, all different.`);
   // Escaped no more than it must be, since people read it in status.
   const escaped = uris.map((uri) => uri.replace(/[%;,]/g, encodeURIComponent));
   return {
@@ -104,16 +102,11 @@ async function openAll(
 
 function combine(members: readonly SourceFacts[], stripeBytes: number): SourceFacts {
   const stripes = Math.floor(Math.min(...members.map(({ sizeBytes }) => sizeBytes)) / stripeBytes);
-  if (stripes === 0) {
-    throw new BelayError(
-      'BAD_SETTING',
-      `A source is smaller than ${formatBytes(stripeBytes)}. Choose a smaller stripe size.`,
-    );
-  }
+  if (stripes === 0)
+    refuse(`A source is smaller than ${formatBytes(stripeBytes)}. Choose a smaller stripe size.`);
   const identities = members.flatMap(({ identity }) => identity ?? []);
-  if (new Set(identities).size < identities.length) {
-    throw new BelayError('BAD_SETTING', 'Two of the striped sources are the same disk. Name each disk once.');
-  }
+  if (new Set(identities).size < identities.length)
+    refuse('Two of the striped sources are the same disk. Name each disk once.');
   const digest = createHash('sha256')
     .update(JSON.stringify([stripeBytes, identities]))
     .digest('hex');

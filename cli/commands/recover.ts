@@ -10,7 +10,7 @@ import { readSourceCredentials } from '../../settings/source-credentials.js';
 import { source } from '../../settings/source-kind.js';
 import { connectorOf } from '../../sources/connect.js';
 import { withStripes } from '../../sources/striped.js';
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 import { printable } from '../../src/util/redact.js';
 import { formatBytes } from '../../src/util/units.js';
 import { discardSetAside } from '../../volume/offline/discard.js';
@@ -43,10 +43,7 @@ export default defineCommand({
     });
     if (values['discard-dirty']) {
       if (force || values.source !== undefined)
-        throw new BelayError(
-          'BAD_SETTING',
-          '--discard-dirty writes nothing, so it takes no --force or --source.',
-        );
+        refuse('--discard-dirty writes nothing, so it takes no --force or --source.');
       for (const { id, dirtyBytes } of await discardSetAside(host, dir, { name, dryRun }))
         console.log(
           `${dryRun ? 'Would delete' : 'Deleted'} log ${id}, with ${formatBytes(dirtyBytes)} of dirty data.`,

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { Channel, PeerServer, Service } from '../../src/host/transport.js';
 import { type Method, method, NO_BODY, Rpc, WithBody } from '../../src/net/rpc.js';
@@ -81,9 +81,7 @@ export class Mesh {
 
   /** May be called at any time. */
   setPeers(addresses: readonly string[]): void {
-    if (addresses.length > MAX_PEERS) {
-      throw new BelayError('BAD_SETTING', `A host caches with ${MAX_PEERS} peers at most. Name fewer.`);
-    }
+    if (addresses.length > MAX_PEERS) refuse(`A host caches with ${MAX_PEERS} peers at most. Name fewer.`);
     for (const [address, dialler] of this.diallers) {
       if (addresses.includes(address)) continue;
       dialler.stop();

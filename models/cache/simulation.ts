@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { policyMaker } from '../../coop/policies.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 import type { Arrival } from '../../src/read-cache/block-map.js';
 import { DedupMap } from '../../src/read-cache/dedup-map.js';
 import { PackedMap } from '../../src/read-cache/packed-map.js';
@@ -40,9 +40,6 @@ export function simulate(workload: Workload, trial: Trial): Result {
 }
 
 export function checkTrial(workload: Workload, { policy, dedup, sizeBytes }: Trial): void {
-  const refuse = (message: string): never => {
-    throw new BelayError('BAD_SETTING', message);
-  };
   if (policy.startsWith('c2p') && !workload.striping) {
     refuse(`${policy} is for a striped source. Add --hosts and --stripe-size, or use --workload stripes.`);
   }

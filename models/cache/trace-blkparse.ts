@@ -1,4 +1,5 @@
-import { type LineParser, SECTOR_BYTES, wholeNumber, wrong } from './trace-fields.js';
+import { refuse } from '../../src/errors.js';
+import { type LineParser, SECTOR_BYTES, wholeNumber } from './trace-fields.js';
 
 /** Device, CPU, sequence number, seconds, process, action, flags, and the rest. */
 const EVENT = /^(\d+,\d+)\s+\d+\s+-?\d+\s+(\d+[.,]\d+)\s+\d+\s+([A-Za-z]{1,2})\s+([A-Z]+)(?:\s+(.*))?$/;
@@ -19,7 +20,7 @@ export function blkparseParser(): LineParser {
     if (!event) {
       isInSummary ||= SUMMARY.test(line);
       if (isInSummary || PREAMBLE.test(line)) return undefined;
-      return wrong('expected an event as blkparse prints it without -f');
+      return refuse('expected an event as blkparse prints it without -f');
     }
     isInSummary = false;
     const [, disk, seconds, action, flags, rest = ''] = event;

@@ -1,4 +1,5 @@
-import { isWrite, type LineParser, quoted, SECTOR_BYTES, wholeNumber, wrong } from './trace-fields.js';
+import { refuse } from '../../src/errors.js';
+import { isWrite, type LineParser, quoted, SECTOR_BYTES, wholeNumber } from './trace-fields.js';
 
 export const MSR_COLUMNS = ['timestamp', 'hostname', 'disknumber', 'type', 'offset', 'size'];
 
@@ -48,7 +49,7 @@ export function csvParser(separator: string): LineParser {
     // A stray separator, as in 4,096, would shift the numbers without a sign.
     width ??= fields.length;
     if (fields.length !== width)
-      wrong(`it has ${fields.length} columns, and the lines before it have ${width}`);
+      refuse(`it has ${fields.length} columns, and the lines before it have ${width}`);
     const { time, host, disk, action, offset, size } = columns;
     const atMs = time && timeOf(fields.at(time.at)) * time.unit;
     const direction = directionOf(fields.at(action.at) ?? '');
@@ -81,7 +82,7 @@ function columnsOf(header: readonly string[]): Columns {
   };
   const need = (kind: keyof typeof NAMES): Column =>
     find(kind) ??
-    wrong(
+    refuse(
       `the header has no column for the ${kind}, which is named ${Object.keys(NAMES[kind]).join(', or ')}`,
     );
   const [time, host, disk] = [find('time'), find('host'), find('disk')];
@@ -91,7 +92,7 @@ function columnsOf(header: readonly string[]): Columns {
 /** It may be too long for a safe integer, and spreadsheets round it to a form like 1.28E+17. */
 function timeOf(text: string | undefined): number {
   const time = /^\d/.test(text ?? '') ? Number(text?.replace(',', '.')) : NaN;
-  return Number.isFinite(time) ? time : wrong(`the timestamp ${quoted(text)} is not a number`);
+  return Number.isFinite(time) ? time : refuse(`the timestamp ${quoted(text)} is not a number`);
 }
 
 /** Nothing for a SCSI command that neither reads nor writes. */

@@ -1,5 +1,5 @@
 // What the parsers of all trace formats share.
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 
 export const SECTOR_BYTES = 512;
 
@@ -19,7 +19,7 @@ export type LineParser = (line: string) => TraceRecord | undefined;
 
 export function isWrite(action: string | undefined): boolean {
   if (/^(r|read|w|write)$/i.test(action ?? '')) return /^w/i.test(action ?? '');
-  return wrong(`the action ${quoted(action)} is neither read nor write`);
+  return refuse(`the action ${quoted(action)} is neither read nor write`);
 }
 
 export function wholeNumber(name: string, text: string | undefined): number {
@@ -27,13 +27,9 @@ export function wholeNumber(name: string, text: string | undefined): number {
   const value = /^\d+(\.00?)?$/.test(text ?? '') ? Number(text) : NaN;
   return Number.isSafeInteger(value)
     ? value
-    : wrong(`the ${name} ${quoted(text)} is not a whole number in plain digits`);
+    : refuse(`the ${name} ${quoted(text)} is not a whole number in plain digits`);
 }
 
 export function quoted(text: string | undefined): string {
   return JSON.stringify(text?.slice(0, 40) ?? '');
-}
-
-export function wrong(problem: string): never {
-  throw new BelayError('BAD_SETTING', problem);
 }

@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { pipeline, type Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
-import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
+import { messageOf, refuse, rethrowBug } from '../../src/errors.js';
 import { encodingOf } from '../../src/util/text.js';
 
 const MAX_LINE_CHARACTERS = 8192;
@@ -24,13 +24,9 @@ export async function* linesOf(path: string): AsyncGenerator<string[]> {
     }
   } catch (error) {
     rethrowBug(error);
-    throw new BelayError('BAD_SETTING', `The trace ${path} cannot be read: ${messageOf(error)}.`);
+    refuse(`The trace ${path} cannot be read: ${messageOf(error)}.`);
   }
-  if (rest.length > MAX_LINE_CHARACTERS) {
-    throw new BelayError(
-      'BAD_SETTING',
-      `${path} has a line of over ${MAX_LINE_CHARACTERS} characters, so it is no trace.`,
-    );
-  }
+  if (rest.length > MAX_LINE_CHARACTERS)
+    refuse(`${path} has a line of over ${MAX_LINE_CHARACTERS} characters, so it is no trace.`);
   yield [rest];
 }

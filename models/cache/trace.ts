@@ -1,9 +1,9 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import { BelayError } from '../../src/errors.js';
+import { BelayError, refuse } from '../../src/errors.js';
 import { CHUNK_BYTES } from '../../src/util/chunks.js';
 import { formatBytes, GIB, TIB } from '../../src/util/units.js';
 import { SeenBlocks } from './meter.js';
-import { type LineParser, type TraceRecord, wrong } from './trace-fields.js';
+import type { LineParser, TraceRecord } from './trace-fields.js';
 import { parserFor } from './trace-formats.js';
 import { linesOf } from './trace-lines.js';
 import { SINGLE_HOST_POLICIES, type Workload } from './workload.js';
@@ -37,14 +37,10 @@ export async function readTrace(path: string): Promise<Workload> {
       }
     } catch (error) {
       if (!(error instanceof BelayError)) throw error;
-      throw new BelayError(
-        'BAD_SETTING',
-        `${path}, line ${lineNumber}: ${error.message}. Correct the line or remove it.`,
-      );
+      refuse(`${path}, line ${lineNumber}: ${error.message}. Correct the line or remove it.`);
     }
   }
-  if (!trace.hasReads)
-    throw new BelayError('BAD_SETTING', `${path} has no reads, so no read cache could help it.`);
+  if (!trace.hasReads) refuse(`${path} has no reads, so no read cache could help it.`);
   return trace.workload();
 }
 
@@ -62,10 +58,10 @@ class Trace {
   add({ disk, isWrite, offset, lengthBytes, atMs = this.count }: TraceRecord): void {
     if (lengthBytes === 0) return;
     if (!this.disks.has(disk)) this.disks.set(disk, this.disks.size);
-    if (this.disks.size > MAX_DISKS) wrong(`a trace names ${MAX_DISKS} files or disks at most`);
-    if (this.count === MAX_REQUESTS) wrong(`a trace has ${MAX_REQUESTS} requests at most`);
-    if (lengthBytes > MAX_REQUEST_BYTES) wrong(`a request is ${formatBytes(MAX_REQUEST_BYTES)} at most`);
-    if (offset + lengthBytes > MAX_DISK_BYTES) wrong(`a disk is ${formatBytes(MAX_DISK_BYTES)} at most`);
+    if (this.disks.size > MAX_DISKS) refuse(`a trace names ${MAX_DISKS} files or disks at most`);
+    if (this.count === MAX_REQUESTS) refuse(`a trace has ${MAX_REQUESTS} requests at most`);
+    if (lengthBytes > MAX_REQUEST_BYTES) refuse(`a request is ${formatBytes(MAX_REQUEST_BYTES)} at most`);
+    if (offset + lengthBytes > MAX_DISK_BYTES) refuse(`a disk is ${formatBytes(MAX_DISK_BYTES)} at most`);
     const base = this.disks.get(disk)! * (MAX_DISK_BYTES / BLOCK_BYTES);
     const block = base + Math.floor(offset / BLOCK_BYTES);
     const end = base + Math.ceil((offset + lengthBytes) / BLOCK_BYTES);

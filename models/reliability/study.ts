@@ -1,4 +1,4 @@
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 import type { Random } from '../../src/host/host.js';
 import { lossChance, lossesPerYear, type Risks } from './model.js';
 import { CircleSimulation, type Estimate } from './monte-carlo.js';
@@ -36,11 +36,10 @@ function checkScales(
   const life = `a machine's mean life of ${Number(lifeYears.toPrecision(3))} years`;
   if (takeoverYears + dirtyWindowYears > lifeYears / SCALE_LIMIT) {
     const message = `The model holds only while the takeover and the dirty window add up to less than 1% of ${life}. Shorten them.`;
-    throw new BelayError('BAD_SETTING', message);
+    refuse(message);
   }
-  if (horizonYears < lifeYears / SCALE_LIMIT || horizonYears > lifeYears * SCALE_LIMIT) {
-    throw new BelayError('BAD_SETTING', `Choose a horizon within a factor of ${SCALE_LIMIT} of ${life}.`);
-  }
+  if (horizonYears < lifeYears / SCALE_LIMIT || horizonYears > lifeYears * SCALE_LIMIT)
+    refuse(`Choose a horizon within a factor of ${SCALE_LIMIT} of ${life}.`);
 }
 
 export function studyReliability(

@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../../src/block-device.js';
-import { BelayError, hasCode, messageOf, rethrowBug, type ErrorCode } from '../../src/errors.js';
+import { BelayError, type ErrorCode, hasCode, messageOf, refuse, rethrowBug } from '../../src/errors.js';
 import { AlignedDevice } from '../../src/source/align.js';
 import type {
   SessionOptions,
@@ -47,7 +47,7 @@ function pathOf(pathOrUri: string): string {
   try {
     return pathOrUri.startsWith('file:') ? fileURLToPath(pathOrUri) : resolve(pathOrUri);
   } catch {
-    throw new BelayError('BAD_SETTING', 'The file URI is malformed. Write file:///PATH, or just the path.');
+    refuse('The file URI is malformed. Write file:///PATH, or just the path.');
   }
 }
 

@@ -1,6 +1,6 @@
 // What Linux tells about a file or a block device. Elsewhere the answers are the careful ones.
 import { existsSync, readFileSync, statfsSync, statSync, type BigIntStats } from 'node:fs';
-import { BelayError } from '../../src/errors.js';
+import { BelayError, refuse } from '../../src/errors.js';
 
 const SYSFS_SECTOR_BYTES = 512;
 /** ext4, XFS, Btrfs, ZFS, F2FS and tmpfs: they punch holes, and their inodes and birth times last. */
@@ -27,9 +27,7 @@ export interface FileFacts {
 
 export function factsOfFile(path: string, stats: BigIntStats): FileFacts {
   if (stats.isBlockDevice()) return factsOfDevice(path, stats);
-  if (!stats.isFile()) {
-    throw new BelayError('BAD_SETTING', `${path} is neither a file nor a block device. Name one of those.`);
-  }
+  if (!stats.isFile()) refuse(`${path} is neither a file nor a block device. Name one of those.`);
   const type = process.platform === 'linux' ? statfsSync(path).type >>> 0 : undefined;
   const isLocal = type !== undefined && LOCAL_FILE_SYSTEMS.includes(type);
   const isKnown = isLocal && stats.birthtimeNs > 0n && hasBirthTimes();
