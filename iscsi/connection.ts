@@ -5,6 +5,7 @@ import { within, type Clock } from '../src/host/clock.js';
 import { formatAddress } from '../src/net/address.js';
 import { Wire } from '../src/net/wire.js';
 import { MIB } from '../src/util/units.js';
+import { deferred } from '../src/util/waiters.js';
 import {
   AT,
   EMPTY,
@@ -48,7 +49,8 @@ const MAX_QUEUED_BYTES = 256 * MIB;
 /** One TCP connection to a portal: framing, sequence numbers, pings, and the way it ends. */
 export class Connection {
   readonly framing = new Framing();
-  readonly ended: Promise<Error>;
+  private readonly ending = deferred<Error>();
+  readonly ended = this.ending.promise;
   /** Why it has ended, once it has. */
   reason: Error | undefined;
   /** Unlike `reason`, this waits for the end of a logout. */
@@ -59,7 +61,6 @@ export class Connection {
   private expStatSn = 0;
   private outgoing: Buffer[] = [];
   private awaited: { opcode: number; resolve(pdu: Pdu): void; reject(error: Error): void } | undefined;
-  private announceEnd!: (reason: Error) => void;
 
   private constructor(
     private readonly wire: Wire,
@@ -67,7 +68,6 @@ export class Connection {
     readonly address: string,
     readonly timing: Timing,
   ) {
-    this.ended = new Promise((resolve) => (this.announceEnd = resolve));
     wire.listen({
       data: (bytes, start, end) => this.read(bytes, start, end),
       closed: ({ message }) =>
@@ -155,7 +155,7 @@ export class Connection {
     this.hasEnded = true;
     this.outgoing = [];
     this.wire.reset(reason);
-    this.announceEnd(reason);
+    this.ending.resolve(reason);
     awaited?.reject(reason);
     listener?.closed(reason);
   }

@@ -1,4 +1,5 @@
-import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
+import { ignoring } from '../src/util/ignoring.js';
 import { EXCHANGE_TAG, type Connection, type Timing } from './connection.js';
 import { describeDisk } from './inquiry.js';
 import { logIn } from './login.js';
@@ -78,9 +79,9 @@ async function listDisks(target: FoundTarget, place: PortalUri, timing: Timing):
 }
 
 async function addDisk(target: FoundTarget, unit: LogicalUnit, lun: number, uri: string): Promise<void> {
-  const disk = await describeDisk(unit).catch(unless('NOT_FOUND'));
+  const disk = await describeDisk(unit).catch(ignoring('NOT_FOUND'));
   if (!disk) return;
-  const holder = await readHolder(unit).catch(unless('UNSUPPORTED'));
+  const holder = await readHolder(unit).catch(ignoring('UNSUPPORTED'));
   const reservation = holder && {
     key: formatKey(holder.key),
     epoch: isBelayKey(holder.key) ? epochOf(holder.key) : undefined,
@@ -97,10 +98,4 @@ async function noting(target: FoundTarget, work: Promise<void>): Promise<void> {
     rethrowBug(error);
     target.problems.push(messageOf(error));
   }
-}
-
-function unless(code: string): (error: unknown) => undefined {
-  return (error) => {
-    if (!hasCode(error, code)) throw error;
-  };
 }

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
+import { ignoring } from '../src/util/ignoring.js';
 import { logIn, LoginPutOff, sessionIdFrom } from './login.js';
 import type { FormerOwners } from './reservation.js';
 import { RESERVE_OUT, reserveOut, testUnitReady } from './scsi.js';
@@ -44,12 +45,8 @@ export class SideSessions implements FormerOwners {
 
   releaseFor(key: bigint): Promise<void> {
     return this.actAs(key, "release a former owner's reservation", async (unit) => {
-      try {
-        await unit.run(reserveOut(RESERVE_OUT.release, key));
-      } catch (error) {
-        // Another claim has removed the key.
-        if (!hasCode(error, 'FOREIGN')) throw error;
-      }
+      // A conflict means that another claim has removed the key.
+      await unit.run(reserveOut(RESERVE_OUT.release, key)).catch(ignoring('FOREIGN'));
     });
   }
 

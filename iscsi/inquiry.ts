@@ -1,4 +1,5 @@
-import { BelayError, hasCode } from '../src/errors.js';
+import { BelayError } from '../src/errors.js';
+import { ignoring } from '../src/util/ignoring.js';
 import { GIB, KIB, MIB } from '../src/util/units.js';
 import { namesOf, type Names } from './identity.js';
 import { MAX_TRANSFER_BYTES } from './negotiation.js';
@@ -93,18 +94,14 @@ export async function readSize(unit: LogicalUnit): Promise<Size> {
 
 /** Assumes the worst of a LUN that will not say, as tgt will not under another's reservation. */
 export async function readMode(unit: LogicalUnit): Promise<Mode> {
-  try {
-    const mode = await unit.ask(senseCachingMode());
-    const page = mode.subarray(4 + mode[3]);
-    return {
-      readOnly: (mode[2] & 0x80) !== 0,
-      hasFua: (mode[2] & 0x10) !== 0,
-      mayCacheWrites: (page[0] & 0x3f) !== 0x08 || (page[2] & 0x04) !== 0,
-    };
-  } catch (error) {
-    if (!hasCode(error, 'UNSUPPORTED', 'FOREIGN')) throw error;
-    return { readOnly: false, hasFua: false, mayCacheWrites: true };
-  }
+  const mode = await unit.ask(senseCachingMode()).catch(ignoring('UNSUPPORTED', 'FOREIGN'));
+  if (!mode) return { readOnly: false, hasFua: false, mayCacheWrites: true };
+  const page = mode.subarray(4 + mode[3]);
+  return {
+    readOnly: (mode[2] & 0x80) !== 0,
+    hasFua: (mode[2] & 0x10) !== 0,
+    mayCacheWrites: (page[0] & 0x3f) !== 0x08 || (page[2] & 0x04) !== 0,
+  };
 }
 
 function refuseOtherDevice(unit: LogicalUnit, kind: number): void {

@@ -2,6 +2,7 @@
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import { formatAddress } from '../src/net/address.js';
+import { ignoring } from '../src/util/ignoring.js';
 import type { Timing } from './connection.js';
 import { logIn } from './login.js';
 import { findUnit } from './lun-address.js';
@@ -16,11 +17,7 @@ const LOOKED = new BelayError('CLOSED', 'The portal has been looked at.');
 
 /** Rejects if this port does no I/O now. One on standby still describes the LUN, and grants reservations. */
 export async function checkReady(unit: LogicalUnit): Promise<void> {
-  try {
-    await unit.run(testUnitReady());
-  } catch (error) {
-    if (!hasCode(error, 'UNSUPPORTED', 'FOREIGN')) throw error;
-  }
+  await unit.run(testUnitReady()).catch(ignoring('UNSUPPORTED', 'FOREIGN'));
 }
 
 /** The first portal, in the URI's order, through which the LUN is ready. */

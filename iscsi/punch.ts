@@ -4,6 +4,7 @@
  * has to zero anyway, that a whole chunk comes back as zeros. Whatever that proof does not cover is read back.
  */
 import { inPieces } from '../src/source/align.js';
+import { isAllZeros } from '../src/util/chunks.js';
 import { MIB } from '../src/util/units.js';
 import type { Disk } from './inquiry.js';
 
@@ -85,7 +86,7 @@ export class Puncher {
   private async isZero(offset: number, lengthBytes: number): Promise<boolean> {
     const data = Buffer.allocUnsafe(lengthBytes);
     await this.target.read(offset, data);
-    return data[0] === 0 && data.subarray(1).equals(data.subarray(0, -1));
+    return isAllZeros(data);
   }
 
   /** The whole units inside a range. With none, both are `end`. */

@@ -9,6 +9,7 @@
  */
 import { BelayError, hasCode, messageOf } from '../src/errors.js';
 import type { Claim } from '../src/source/connector.js';
+import { ignoring } from '../src/util/ignoring.js';
 import {
   epochOf,
   formatKey,
@@ -83,13 +84,8 @@ export class Reservation {
 
   /** False if the target has no reservations. */
   async acquire(formerOwners: FormerOwners): Promise<boolean> {
-    let standing: Standing;
-    try {
-      standing = await this.readStanding();
-    } catch (error) {
-      if (hasCode(error, 'UNSUPPORTED')) return false;
-      throw error;
-    }
+    const standing = await this.readStanding().catch(ignoring('UNSUPPORTED'));
+    if (!standing) return false;
     this.judge(standing);
     const capabilities = await this.unit.askIfSupported(reserveIn(RESERVE_IN.capabilities));
     this.persists = ((capabilities?.[2] ?? 0) & 0x01) !== 0;

@@ -1,5 +1,6 @@
 import { BelayError, hasCode } from '../src/errors.js';
 import { sleep } from '../src/host/clock.js';
+import { ignoring } from '../src/util/ignoring.js';
 import type { Command } from './scsi.js';
 import { isInTransition, isWorthRetrying, KEY, senseError, STATUS, type Sense } from './sense.js';
 import type { Outcome, TaskQueue } from './tasks.js';
@@ -68,8 +69,8 @@ export class LogicalUnit {
     }
   }
 
-  async askIfSupported(command: Command): Promise<Buffer | undefined> {
-    return (await this.runIfSupported(command)) ? command.input : undefined;
+  askIfSupported(command: Command): Promise<Buffer | undefined> {
+    return this.ask(command).catch(ignoring('UNSUPPORTED'));
   }
 
   /** False if it is worth another try. Throws if it failed for good. */

@@ -1,13 +1,14 @@
 import { createHash } from 'node:crypto';
 import type { DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
 import { BelayError, refuse, toError } from '../src/errors.js';
-import type {
-  Fence,
-  ResolveSource,
-  SessionOptions,
-  SourceConnector,
-  SourceFacts,
-  SourceSession,
+import {
+  type Fence,
+  FENCES,
+  type ResolveSource,
+  type SessionOptions,
+  type SourceConnector,
+  type SourceFacts,
+  type SourceSession,
 } from '../src/source/connector.js';
 import { allFinished } from '../src/util/in-parallel.js';
 import { formatBytes, KIB, MIB } from '../src/util/units.js';
@@ -16,7 +17,6 @@ const SCHEME = 'stripe:';
 const MIN_STRIPE_BYTES = 64 * KIB;
 const MAX_STRIPE_BYTES = 64 * MIB;
 const MAX_MEMBERS = 64;
-const WEAKEST_FIRST: readonly Fence[] = ['lease', 'command', 'reservation', 'epoch'];
 
 export function checkStripeSize(stripeBytes: number): void {
   if (stripeBytes <= MAX_STRIPE_BYTES && stripeBytes > 0 && stripeBytes % MIN_STRIPE_BYTES === 0) return;
@@ -135,7 +135,8 @@ class StripedSession implements SourceSession {
       readOnly: members.some(({ info }) => info.readOnly),
       canPunch: members.every(({ info }) => info.canPunch),
     };
-    this.fence = WEAKEST_FIRST[Math.min(...members.map(({ fence }) => WEAKEST_FIRST.indexOf(fence)))];
+    // The weakest member's.
+    this.fence = FENCES[Math.max(...members.map(({ fence }) => FENCES.indexOf(fence)))];
     this.warnings = members.flatMap(({ warnings = [] }) => warnings);
     this.ended = Promise.race(members.map(({ ended }) => ended));
     void this.ended.then((reason) => this.isClosing || this.destroy(reason));

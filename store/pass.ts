@@ -1,6 +1,7 @@
 import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
 import { BelayError } from '../src/errors.js';
 import type { InFlight } from '../src/source/in-flight.js';
+import { deferred } from '../src/util/waiters.js';
 
 export interface PassTerms {
   readonly claimed: boolean;
@@ -13,8 +14,8 @@ export interface PassTerms {
 /** One client's way to the disk, which the gate can take away. */
 export class Pass implements BlockDevice {
   readonly extents?: BlockDevice['extents'];
-  readonly ended: Promise<Error>;
-  private markEnded!: (reason: Error) => void;
+  private readonly ending = deferred<Error>();
+  readonly ended = this.ending.promise;
   private reason: Error | undefined;
 
   constructor(
@@ -22,7 +23,6 @@ export class Pass implements BlockDevice {
     readonly info: DeviceInfo,
     readonly terms: PassTerms,
   ) {
-    this.ended = new Promise((resolve) => (this.markEnded = resolve));
     if (disk.extents)
       this.extents = (offset, lengthBytes) => this.use(() => disk.extents!(offset, lengthBytes));
   }
@@ -53,7 +53,7 @@ export class Pass implements BlockDevice {
   }
 
   end(reason: Error): void {
-    this.markEnded((this.reason ??= reason));
+    this.ending.resolve((this.reason ??= reason));
   }
 
   private change(run: () => Promise<void>): Promise<void> {

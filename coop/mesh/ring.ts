@@ -1,5 +1,6 @@
 import { mix } from '../../src/read-cache/policy/mix.js';
 import { crc32c } from '../../src/util/checksum.js';
+import { partitionPoint } from '../../src/util/number-queue.js';
 
 const POINTS_PER_MEMBER = 64;
 
@@ -21,12 +22,8 @@ export class HashRing<Member extends { readonly id: string }> {
 
   ownerOf(key: number): Member {
     const at = mix(key);
-    let low = 0;
-    for (let high = this.points.length; low < high;) {
-      const middle = (low + high) >>> 1;
-      if (this.points[middle].at < at) low = middle + 1;
-      else high = middle;
-    }
-    return this.points[low % this.points.length].member;
+    const { points } = this;
+    const next = partitionPoint(points.length, (index) => points[index].at < at);
+    return points[next % points.length].member;
   }
 }

@@ -1,4 +1,5 @@
 import type { Random } from '../../src/host/host.js';
+import { partitionPoint } from '../../src/util/number-queue.js';
 
 /** Draws from [0, count): rank r with a weight of 1 / (r + 1)^skew. */
 export function zipf(count: number, skew: number): (random: Random) => number {
@@ -6,13 +7,7 @@ export function zipf(count: number, skew: number): (random: Random) => number {
   const upTo = Float64Array.from({ length: count }, (_, rank) => (total += (rank + 1) ** -skew));
   return (random) => {
     const draw = random.fraction() * total;
-    let low = 0;
-    for (let high = count - 1; low < high;) {
-      const middle = (low + high) >>> 1;
-      if (upTo[middle] <= draw) low = middle + 1;
-      else high = middle;
-    }
-    return low;
+    return partitionPoint(count - 1, (rank) => upTo[rank] <= draw);
   };
 }
 

@@ -12,6 +12,8 @@ import type {
   SourceSession,
 } from '../../src/source/connector.js';
 import { InFlight } from '../../src/source/in-flight.js';
+import { ignoring } from '../../src/util/ignoring.js';
+import { deferred } from '../../src/util/waiters.js';
 import { isSameFile, sizeOf } from './facts.js';
 import { FileIo } from './io.js';
 import { FileZeroing } from './zeroing.js';
@@ -56,9 +58,9 @@ class FileSession implements SourceSession {
   readonly facts: SourceFacts;
   readonly info: DeviceInfo;
   readonly warnings: readonly string[];
+  private readonly ending = deferred<Error>();
   /** A system call cannot be called back, so this waits for those under way. */
-  readonly ended: Promise<Error>;
-  private markEnded!: (reason: Error) => void;
+  readonly ended = this.ending.promise;
   private reason: Error | undefined;
   private readonly requests = new InFlight();
   private readonly aligned: BlockDevice;
@@ -74,7 +76,6 @@ class FileSession implements SourceSession {
     this.facts = { sizeBytes, identity };
     this.info = { sizeBytes, readOnly, canPunch };
     this.warnings = file.warnings;
-    this.ended = new Promise((resolve) => (this.markEnded = resolve));
     const zeroing = new FileZeroing(file, this.checkMaySend);
     this.aligned = new AlignedDevice(
       {
@@ -137,7 +138,7 @@ class FileSession implements SourceSession {
   destroy(reason: Error): void {
     if (this.reason) return;
     this.reason = reason;
-    const done = (): void => this.markEnded(reason);
+    const done = (): void => this.ending.resolve(reason);
     this.requests
       .idle()
       .then(() => this.file.close())
@@ -167,9 +168,7 @@ class FileSession implements SourceSession {
 
   /** Throws unless the path still leads to the file that is open. */
   private async statByName(): Promise<BigIntStats> {
-    const found = await stat(this.path, { bigint: true }).catch((error: unknown) => {
-      if (!hasCode(error, 'ENOENT', 'ENOTDIR')) throw error;
-    });
+    const found = await stat(this.path, { bigint: true }).catch(ignoring('ENOENT', 'ENOTDIR'));
     if (found && isSameFile(this.file.stats, found)) return found;
     const what = found ? 'replaced by another file' : 'deleted or renamed';
     throw new BelayError('UNREACHABLE', `${this.path} was ${what} while it was in use.`);

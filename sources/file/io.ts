@@ -3,6 +3,7 @@
 import { constants, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
+import { ignoring } from '../../src/util/ignoring.js';
 import { GIB, MIB } from '../../src/util/units.js';
 import { AlignedBuffers } from './aligned-buffers.js';
 import { factsOfFile, isSameFile, type FileFacts } from './facts.js';
@@ -133,10 +134,9 @@ async function openDirect(
   { sectorBytes, isDevice }: FileFacts,
 ): Promise<Direct | undefined> {
   const buffers = new AlignedBuffers(MAX_DIRECT_BYTES, MAX_DIRECT_REQUESTS);
-  const refusal = (error: unknown): boolean => hasCode(error, 'EINVAL', 'ENOTSUP', 'EOPNOTSUPP');
-  const handle = await reopen(constants.O_DIRECT).catch((error: unknown) => {
-    if (!refusal(error)) throw error;
-  });
+  const refusals = ['EINVAL', 'ENOTSUP', 'EOPNOTSUPP'];
+  const refusal = (error: unknown): boolean => hasCode(error, ...refusals);
+  const handle = await reopen(constants.O_DIRECT).catch(ignoring(...refusals));
   if (!handle) return undefined;
   // Any other error is a bad block, which is no reason to refuse the rest.
   const isRefused =

@@ -2,6 +2,7 @@ import { trim as punchHole } from 'fs-native-extensions';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { hasCode, rethrowBug } from '../../src/errors.js';
 import { inPieces, writeZeros } from '../../src/source/align.js';
+import { isAllZeros } from '../../src/util/chunks.js';
 import { MIB } from '../../src/util/units.js';
 import type { FileIo } from './io.js';
 
@@ -65,8 +66,4 @@ export class FileZeroing {
       return [end, end];
     }
   }
-}
-
-function isAllZeros(data: Buffer): boolean {
-  return data[0] === 0 && data.compare(data, 1, data.length, 0, data.length - 1) === 0;
 }

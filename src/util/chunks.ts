@@ -27,6 +27,10 @@ export function blocksOf(buffer: Buffer, skip: number, count = 1): Buffer {
   return buffer.subarray(skip * BLOCK_BYTES, (skip + count) * BLOCK_BYTES);
 }
 
+export function isAllZeros(data: Buffer): boolean {
+  return data[0] === 0 && data.compare(data, 1, data.length, 0, data.length - 1) === 0;
+}
+
 /** Calls `visit` for each longest run of blocks in [block, end) that pass `wanted`. */
 export function forEachRun(
   block: number,
