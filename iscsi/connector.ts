@@ -1,6 +1,6 @@
 import { toError } from '../src/errors.js';
 import type { Claim, SessionOptions, SourceConnector, SourceSession } from '../src/source/connector.js';
-import { sessionIdOf, SideSessions } from './former-owners.js';
+import { FormerOwners, sessionIdOf } from './former-owners.js';
 import { describeDisk, readMode } from './inquiry.js';
 import { logIn } from './login.js';
 import { findUnit } from './lun-address.js';
@@ -13,30 +13,29 @@ import { TaskQueue } from './tasks.js';
 import type { LogicalUnit } from './unit.js';
 import { parseLunUri, type LunUri } from './uri.js';
 
-export type { IscsiOptions } from './options.js';
-
 /** Takes `iscsi://[USER[%PASSWORD]@]HOST[:PORT]/TARGET/LUN[?ARGUMENTS]`, or throws BAD_SETTING. */
 export function iscsiConnector(uri: string, options: IscsiOptions = {}): SourceConnector {
-  return new IscsiConnector(parseLunUri(uri, options), options);
-}
+  // The URI and the options hold passwords. In a closure, nothing that prints a connector can reach them.
+  const given = parseLunUri(uri, options);
+  const floors = new EpochFloors();
+  let hasWarned = false;
 
-class IscsiConnector implements SourceConnector {
-  readonly uri: string;
-  // These hold passwords, so they stay out of whatever prints or serializes a connector.
-  readonly #place: LunUri;
-  readonly #options: IscsiOptions;
-  private readonly floors = new EpochFloors();
-  private hasWarned = false;
-
-  constructor(place: LunUri, options: IscsiOptions) {
-    this.uri = place.uri;
-    this.#place = place;
-    this.#options = options;
+  async function reserve(place: LunUri, unit: LogicalUnit, claim: Claim): Promise<Reservation | undefined> {
+    const { logger } = options;
+    const reservation = new Reservation(unit, claim, floors, new FormerOwners(place, unit, logger));
+    if (await reservation.acquire()) return reservation;
+    if (!hasWarned) {
+      logger?.warn(
+        `${unit.name} has no persistent reservations, so only the lease stops a former owner's writes.`,
+      );
+    }
+    hasWarned = true;
+    return undefined;
   }
 
-  async open({ claim, check, maySend, maxSilenceMs }: SessionOptions = {}): Promise<SourceSession> {
-    const timing = timingOf(this.#options, maxSilenceMs);
-    const place = { ...this.#place, portal: await choosePortal(this.#place, timing) };
+  async function open({ claim, check, maySend, maxSilenceMs }: SessionOptions = {}): Promise<SourceSession> {
+    const timing = timingOf(options, maxSilenceMs);
+    const place = { ...given, portal: await choosePortal(given, timing) };
     const sessionId = claim && sessionIdOf(keyOf(claim), place.lun);
     const tasks = new TaskQueue(await logIn(place, timing, sessionId), maySend);
     try {
@@ -44,25 +43,13 @@ class IscsiConnector implements SourceConnector {
       const disk = await describeDisk(unit);
       await checkReady(unit);
       check?.(factsOf(disk));
-      const reservation = claim && (await this.reserve(place, unit, claim));
-      const mode = await readMode(unit);
-      return new IscsiSession({ unit, disk, mode, reservation, pollMs: this.#options.pollMs ?? 5000 });
+      const reservation = claim && (await reserve(place, unit, claim));
+      return new IscsiSession(unit, disk, await readMode(unit), reservation, options.pollMs ?? 5000);
     } catch (error) {
       tasks.connection.destroy(toError(error));
       throw error;
     }
   }
 
-  private async reserve(place: LunUri, unit: LogicalUnit, claim: Claim): Promise<Reservation | undefined> {
-    const { logger } = this.#options;
-    const reservation = new Reservation(unit, claim, this.floors);
-    if (await reservation.acquire(new SideSessions(place, unit, logger))) return reservation;
-    if (!this.hasWarned) {
-      logger?.warn(
-        `${unit.name} has no persistent reservations, so only the lease stops a former owner's writes.`,
-      );
-    }
-    this.hasWarned = true;
-    return undefined;
-  }
+  return { uri: given.uri, open };
 }

@@ -4,7 +4,6 @@ import { within } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { ignoring } from '../src/util/ignoring.js';
 import { logIn, LoginPutOff, sessionIdFrom } from './login.js';
-import type { FormerOwners } from './reservation.js';
 import { RESERVE_OUT, reserveOut, testUnitReady } from './scsi.js';
 import { TaskQueue } from './tasks.js';
 import { LogicalUnit } from './unit.js';
@@ -20,29 +19,39 @@ export function sessionIdOf(key: bigint, lun: number): Buffer {
 }
 
 /** Deals with former owners through short sessions beside the claiming one. */
-export class SideSessions implements FormerOwners {
+export class FormerOwners {
+  // It holds passwords, so it stays out of whatever prints a session.
+  readonly #uri: LunUri;
+
   constructor(
-    private readonly uri: LunUri,
+    uri: LunUri,
     private readonly claimant: LogicalUnit,
     private readonly logger: Logger | undefined,
-  ) {}
+  ) {
+    this.#uri = uri;
+  }
 
-  /** A target ends a session when another logs in to its portal group with the same initiator name and session id. */
+  /**
+   * Ends the session that was opened with this key. A target ends a session when another logs in to its portal
+   * group with the same initiator name and session id.
+   */
   async expel(key: bigint): Promise<void> {
-    const { portal, portals, lun } = this.uri;
+    const { portal, portals, lun } = this.#uri;
     const sessionId = sessionIdOf(key, lun);
     await this.visit(sessionId, "end a former owner's session", (tasks) => tasks.leave(done()));
     const others = portals.filter((other) => other !== portal);
     await Promise.all(others.map((other) => this.expelAt(other, sessionId)));
   }
 
+  /** Works in the session that belongs to this key. A target that refuses it gets a warning. */
   actAs(key: bigint, purpose: string, work: (unit: LogicalUnit) => Promise<void>): Promise<void> {
-    return this.visit(sessionIdOf(key, this.uri.lun), purpose, async (tasks) => {
-      await work(this.unitOf(tasks));
+    return this.visit(sessionIdOf(key, this.#uri.lun), purpose, async (tasks) => {
+      await work(new LogicalUnit(tasks, this.claimant.address, this.claimant.name));
       await tasks.leave(done());
     });
   }
 
+  /** Releases the reservation in the place of that session, if it still has it. */
   releaseFor(key: bigint): Promise<void> {
     return this.actAs(key, "release a former owner's reservation", async (unit) => {
       // A conflict means that another claim has removed the key.
@@ -50,7 +59,10 @@ export class SideSessions implements FormerOwners {
     });
   }
 
-  /** A client that has stopped reading can hold this up for ever, so it is bounded and has its own session. */
+  /**
+   * Waits for the commands that the target has already started. A client that has stopped reading can hold this
+   * up for ever, so it is bounded and has its own session.
+   */
   waitOut(): Promise<void> {
     return this.visit(undefined, "wait for a former owner's commands", async (tasks) => {
       const barrier = tasks.submit(this.claimant.address, { ...testUnitReady(), isOrdered: true });
@@ -60,16 +72,12 @@ export class SideSessions implements FormerOwners {
     });
   }
 
-  private unitOf(tasks: TaskQueue): LogicalUnit {
-    return new LogicalUnit(tasks, this.claimant.address, this.claimant.name);
-  }
-
   /** A dead portal must not hold the claim up. The reservation still fences it. */
   private async expelAt(portal: Portal, sessionId: Buffer): Promise<void> {
     const { tasks, name } = this.claimant;
     const timing = { clock: tasks.connection.timing.clock, timeoutMs: OTHER_PORTAL_TIMEOUT_MS };
     try {
-      await (await logIn({ ...this.uri, portal }, timing, sessionId)).connection.logOut(done());
+      await (await logIn({ ...this.#uri, portal }, timing, sessionId)).connection.logOut(done());
     } catch (error) {
       rethrowBug(error);
       this.logger?.warn(
@@ -88,7 +96,7 @@ export class SideSessions implements FormerOwners {
       if (!own.checkLease()) throw own.connection.reason!;
       let tasks: TaskQueue | undefined;
       try {
-        tasks = new TaskQueue(await logIn(this.uri, own.connection.timing, sessionId));
+        tasks = new TaskQueue(await logIn(this.#uri, own.connection.timing, sessionId));
         return await work(tasks);
       } catch (error) {
         rethrowBug(error);

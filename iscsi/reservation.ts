@@ -10,6 +10,7 @@
 import { BelayError, hasCode, messageOf } from '../src/errors.js';
 import type { Claim } from '../src/source/connector.js';
 import { ignoring } from '../src/util/ignoring.js';
+import type { FormerOwners } from './former-owners.js';
 import {
   epochOf,
   formatKey,
@@ -25,18 +26,6 @@ import type { LogicalUnit } from './unit.js';
 const MAX_ATTEMPTS = 8;
 /** Targets have room for only so many keys. */
 const MAX_TOMBSTONES = 16;
-
-/** What a claim does through sessions other than its own. */
-export interface FormerOwners {
-  /** Ends the session that was opened with this key. */
-  expel(key: bigint): Promise<void>;
-  /** Works in the session that belongs to this key. A target that refuses it gets a warning. */
-  actAs(key: bigint, purpose: string, work: (unit: LogicalUnit) => Promise<void>): Promise<void>;
-  /** Releases the reservation in the place of that session, if it still has it. */
-  releaseFor(key: bigint): Promise<void>;
-  /** Waits for the commands that the target has already started. */
-  waitOut(): Promise<void>;
-}
 
 /** The lowest epoch that may still claim, by volume. It outlasts sessions, and a target that forgets. */
 export class EpochFloors {
@@ -78,19 +67,20 @@ export class Reservation {
     private readonly unit: LogicalUnit,
     private readonly claim: Claim,
     private readonly floors: EpochFloors,
+    private readonly formerOwners: FormerOwners,
   ) {
     this.key = keyOf(claim);
   }
 
   /** False if the target has no reservations. */
-  async acquire(formerOwners: FormerOwners): Promise<boolean> {
+  async acquire(): Promise<boolean> {
     const standing = await this.readStanding().catch(ignoring('UNSUPPORTED'));
     if (!standing) return false;
     this.judge(standing);
     const capabilities = await this.unit.askIfSupported(reserveIn(RESERVE_IN.capabilities));
     this.persists = ((capabilities?.[2] ?? 0) & 0x01) !== 0;
     try {
-      await this.contend(standing, formerOwners);
+      await this.contend(standing);
       return true;
     } catch (error) {
       // A loser's key would only clutter the target. If this fails too, the next claim clears it.
@@ -119,21 +109,21 @@ export class Reservation {
     this.judge(await this.readStanding());
   }
 
-  private async contend(standing: Standing, formerOwners: FormerOwners): Promise<void> {
+  private async contend(standing: Standing): Promise<void> {
     // A target that has restarted may have forgotten them.
     let tombstones = standing.keys.some(isTombstone) ? [] : this.floors.tombstones;
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       await this.register(this.key);
       tombstones = this.tombstonesFor(standing, tombstones);
-      await this.bury(tombstones, standing, formerOwners);
-      const isTaken = await this.take(standing, tombstones, formerOwners);
+      await this.bury(tombstones, standing);
+      const isTaken = await this.take(standing, tombstones);
       const victims = this.othersIn(standing, tombstones);
       standing = await this.readStanding();
       this.judge(standing);
       if (!isTaken || standing.holder?.key !== this.key) continue;
       // istgt can remove the wrong key, and its list stays muddled until the right one has gone too.
       if (attempt < MAX_ATTEMPTS / 2 && standing.keys.some((key) => victims.has(key))) continue;
-      await this.bury(tombstones, standing, formerOwners);
+      await this.bury(tombstones, standing);
       this.floors.tombstones = tombstones;
       return this.floors.raiseTo(this.key);
     }
@@ -152,14 +142,11 @@ export class Reservation {
   }
 
   /** It comes before the preemption, so that a claim that dies leaves no volume half discarded. */
-  private async bury(
-    tombstones: readonly bigint[],
-    { keys }: Standing,
-    formerOwners: FormerOwners,
-  ): Promise<void> {
+  private async bury(tombstones: readonly bigint[], { keys }: Standing): Promise<void> {
     const purpose = 'bar a discarded volume (stop its replicas, and empty their folders)';
     for (const key of tombstones) {
-      if (!keys.includes(key)) await formerOwners.actAs(key, purpose, (unit) => this.register(key, unit));
+      if (!keys.includes(key))
+        await this.formerOwners.actAs(key, purpose, (unit) => this.register(key, unit));
     }
   }
 
@@ -169,18 +156,14 @@ export class Reservation {
   }
 
   /** False if another claim came between. */
-  private async take(
-    standing: Standing,
-    tombstones: readonly bigint[],
-    formerOwners: FormerOwners,
-  ): Promise<boolean> {
+  private async take(standing: Standing, tombstones: readonly bigint[]): Promise<boolean> {
     const { holder } = standing;
     const others = this.othersIn(standing, tombstones);
     for (const key of others) {
-      if (key === holder?.key || volumeOf(key) === volumeOf(this.key)) await formerOwners.expel(key);
+      if (key === holder?.key || volumeOf(key) === volumeOf(this.key)) await this.formerOwners.expel(key);
     }
     try {
-      if (holder) await this.displace(holder.key, formerOwners);
+      if (holder) await this.displace(holder.key);
       await this.reserveAfterPreempt();
       for (const key of others) {
         if (key === holder?.key) continue;
@@ -205,24 +188,24 @@ export class Reservation {
     }
   }
 
-  private async displace(holder: bigint, formerOwners: FormerOwners): Promise<void> {
+  private async displace(holder: bigint): Promise<void> {
     try {
-      await this.evict(holder, formerOwners);
+      await this.evict(holder);
     } catch (error) {
       if (!hasCode(error, 'FOREIGN') || holder === this.key) throw error;
       if ((await readHolder(this.unit))?.key !== holder) throw error;
       // LIO lets no session preempt another of the same initiator name. Like a preemption, a release
       // acts only if that key still has the reservation, so it cannot rob a newer owner either.
-      await formerOwners.releaseFor(holder);
+      await this.formerOwners.releaseFor(holder);
       await this.reserve();
-      await this.evict(holder, formerOwners);
+      await this.evict(holder);
     }
   }
 
-  private async evict(key: bigint, formerOwners: FormerOwners): Promise<void> {
-    if (await this.preemptAndAbort(key)) return;
+  private async evict(key: bigint): Promise<void> {
+    if (await this.unit.runIfSupported(reserveOut(RESERVE_OUT.preemptAndAbort, this.key, key))) return;
     await this.preempt(key);
-    await formerOwners.waitOut();
+    await this.formerOwners.waitOut();
   }
 
   private judge({ holder, keys }: Standing): void {
@@ -282,9 +265,5 @@ export class Reservation {
 
   private preempt(key: bigint): Promise<void> {
     return this.unit.run(reserveOut(RESERVE_OUT.preempt, this.key, key));
-  }
-
-  private preemptAndAbort(key: bigint): Promise<boolean> {
-    return this.unit.runIfSupported(reserveOut(RESERVE_OUT.preemptAndAbort, this.key, key));
   }
 }

@@ -17,15 +17,6 @@ const PREEMPTED = [0x2a03, 0x2a05];
 const CHANGED = [0x2a01, 0x2a09, 0x3f03, 0x3f0e];
 const MAX_REVIEWS_IN_A_ROW = 8;
 
-export interface SessionParts {
-  readonly unit: LogicalUnit;
-  readonly disk: Disk;
-  readonly mode: Mode;
-  /** Held already. */
-  readonly reservation: Reservation | undefined;
-  readonly pollMs: number;
-}
-
 export function factsOf({ sizeBytes, identity, weakIdentity }: Disk): SourceFacts {
   return { sizeBytes, ...(identity && { identity }), ...(weakIdentity && { weakIdentity }) };
 }
@@ -33,29 +24,32 @@ export function factsOf({ sizeBytes, identity, weakIdentity }: Disk): SourceFact
 export class IscsiSession implements SourceSession, UnitWatcher {
   readonly fence: Fence;
   readonly ended: Promise<Error>;
-  private readonly unit: LogicalUnit;
   private readonly connection: Connection;
   private readonly sectors: SectorDevice;
   private readonly device: AlignedDevice;
-  private reservation: Reservation | undefined;
   private readonly requests = new InFlight();
   private closing: Promise<void> | undefined;
   private losing: Promise<void> | undefined;
   private isPolling = false;
   private isReviewDue = false;
 
-  constructor({ unit, disk, mode, reservation, pollMs }: SessionParts) {
-    this.unit = unit;
+  constructor(
+    private readonly unit: LogicalUnit,
+    disk: Disk,
+    mode: Mode,
+    /** Held already. */
+    private reservation: Reservation | undefined,
+    pollMs: number,
+  ) {
     this.connection = unit.tasks.connection;
-    this.reservation = reservation;
     this.fence = reservation ? 'reservation' : 'lease';
     this.ended = this.connection.ended;
     this.sectors = new SectorDevice(unit, disk, mode, () => this.reservation?.reserve());
     const limits = { minBlockBytes: disk.sectorBytes, maxRequestBytes: disk.maxTransferBytes };
     this.device = new AlignedDevice(this.sectors, limits);
     unit.watcher = this;
-    const voterClient = every(this.connection.timing.clock, pollMs, () => void this.poll());
-    void this.ended.then(() => voterClient.cancel());
+    const poller = every(this.connection.timing.clock, pollMs, () => void this.poll());
+    void this.ended.then(() => poller.cancel());
   }
 
   get info(): DeviceInfo {
