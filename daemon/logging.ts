@@ -2,11 +2,9 @@ import { type DestinationStream, pino } from 'pino';
 import type { History } from '../admin/history.js';
 import type { Logger } from '../src/host/host.js';
 import { printable, redact } from '../src/util/redact.js';
+import type { DaemonValues } from './trust.js';
 
-export interface LogSettings {
-  readonly 'log-level': 'debug' | 'info' | 'warn' | 'error';
-  readonly 'log-format': 'auto' | 'text' | 'json';
-}
+type LogSettings = Pick<DaemonValues, 'log-level' | 'log-format'>;
 
 export interface Log extends Logger {
   /** For one volume among several. */

@@ -33,21 +33,7 @@ export interface Balance {
   readonly most: number;
 }
 
-export interface PlacementFindings {
-  readonly balance: { readonly placed: Balance; readonly reviewed: Balance; readonly random: Balance };
-  /** Volumes with fewer copies than they want, with two on one host, and in fewer zones than there could be. */
-  readonly flaws: { readonly short: number; readonly sameHost: number; readonly crowdedZone: number };
-  /** Each is a mean for one host. `laterCopies` are moved by the reviews that follow. */
-  readonly exit: { readonly copies: number; readonly bytes: number; readonly laterCopies: number };
-  readonly join: { readonly copies: number; readonly bytes: number; readonly otherCopies: number };
-  /** To etcd, a second, at rest. The last is the most that changes of free space can cause. */
-  readonly requests: {
-    readonly pulses: number;
-    readonly registrations: number;
-    readonly reviews: number;
-    readonly writesAtMost: number;
-  };
-}
+type Flaw = 'short' | 'sameHost' | 'crowdedZone';
 
 interface Volume {
   readonly name: string;
@@ -158,7 +144,8 @@ class ModelFleet implements Ring {
   }
 }
 
-function flawsOf(volumes: readonly Volume[], { copies, zones }: FleetModel): PlacementFindings['flaws'] {
+/** Volumes with fewer copies than they want, with two on one host, and in fewer zones than there could be. */
+function flawsOf(volumes: readonly Volume[], { copies, zones }: FleetModel): Record<Flaw, number> {
   const distinct = ({ owner, replicas }: Volume, key: 'host' | 'zone'): number =>
     new Set([owner, ...replicas].map((peer) => peer[key])).size;
   const count = (isFlawed: (volume: Volume) => boolean): number => volumes.filter(isFlawed).length;
@@ -169,7 +156,8 @@ function flawsOf(volumes: readonly Volume[], { copies, zones }: FleetModel): Pla
   };
 }
 
-export async function simulatePlacement(model: FleetModel): Promise<PlacementFindings> {
+// eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- the findings are listed once, below.
+export async function simulatePlacement(model: FleetModel) {
   const { hosts, volumesPerHost, copies, churn, dirtyBytes } = model;
   const fleet = new ModelFleet(model);
   fleet.volumes = fleet.addHosts(hosts).flatMap((owner) =>
@@ -203,6 +191,7 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
   return {
     balance: { placed, reviewed, random: balanceOf(randomLoads) },
     flaws: flawsOf(fleet.volumes, model),
+    // Exits and joins are means for one host. `laterCopies` are moved by the reviews that follow.
     exit: {
       copies: exitCopies / churn,
       bytes: (exitCopies * dirtyBytes) / churn,
@@ -213,6 +202,7 @@ export async function simulatePlacement(model: FleetModel): Promise<PlacementFin
       bytes: (joinCopies * dirtyBytes) / churn,
       otherCopies: (moves.length - joinCopies) / churn,
     },
+    // To etcd, a second, at rest. The last is the most that changes of free space can cause.
     requests: {
       pulses: perSecond(volumeCount * HEARTBEATS_PER_TIMEOUT, model.heartbeatTimeoutMs),
       // A replicator renews its lease. A peer renews its own, and looks whether it is to be emptied.

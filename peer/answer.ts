@@ -8,16 +8,17 @@ import {
   CHANNEL_PATH,
   HANDSHAKE_VERSION,
   HEADER,
+  type Headers,
   HELLO_PATH,
   isProved,
   MAX_HEAD_BYTES,
   newChallenge,
   proofHeader,
+  type Refusal,
   REFUSALS,
   tokenIn,
-  upgradeOf,
-  type Refusal,
   type Transcript,
+  upgradeOf,
 } from './handshake.js';
 import type { PeerSettings, PeerTls } from './options.js';
 import { WebChannel, WEBSOCKET_OPTIONS } from './web-channel.js';
@@ -136,7 +137,7 @@ export class Answer {
       });
   }
 
-  private refuse(refusal: Refusal, extra: Record<string, string> = {}): void {
+  private refuse(refusal: Refusal, extra: Headers = {}): void {
     if (this.isOver) return;
     this.isOver = true;
     const [status, , why] = REFUSALS[refusal];
@@ -147,10 +148,10 @@ export class Answer {
   }
 }
 
-function headerLines(headers: Record<string, string>): string[] {
+function headerLines(headers: Headers): string[] {
   return Object.entries(headers).map(([name, value]) => `${name}: ${value}`);
 }
 
-function responseHead(status: number, headers: Record<string, string>): string {
+function responseHead(status: number, headers: Headers): string {
   return [`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, ...headerLines(headers), '\r\n'].join('\r\n');
 }

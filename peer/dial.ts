@@ -12,6 +12,7 @@ import {
   CHANNEL_PATH,
   HANDSHAKE_VERSION,
   HEADER,
+  type Headers,
   HELLO_PATH,
   isProved,
   MAX_HEAD_BYTES,
@@ -20,13 +21,11 @@ import {
   proofHeader,
   refusalError,
   tokenIn,
-  upgradeOf,
   type Transcript,
+  upgradeOf,
 } from './handshake.js';
 import { contextOf, type PeerSettings } from './options.js';
 import { WebChannel, WEBSOCKET_OPTIONS } from './web-channel.js';
-
-type Headers = Record<string, string>;
 
 export async function dial(address: string, service: Service, settings: PeerSettings): Promise<Channel> {
   const socket = openSocket(parseAddress(address), settings);

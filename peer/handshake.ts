@@ -47,13 +47,10 @@ export interface Transcript {
   readonly version: string;
 }
 
+export type Headers = Record<string, string>;
 type Role = 'caller' | 'listener';
 
-export function proofHeader(
-  secret: string | undefined,
-  role: Role,
-  said: Transcript,
-): Record<string, string> {
+export function proofHeader(secret: string | undefined, role: Role, said: Transcript): Headers {
   return secret === undefined ? {} : { [HEADER.proof]: proofOf(secret, role, said).toString('hex') };
 }
 

@@ -35,11 +35,7 @@ export interface PeerOptions {
   readonly limits?: Partial<PeerLimits>;
 }
 
-export interface PeerSettings extends PeerLimits {
-  readonly secret: string | undefined;
-  readonly tls: PeerTls | undefined;
-  readonly insecure: boolean;
-  readonly logger: Logger | undefined;
+export interface PeerSettings extends PeerOptions, PeerLimits {
   readonly clock: Clock;
 }
 
@@ -47,14 +43,14 @@ const LIMITS: PeerLimits = { handshakeMs: 10_000, maxHandshakes: 256, keepAliveM
 const MIN_SECRET_LENGTH = 16;
 
 export function checkOptions(options: PeerOptions): PeerSettings {
-  const { secret, tls, insecure = false, logger, clock = systemClock } = options;
+  const { secret, tls, limits, clock = systemClock } = options;
   if (secret !== undefined && secret.length < MIN_SECRET_LENGTH) {
     refuse(
       `The peer secret is shorter than ${MIN_SECRET_LENGTH} characters, so it could be guessed. Generate a random one.`,
     );
   }
   if (tls) contextOf(tls);
-  return { ...LIMITS, ...options.limits, secret, tls, insecure, logger, clock };
+  return { ...options, ...LIMITS, ...limits, clock };
 }
 
 export function contextOf({ ca, cert, key }: PeerTls): SecureContext {

@@ -3,8 +3,6 @@ import { dial } from './dial.js';
 import { checkOptions, type PeerOptions } from './options.js';
 import { PeerPort } from './port.js';
 
-export type { PeerOptions, PeerTls } from './options.js';
-
 /** Channels between peers, over TCP or Unix sockets. Throws BAD_SETTING for unusable credentials. */
 export function peerTransport(options: PeerOptions = {}): Transport {
   const settings = checkOptions(options);

@@ -5,16 +5,11 @@ import { flagsOf } from '../support/flags.js';
 
 interface Completable {
   readonly name: string;
-  readonly flags: readonly { key: string; takesValue: boolean; choices?: readonly string[] }[];
+  readonly flags: ReturnType<typeof flagsOf>;
 }
 
 async function describe([name, , load]: CommandEntry): Promise<Completable> {
-  const flags = flagsOf((await load()).default).map(([key, { kind }]) => ({
-    key,
-    takesValue: kind.placeholder !== '',
-    choices: kind.choices,
-  }));
-  return { name, flags };
+  return { name, flags: flagsOf((await load()).default) };
 }
 
 /** The words that may follow each unfinished command: '' for the first word, 'config' for its second. */
@@ -32,10 +27,10 @@ function nextWords(commands: readonly Completable[]): [before: string, words: st
 function bash(commands: readonly Completable[]): string {
   const cases = nextWords(commands).map(([before, words]) => `'${before}') offer='${words}' ;;`);
   for (const { name, flags } of commands) {
-    for (const { key, choices = [] } of flags.filter((flag) => flag.takesValue)) {
-      cases.push(`'${name} '*--${key}) offer='${choices.join(' ')}' ;;`);
+    for (const [key, { kind }] of flags) {
+      if (kind.placeholder) cases.push(`'${name} '*--${key}) offer='${kind.choices?.join(' ') ?? ''}' ;;`);
     }
-    cases.push(`'${name}' | '${name} '*) offer='${flags.map(({ key }) => `--${key} `).join('')}--help' ;;`);
+    cases.push(`'${name}' | '${name} '*) offer='${flags.map(([key]) => `--${key} `).join('')}--help' ;;`);
   }
   return `_belay() {
   local offer=
@@ -54,8 +49,8 @@ function fish(commands: readonly Completable[]): string {
       ([before, words]) => `-f -n '${before ? seen(before) : '__fish_use_subcommand'}' -a '${words}'`,
     ),
     ...commands.flatMap(({ name, flags }) =>
-      flags.map(({ key, takesValue, choices }) => {
-        const value = choices ? ` -x -a '${choices.join(' ')}'` : takesValue ? ' -r' : '';
+      flags.map(([key, { kind }]) => {
+        const value = kind.choices ? ` -x -a '${kind.choices.join(' ')}'` : kind.placeholder ? ' -r' : '';
         return `-n '${seen(name)}' -l ${key}${value}`;
       }),
     ),

@@ -1,5 +1,4 @@
-import type { Fact } from '../../admin/wording.js';
-import { counted } from '../../admin/wording.js';
+import { counted, type Fact } from '../../admin/wording.js';
 import { printable } from '../../src/util/redact.js';
 import { formatBytes } from '../../src/util/units.js';
 import type { FolderReport, LogReport, VolumeReport } from '../../volume/offline/inspect.js';
