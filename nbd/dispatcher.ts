@@ -2,6 +2,7 @@ import { performance } from 'node:perf_hooks';
 import { allData, type BlockDevice, DONE, type Extent, type WriteOptions } from '../src/block-device.js';
 import { toError } from '../src/errors.js';
 import type { Wire } from '../src/net/wire.js';
+import { KIB } from '../src/util/units.js';
 import { REQUEST_COST_BYTES } from './allowance.js';
 import { Command, CommandFlag, DATA_CHUNK_BYTES, SIMPLE_BYTES } from './protocol.js';
 import {
@@ -17,6 +18,7 @@ import {
 import type { Request } from './request.js';
 
 const MAX_EXTENTS = 2048;
+const LARGE_REPLY_BYTES = 128 * KIB;
 /** A prime, so that a periodic load is sampled evenly. */
 const SAMPLE_EVERY = 17;
 const FUA: WriteOptions = { fua: true };
@@ -24,7 +26,7 @@ const FUA: WriteOptions = { fua: true };
 export interface DispatcherHooks {
   /** Reports a device's failure, and returns its errno. */
   failed(error: unknown): number;
-  /** Replies have become ready outside a sweep. `isBatch` if the device answered several as one. */
+  /** Replies have become ready outside a sweep. `isBatch` if they are worth a write of their own. */
   answered(isBatch: boolean): void;
   sampled?(command: number, latencyMs: number): void;
 }
@@ -125,7 +127,7 @@ export class Dispatcher {
   }
 
   private follow(done: Promise<void>, run: ReplyRun, hasData: boolean): void {
-    const isBatch = !hasData && run.end - run.start > SIMPLE_BYTES;
+    const isBatch = run.end - run.start > (hasData ? LARGE_REPLY_BYTES : SIMPLE_BYTES);
     const finish = (): void => {
       this.runningCount--;
       run.pin?.release();

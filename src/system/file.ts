@@ -15,8 +15,9 @@ const NO_WAIT_REFUSALS = [EINVAL, ENOSYS, EOPNOTSUPP, EPERM];
 // Linux sizes its cached pages by the write that makes them, and a small write into a large one is slow.
 const CACHED_ZEROS_BYTES = 2 ** 17;
 export const ZEROS = Buffer.alloc(2 ** 20);
-/** Preallocating rests for so long after each write, while clients read from the disk. */
-const YIELD_MS = 20;
+/** Preallocating rests after each write: the longer, the more clients have read from the disk meanwhile. */
+const REST_MS_PER_READ_BLOCK = 0.5;
+const MAX_REST_MS = 250;
 
 /** A file that goes through the page cache. What is not in memory is read in the background. */
 export class SystemFile implements DiskFile {
@@ -58,7 +59,8 @@ export class SystemFile implements DiskFile {
   async preallocate(sizeBytes: number): Promise<void> {
     for (let done = 0; done < sizeBytes;) {
       done += await this.writeZeros(done, sizeBytes - done);
-      if (this.drive.reads.wasBusy()) await delay(YIELD_MS);
+      const restMs = Math.min(MAX_REST_MS, REST_MS_PER_READ_BLOCK * this.drive.reads.takeLoad());
+      if (restMs > 0) await delay(restMs);
     }
     await this.sync();
   }

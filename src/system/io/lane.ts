@@ -19,7 +19,7 @@ export class Lane {
   private first: Transfer | undefined;
   private last: Transfer | undefined;
   private running = 0;
-  private hasStarted = false;
+  private startedBlocks = 0;
 
   constructor(
     readonly kind: 'read' | 'write',
@@ -42,11 +42,11 @@ export class Lane {
     return handle.use((late) => this.enqueue(handle, late, position, data));
   }
 
-  /** Whether it has had work since this was last asked. */
-  wasBusy(): boolean {
-    const { hasStarted } = this;
-    this.hasStarted = false;
-    return hasStarted;
+  /** The blocks that it has started on since this was last asked. */
+  takeLoad(): number {
+    const { startedBlocks } = this;
+    this.startedBlocks = 0;
+    return startedBlocks;
   }
 
   ended({ firstBlock, blocks, handle }: Transfer): void {
@@ -74,7 +74,7 @@ export class Lane {
       this.first = transfer.next;
       if (!this.first) this.last = undefined;
       this.running++;
-      this.hasStarted = true;
+      this.startedBlocks += transfer.blocks;
       transfer.begin(block);
     }
   }

@@ -4,6 +4,7 @@ import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import { DONE } from '../../block-device.js';
 import { assert } from '../../errors.js';
+import { KIB } from '../../util/units.js';
 import type { Engine, Operation, OperationKind } from './engine.js';
 import { FADV_DONTNEED, type Native, SYNC_RANGE_FLAGS, type Watch } from './native.js';
 
@@ -21,13 +22,18 @@ const FLAGS: Record<OperationKind, number> = {
   forget: FADV_DONTNEED,
 };
 const RETRY_MS = 10;
+/** The disk starts on so much while the rest of the turn's requests are looked up. */
+const EARLY_OPERATIONS = 8;
+const EARLY_BYTES = 128 * KIB;
+/** Replies leave after so much, so that the client's next requests reach the disk before it runs dry. */
+const MAX_REAPED_BYTES = 512 * KIB;
 
 // These count 32-bit words.
 const PARAMS = { features: 5, sqTail: 11, sqArray: 16, cqHead: 20, cqTail: 21, cqes: 25, words: 32 };
 const SQE = { opcode: 0, descriptor: 1, position: 2, address: 4, length: 6, flags: 7, tag: 8, words: 16 };
 const CQE = { tag: 0, result: 2, words: 4 };
 
-/** It submits once for each turn of the event loop, and sleeps in that loop until something completes. */
+/** It submits in batches, and sleeps in the event loop until something completes. */
 export class Ring implements Engine {
   readonly depths = { read: 192, write: 32, writeOut: 4 };
   /** By tag. */
@@ -96,10 +102,13 @@ export class Ring implements Engine {
     sqes[at + SQE.flags] = FLAGS[kind];
     sqes[at + SQE.tag] = tag;
     this.tail = (this.tail + 1) | 0;
-    if (this.unsubmitted++ === 0) void DONE.then(this.submit);
+    if (++this.unsubmitted === 1) void DONE.then(this.submit);
+    if (this.unsubmitted === EARLY_OPERATIONS || (kind === 'read' && operation.lengthBytes >= EARLY_BYTES))
+      this.submit();
   }
 
   private readonly submit = (): void => {
+    if (this.unsubmitted === 0) return;
     Atomics.store(this.rings, this.at.sqTail, this.tail);
     while (this.unsubmitted > 0) {
       const taken = this.native.call(ENTER, this.descriptor, this.unsubmitted);
@@ -111,9 +120,11 @@ export class Ring implements Engine {
     this.keepsAwake = true;
   };
 
+  /** The watch fires again for what it leaves. */
   private readonly reap = (): void => {
     const { rings, at } = this;
-    for (let head = rings[at.cqHead], tail = Atomics.load(rings, at.cqTail); head !== tail;) {
+    const tail = Atomics.load(rings, at.cqTail);
+    for (let head = rings[at.cqHead], reapedBytes = 0; head !== tail && reapedBytes < MAX_REAPED_BYTES;) {
       const entry = at.cqes + (head & (2 * ENTRIES - 1)) * CQE.words;
       const tag = rings[entry + CQE.tag];
       const result = rings[entry + CQE.result];
@@ -121,6 +132,7 @@ export class Ring implements Engine {
       const operation = this.running[tag]!;
       this.running[tag] = undefined;
       this.freeTags.push(tag);
+      if (operation.kind === 'read') reapedBytes += operation.lengthBytes;
       if (result === -constants.errno.ECANCELED || result === -constants.errno.EAGAIN)
         this.fallback.start(operation);
       else operation.finished(result);
