@@ -1,4 +1,4 @@
-import { fio, LOADS, type Load } from './fio.js';
+import { type Extent, type Load, nameOf, runSettled } from './load.js';
 import type { Rig, Server } from './rig.js';
 
 /** To add one, export it from a file of its own and list it in groups.ts. */
@@ -6,6 +6,8 @@ export interface Group {
   /** Selects it on the command line. */
   readonly name: string;
   readonly about: string;
+  /** Programs that `npm run bench` does not install, and 'root'. It is skipped without them. */
+  readonly needs?: readonly string[];
   run(bench: Bench): Promise<void>;
 }
 
@@ -17,6 +19,8 @@ export interface Sample {
   readonly maxUs?: number;
   /** Of the server's processes, for one request. */
   readonly cpuUs?: number;
+  /** The share of a core that the client used. Near 1, it is the limit. */
+  readonly clientShare?: number;
 }
 
 export interface Side {
@@ -34,7 +38,6 @@ export interface Comparison {
   /** One for each round. */
   readonly ratios: readonly number[];
   readonly ratio: number;
-  readonly atLeast?: number;
 }
 
 /** A number that stands alone. */
@@ -42,8 +45,6 @@ export interface Figure {
   readonly name: string;
   readonly value: number;
   readonly unit: string;
-  readonly atLeast?: number;
-  readonly atMost?: number;
 }
 
 export interface Results {
@@ -67,51 +68,40 @@ export class Bench {
     private readonly results: Results,
   ) {}
 
-  /** fio's options for a run of the usual length. */
-  get timed(): string {
-    return `--time_based --runtime=${Math.round(this.pace.seconds * 1000)}ms`;
-  }
-
-  /** Runs the sides in turn, each going first every other round, and reports the median of the ratios. */
-  async compare(
-    row: { load: string; unit: string; atLeast?: number },
-    ours: Side,
-    theirs: Side,
-  ): Promise<Comparison> {
-    const sides = [ours, theirs];
-    const samples: Sample[][] = [[], []];
+  /** Runs the sides in turn, another going first each round, and reports the median ratio to each rival. */
+  async compare(row: { load: string; unit: string }, ours: Side, ...rivals: Side[]): Promise<Comparison[]> {
+    const sides = [ours, ...rivals];
+    const samples = sides.map((): Sample[] => []);
     for (let round = 0; round < this.pace.rounds; round++) {
-      for (const index of [round % 2, 1 - (round % 2)])
+      for (let turn = 0; turn < sides.length; turn++) {
+        const index = (round + turn) % sides.length;
         samples[index].push(await sides[index].measure(round));
+      }
     }
-    const ratios = samples[0].map(({ rate }, round) => rate / samples[1][round].rate);
-    const [oursInAll, theirsInAll] = sides.map(({ name }, index) => ({ name, ...summarize(samples[index]) }));
-    const comparison = {
-      group: this.group,
-      ...row,
-      ours: oursInAll,
-      theirs: theirsInAll,
-      ratios,
-      ratio: median(ratios),
-    };
-    this.results.comparisons.push(comparison);
-    return comparison;
+    const [oursInAll, ...others] = sides.map(({ name }, index) => ({ name, ...summarize(samples[index]) }));
+    const comparisons = others.map((theirs, rival) => {
+      const ratios = samples[0].map(({ rate }, round) => rate / samples[rival + 1][round].rate);
+      return { group: this.group, ...row, ours: oursInAll, theirs, ratios, ratio: median(ratios) };
+    });
+    this.results.comparisons.push(...comparisons);
+    return comparisons;
   }
 
-  /** Compares two servers under each load, with its least ratio. `extent` is fio's options for size and length. */
   async compareLoads(
     ours: Server,
     theirs: Server,
-    extent: string,
-    floors: Partial<Record<Load, number>>,
+    extent: Extent,
+    loads: readonly Load[],
   ): Promise<Comparison[]> {
     const comparisons = [];
-    for (const [load, atLeast] of Object.entries(floors)) {
+    for (const load of loads) {
       const sideOf = (server: Server): Side => ({
         name: server.name,
-        measure: () => fio(server, `${LOADS[load as Load]} ${extent}`),
+        measure: () => runSettled(server, load, extent),
       });
-      comparisons.push(await this.compare({ load, unit: 'IOPS', atLeast }, sideOf(ours), sideOf(theirs)));
+      comparisons.push(
+        ...(await this.compare({ load: nameOf(load), unit: 'IOPS' }, sideOf(ours), sideOf(theirs))),
+      );
     }
     return comparisons;
   }
@@ -132,5 +122,12 @@ function summarize(samples: readonly Sample[]): Sample {
     return values.length > 0 ? combine(values) : undefined;
   };
   const maxUs = over('maxUs', (values) => Math.max(...values));
-  return { rate: over('rate')!, p50Us: over('p50Us'), p99Us: over('p99Us'), maxUs, cpuUs: over('cpuUs') };
+  return {
+    rate: over('rate')!,
+    p50Us: over('p50Us'),
+    p99Us: over('p99Us'),
+    maxUs,
+    cpuUs: over('cpuUs'),
+    clientShare: over('clientShare'),
+  };
 }

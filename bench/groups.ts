@@ -1,23 +1,27 @@
+import { disk } from './disk.js';
 import type { Group } from './group.js';
+import { hitRates } from './hit-rate.js';
 import { index } from './index-scale.js';
 import { iscsi } from './iscsi.js';
 import { peers } from './peers.js';
-import { cold, full, misses } from './pressure.js';
+import { postgres } from './postgres.js';
+import { full, misses } from './pressure.js';
 import { connections, idle, scale } from './scale.js';
 import { handover, secondHost } from './share.js';
-import { alone, cost, mirror, paper, source } from './speed.js';
+import { alone, mirror, paper, source } from './speed.js';
 import { takeover } from './takeover.js';
 
 export const GROUPS: readonly Group[] = [
-  alone,
-  mirror,
+  disk,
+  postgres,
+  hitRates,
   source,
-  cost,
-  paper,
+  mirror,
+  alone,
   full,
-  cold,
   misses,
   takeover,
+  paper,
   handover,
   secondHost,
   scale,

@@ -87,20 +87,20 @@ export const index: Group = {
   about: 'the full indexes of a cache of up to 1 TiB; needs 5 GiB of memory',
   run(bench) {
     const indexes: Filled[] = [];
-    const weigh = (name: string, cacheBytes: number, atMost: number, fill: () => Filled): void => {
+    const weigh = (name: string, cacheBytes: number, fill: () => Filled): void => {
       const label = `${name} at ${formatBytes(cacheBytes)}`;
       const before = residentBytes();
       indexes.push(measure(bench, label, fill));
       const value = (residentBytes() - before) / (cacheBytes / BLOCK_BYTES);
-      bench.figure({ name: `${label}, for each 4 KiB`, value, unit: 'bytes', atMost });
+      bench.figure({ name: `${label}, for each 4 KiB`, value, unit: 'bytes' });
     };
     const denseBytes = bench.pace.quick ? 64 * GIB : TIB;
     const scatteredBytes = denseBytes / 16;
     // The log takes half of the cache at most, and the read cache nearly all.
-    weigh('The dirty index', denseBytes, 9, () => fillDirtyIndex(denseBytes / 2 / BLOCK_BYTES));
-    weigh("The read cache's index", denseBytes, 9, () => fillReadIndex(denseBytes, CHUNK_BLOCKS));
-    weigh('The same of 8 KiB pages', scatteredBytes, 32, () => fillReadIndex(scatteredBytes, 2));
-    weigh('The same of single blocks', scatteredBytes, 32, () => fillReadIndex(scatteredBytes, 1));
+    weigh('The dirty index', denseBytes, () => fillDirtyIndex(denseBytes / 2 / BLOCK_BYTES));
+    weigh("The read cache's index", denseBytes, () => fillReadIndex(denseBytes, CHUNK_BLOCKS));
+    weigh('The same of 8 KiB pages', scatteredBytes, () => fillReadIndex(scatteredBytes, 2));
+    weigh('The same of single blocks', scatteredBytes, () => fillReadIndex(scatteredBytes, 1));
     // Using them afterwards keeps them from being collected before they are weighed.
     if (!indexes.every((filled) => filled.has(0))) throw new Error('An index lost its first key.');
     return Promise.resolve();

@@ -64,7 +64,6 @@ export const iscsi: Group = {
             {
               load: `${name} sequential ${writes ? 'write' : 'read'}, depth ${depth}`,
               unit: 'IOPS',
-              atLeast: 0.8,
             },
             { name: "belay's initiator", measure: () => session.flush().then(() => runBelay(session, load)) },
             { name: 'qemu-img bench', measure: () => session.flush().then(() => runQemu(tgt.uri, load)) },

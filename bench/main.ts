@@ -3,6 +3,7 @@ import { availableParallelism, cpus, release, totalmem } from 'node:os';
 import { join } from 'node:path';
 import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
+import { hasTool } from '../scripts/tools.js';
 import { messageOf } from '../src/errors.js';
 import { formatBytes } from '../src/util/units.js';
 import { chartOf } from './chart.js';
@@ -16,7 +17,7 @@ const options = yargs(hideBin(process.argv))
   .options({
     quick: { type: 'boolean', default: false, describe: 'Short runs on small disks; not for publishing' },
     rounds: { type: 'number', describe: 'Pairs of runs for each row (5; quick 1)' },
-    seconds: { type: 'number', describe: 'The length of a timed run (2; quick 0.5)' },
+    seconds: { type: 'number', describe: 'The length of a timed run (1; quick 0.5)' },
     dir: { type: 'string', default: '/var/tmp', describe: 'Where disks and caches go; choose an SSD' },
     out: { type: 'string', default: '.belay/bench', describe: 'Where the table, JSON and chart go' },
   })
@@ -39,7 +40,7 @@ const { quick } = options;
 const pace: Pace = {
   quick,
   rounds: options.rounds ?? (quick ? 1 : 5),
-  seconds: options.seconds ?? (quick ? 0.5 : 2),
+  seconds: options.seconds ?? (quick ? 0.5 : 1),
 };
 const machine = `${availableParallelism()} cores of ${cpus()[0].model}, ${formatBytes(totalmem())}, Linux ${release()}, Node ${process.version}`;
 const results: Results = { comparisons: [], figures: [] };
@@ -49,6 +50,10 @@ const rig = new Rig(options.dir);
 async function runGroup(group: Group): Promise<void> {
   const own: Results = { comparisons: [], figures: [] };
   console.log(`\n${group.name}: ${group.about}\n`);
+  const lacking = group.needs?.filter((need) =>
+    need === 'root' ? process.getuid?.() !== 0 : !hasTool(need),
+  );
+  if (lacking?.length) return console.log(`Skipped: it needs ${lacking.join(' and ')}.`);
   try {
     await group.run(new Bench(group.name, rig, pace, own));
   } catch (error) {

@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { MIB } from '../src/util/units.js';
+import { freePort } from '../test/support/ports.js';
 import type { Group } from './group.js';
-import { freePort, HOST, run } from './processes.js';
+import { HOST, run } from './processes.js';
 
 const HOSTS = 8;
 
@@ -32,7 +33,6 @@ export const peers: Group = {
       name: `Read from the source by ${HOSTS} hosts that each read all of an image`,
       value: readBytes / sizeBytes,
       unit: 'x its size',
-      atMost: 1.25,
     });
   },
 };

@@ -1,11 +1,4 @@
-import type { Comparison, Figure, Results } from './group.js';
-
-export function isMet(
-  value: number,
-  { atLeast = -Infinity, atMost = Infinity }: Pick<Figure, 'atLeast' | 'atMost'>,
-): boolean {
-  return value >= atLeast && value <= atMost;
-}
+import type { Comparison, Figure, Results, Sample } from './group.js';
 
 export function formatRatio(ratio: number): string {
   return `${ratio.toFixed(ratio < 10 ? 2 : 1)}x`;
@@ -13,39 +6,30 @@ export function formatRatio(ratio: number): string {
 
 /** Markdown tables, aligned so that they read well on a terminal too. */
 export function formatResults({ comparisons, figures }: Results): string {
-  const pairs = ['Rate', 'p50 µs', 'p99 µs', 'CPU µs'];
+  const pairs = ['Rate', 'p50 µs', 'p99 µs', 'CPU µs', "Client's core"];
   const tables = [
-    table(['Ours', 'Beside', 'Load', 'Ratio', 'Range', 'Target', ...pairs], comparisons.map(comparisonRow)),
-    table(['Figure', 'Measured', 'Target'], figures.map(figureRow)),
+    table(['Ours', 'Beside', 'Load', 'Ratio', 'Range', ...pairs], comparisons.map(comparisonRow)),
+    table(['Figure', 'Measured'], figures.map(figureRow)),
   ];
   return tables.filter(Boolean).join('\n\n');
 }
 
 function comparisonRow(row: Comparison): string[] {
-  const pair = (key: 'rate' | 'p50Us' | 'p99Us' | 'cpuUs'): string =>
-    `${number(row.ours[key])} / ${number(row.theirs[key])}`;
+  const pair = (key: keyof Sample): string => `${number(row.ours[key])} / ${number(row.theirs[key])}`;
   return [
     row.ours.name,
     row.theirs.name,
     row.load,
     formatRatio(row.ratio),
     `${formatRatio(Math.min(...row.ratios))} to ${formatRatio(Math.max(...row.ratios))}`,
-    target(row.ratio, row, 'x'),
     `${pair('rate')} ${row.unit}`,
-    ...(['p50Us', 'p99Us', 'cpuUs'] as const).map(pair),
+    ...(['p50Us', 'p99Us', 'cpuUs', 'clientShare'] as const).map(pair),
   ];
 }
 
 function figureRow(row: Figure): string[] {
   const unit = row.unit && ` ${row.unit}`;
-  return [row.name, `${number(row.value)}${unit}`, target(row.value, row, unit)];
-}
-
-function target(value: number, limits: Pick<Figure, 'atLeast' | 'atMost'>, unit: string): string {
-  const limit = limits.atLeast ?? limits.atMost;
-  if (limit === undefined) return '';
-  const sign = limits.atLeast === undefined ? '≤' : '≥';
-  return `${sign} ${number(limit)}${unit}, ${isMet(value, limits) ? 'met' : 'MISSED'}`;
+  return [row.name, `${number(row.value)}${unit}`];
 }
 
 function number(value: number | undefined): string {

@@ -1,15 +1,16 @@
-import { mkdtempSync, readdirSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { TargetStatus, VolumeStatus } from '../src/control/status.js';
-import { Daemon, freePort, HOST, isListening, run } from './processes.js';
+import { freeAddress, freePort } from '../test/support/ports.js';
+import { Daemon, HOST, isListening, run } from './processes.js';
 
 export const BELAY = [
   process.execPath,
   fileURLToPath(new URL('../dist/cli/main.js', import.meta.url)),
 ] as const;
 
-/** Something that fio can load. */
+/** An NBD export. */
 export interface Server {
   /** In the report. */
   readonly name: string;
@@ -39,12 +40,15 @@ export interface ServeOptions {
   /** With `replication`. One is started if none is given. */
   readonly replica?: Replica;
   readonly flags?: string;
+  /** Words to put before the command. */
+  readonly prefix?: readonly string[];
 }
 
 /** One group's files and processes. */
 export class Rig {
   private readonly folder: string;
-  private readonly daemons: Daemon[] = [];
+  private readonly undoing: (() => unknown)[] = [];
+  private clearing = Promise.resolve();
   private nextId = 0;
   private closed = false;
 
@@ -71,7 +75,7 @@ export class Rig {
   ): Promise<Daemon> {
     if (this.closed) throw new Error('The benchmark was interrupted.');
     const daemon = new Daemon(argv, isUp);
-    this.daemons.push(daemon);
+    this.onClear(() => daemon.kill());
     await daemon.start();
     return daemon;
   }
@@ -100,7 +104,7 @@ export class Rig {
 
   async serve(
     sourceUri: string,
-    { cacheBytes, replication, replica, flags }: ServeOptions,
+    { cacheBytes, replication, replica, flags, prefix }: ServeOptions,
   ): Promise<BelayServer> {
     const cachePath = this.path('cache');
     const words = ['serve', '--source', sourceUri, '--cache', cachePath, '--cache-size', String(cacheBytes)];
@@ -108,7 +112,7 @@ export class Rig {
       replica ??= await this.replica(cacheBytes);
       words.push('--replication', replication, '--replica', replica.address);
     }
-    const { daemon, address, admin } = await this.belay([...words, ...(flags?.split(' ') ?? [])]);
+    const { daemon, address, admin } = await this.belay([...words, ...(flags?.split(' ') ?? [])], prefix);
     return {
       name: `belay, ${replication ? `one ${replication} replica` : 'no replica'}`,
       uri: `nbd://${address}`,
@@ -120,10 +124,18 @@ export class Rig {
     };
   }
 
+  /** The last one added runs first. */
+  onClear(undo: () => unknown): void {
+    this.undoing.push(undo);
+  }
+
   /** Ends its processes and removes its files. It can be used again afterwards. */
-  async clear(): Promise<void> {
-    await Promise.all(this.daemons.splice(0).map((daemon) => daemon.kill()));
-    for (const name of readdirSync(this.folder)) rmSync(join(this.folder, name), { recursive: true });
+  clear(): Promise<void> {
+    // One at a time, for a signal can come during another.
+    return (this.clearing = this.clearing.then(async () => {
+      for (let undo; (undo = this.undoing.pop());) await Promise.resolve().then(undo).catch(console.error);
+      for (const name of readdirSync(this.folder)) rmSync(join(this.folder, name), { recursive: true });
+    }));
   }
 
   async close(): Promise<void> {
@@ -132,19 +144,13 @@ export class Rig {
     rmSync(this.folder, { recursive: true });
   }
 
-  private async belay(words: string[]): Promise<{ daemon: Daemon; address: string; admin: string }> {
-    const [address, admin] = (await Promise.all([freePort(), freePort()])).map((port) => `${HOST}:${port}`);
-    const argv = [...BELAY, ...words, '--listen', address, '--admin', admin];
+  private async belay(
+    words: string[],
+    prefix: readonly string[] = [],
+  ): Promise<{ daemon: Daemon; address: string; admin: string }> {
+    const [address, admin] = [await freeAddress(), await freeAddress()];
+    const argv = [...prefix, ...BELAY, ...words, '--listen', address, '--admin', admin];
     return { daemon: await this.start(argv, ({ stdout }) => /^ready/m.test(stdout)), address, admin };
-  }
-}
-
-/** Drops a file, or the files of a folder, from the page cache, and nothing else. */
-export async function evict(path: string): Promise<void> {
-  const isFolder = statSync(path).isDirectory();
-  const files = isFolder ? readdirSync(path, { withFileTypes: true }).filter((entry) => entry.isFile()) : [];
-  for (const file of isFolder ? files.map(({ name }) => join(path, name)) : [path]) {
-    await run('dd', `of=${file}`, 'oflag=nocache', 'conv=notrunc,nocreat,fdatasync', 'count=0');
   }
 }
 

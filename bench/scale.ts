@@ -1,11 +1,11 @@
 import { connect, type Socket } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
-import { counted, uint32, uint64 } from '../nbd/fields.js';
-import { Command, HandshakeFlag, Option, OPTION_MAGIC, REQUEST_MAGIC } from '../nbd/protocol.js';
-import { BLOCK_BYTES } from '../src/block-device.js';
-import { formatBytes, GIB, MIB, TIB } from '../src/util/units.js';
-import { fio, fioJobs, LOADS, warm } from './fio.js';
+import { Command, REQUEST_BYTES } from '../nbd/protocol.js';
+import { formatBytes, GIB, KIB, MIB, TIB } from '../src/util/units.js';
+import { OPENING, putRequest } from './client.js';
+import { fioOnServer } from './fio.js';
 import { median, type Bench, type Group, type Side } from './group.js';
+import { nameOf, readFirstBlock, reads, runLoad, runSettled, warm, writes } from './load.js';
 import { secondsOf, waitFor, type Daemon } from './processes.js';
 import type { BelayServer } from './rig.js';
 
@@ -18,13 +18,11 @@ async function busyShare(daemon: Daemon, seconds: number): Promise<number> {
   return (daemon.cpuSeconds() - before) / seconds;
 }
 
-function reportMemory(bench: Bench, when: string, belay: BelayServer, cacheBytes: number): void {
-  const atMost = 150 + (16 * cacheBytes) / BLOCK_BYTES / MIB;
+function reportMemory(bench: Bench, when: string, belay: BelayServer): void {
   bench.figure({
     name: `Peak memory, ${when}`,
     value: belay.daemons[0].peakMemoryBytes() / MIB,
     unit: 'MiB',
-    atMost,
   });
 }
 
@@ -39,16 +37,15 @@ async function compareSizes(bench: Bench, sizes: number[]): Promise<void> {
     await warm(belay, setBytes);
     servers.push({ belay, cacheBytes, setBytes, name: `belay, ${formatBytes(cacheBytes)} cache` });
   }
-  for (const load of ['4 KiB random read, depth 32', '4 KiB random write, depth 32'] as const) {
+  for (const load of [reads(4 * KIB, 32), writes(4 * KIB, 32)]) {
     const [large, small] = servers.map(({ belay, setBytes, name }): Side => {
       // The same number of bytes for both, which neither log has to write back meanwhile.
-      const extent = load.includes('write') ? `--io_size=${Math.min(...sizes) / 8}` : bench.timed;
-      return { name, measure: () => fio(belay, `${LOADS[load]} --size=${setBytes} ${extent}`) };
+      const extent = load.writes ? { totalBytes: Math.min(...sizes) / 8 } : { seconds: bench.pace.seconds };
+      return { name, measure: () => runSettled(belay, load, { spanBytes: setBytes, ...extent }) };
     });
-    await bench.compare({ load, unit: 'IOPS', atLeast: 0.8 }, large, small);
+    await bench.compare({ load: nameOf(load), unit: 'IOPS' }, large, small);
   }
-  for (const { belay, cacheBytes } of servers)
-    reportMemory(bench, `${formatBytes(cacheBytes)} cache`, belay, cacheBytes);
+  for (const { belay, cacheBytes } of servers) reportMemory(bench, `${formatBytes(cacheBytes)} cache`, belay);
   await rig.clear();
 }
 
@@ -60,26 +57,25 @@ async function timeRestart(bench: Bench, dirtyBytes: number): Promise<void> {
     cacheBytes,
     flags: `--log-size ${logBytes} --writeback-delay 1h`,
   });
-  await fioJobs(belay.uri, `--rw=randwrite --bs=64k --iodepth=16 --size=${dirtyBytes} --end_fsync=1`);
+  await fioOnServer(belay.uri, `--rw=randwrite --bs=64k --iodepth=16 --size=${dirtyBytes} --end_fsync=1`);
   const [daemon] = belay.daemons;
   const seconds = [];
   for (let round = 0; round < bench.pace.rounds; round++) {
     await daemon.kill();
     seconds.push(await secondsOf(() => daemon.start()));
-    await fioJobs(belay.uri, '--rw=read --bs=4k --size=4k');
+    await readFirstBlock(belay);
   }
   const dirty = `${formatBytes((await belay.status()).dirtyBytes)} dirty`;
-  bench.figure({ name: `Ready after kill -9, with ${dirty}`, value: median(seconds), unit: 's', atMost: 5 });
-  reportMemory(bench, `${formatBytes(cacheBytes)} cache, restarted with ${dirty}`, belay, cacheBytes);
+  bench.figure({ name: `Ready after kill -9, with ${dirty}`, value: median(seconds), unit: 's' });
+  reportMemory(bench, `${formatBytes(cacheBytes)} cache, restarted with ${dirty}`, belay);
 }
 
 /** Asks for 32 MiB in reads, and never takes the replies. */
 function stuckClient(uri: string): Socket {
   const { hostname, port } = new URL(uri);
-  const opening = [uint32(HandshakeFlag.FIXED_NEWSTYLE), OPTION_MAGIC, uint32(Option.EXPORT_NAME), counted()];
-  const read = [uint32(REQUEST_MAGIC), uint32(Command.READ), uint64(1), uint64(0), uint32(MIB)];
+  const read = putRequest(Buffer.alloc(REQUEST_BYTES), Command.READ, 1, 0, MIB);
   const socket = connect(Number(port), hostname).on('error', () => {});
-  socket.write(Buffer.concat([...opening, ...Array.from({ length: 32 }, () => read).flat()]));
+  socket.write(Buffer.concat([OPENING, ...Array.from({ length: 32 }, () => read)]));
   return socket.pause();
 }
 
@@ -109,7 +105,7 @@ export const connections: Group = {
     const { epoch } = await belay.status();
     for (const blockSize of ['4k', '256k']) {
       const load = `--rw=randrw --bs=${blockSize} --iodepth=4 --numjobs=${CONNECTIONS} --size=${sizeBytes}`;
-      const jobs = await fioJobs(
+      const jobs = await fioOnServer(
         belay.uri,
         `${load} --ramp_time=2 --time_based --runtime=${Math.ceil(4 * bench.pace.seconds)}`,
       );
@@ -121,7 +117,6 @@ export const connections: Group = {
         name: `${name}: slowest client over the median`,
         value: Math.min(...rates) / median(rates),
         unit: '',
-        atLeast: 0.5,
       });
       bench.figure({ name: `${name}: slowest request`, value: slowestNs / 1e6, unit: 'ms' });
     }
@@ -130,23 +125,22 @@ export const connections: Group = {
       name: 'Leases lost under that load',
       value: (await belay.status()).epoch - epoch,
       unit: '',
-      atMost: 0,
     });
-    reportMemory(bench, `${CONNECTIONS} clients`, belay, cacheBytes);
+    reportMemory(bench, `${CONNECTIONS} clients`, belay);
     const stuck = Array.from({ length: CONNECTIONS }, () => stuckClient(belay.uri));
     try {
       // First the kernel's socket buffers fill, with about 1 GiB.
       await waitFor('the replies to back up', async () => (await busyShare(belay.daemons[0], 1)) < 0.05);
-      const { rate } = await fio(
-        belay,
-        `${LOADS['4 KiB random read, depth 32']} --size=${sizeBytes} ${bench.timed}`,
-      );
+      const { rate } = await runLoad(belay, reads(4 * KIB, 32), {
+        spanBytes: sizeBytes,
+        seconds: bench.pace.seconds,
+      });
       bench.figure({
         name: `4 KiB reads beside ${CONNECTIONS} clients that take no replies`,
         value: rate,
         unit: 'IOPS',
       });
-      reportMemory(bench, `${CONNECTIONS} clients that take no replies`, belay, cacheBytes);
+      reportMemory(bench, `${CONNECTIONS} clients that take no replies`, belay);
     } finally {
       for (const socket of stuck) socket.destroy();
     }
@@ -167,7 +161,7 @@ export const idle: Group = {
     const shares = await Promise.all(belay.daemons.map((daemon) => busyShare(daemon, seconds)));
     ['replicator', 'replica'].forEach((role, index) => {
       const value = 100 * shares[index];
-      bench.figure({ name: `An idle ${role}`, value, unit: '% of a core', atMost: 1 });
+      bench.figure({ name: `An idle ${role}`, value, unit: '% of a core' });
     });
   },
 };

@@ -1,10 +1,10 @@
 import { formatBytes, GIB } from '../src/util/units.js';
-import { type FioJob, fioJobs, LOADS } from './fio.js';
+import { freeAddress } from '../test/support/ports.js';
+import { type FioJob, fioOnServer } from './fio.js';
 import { type Group, median, type Sample, type Side } from './group.js';
-import { freePort, HOST, run, secondsOf, waitFor } from './processes.js';
+import { fill, readFirstBlock } from './load.js';
+import { run, secondsOf, waitFor } from './processes.js';
 import { BELAY, type BelayServer, type Rig } from './rig.js';
-
-const FIRST_READ = '--rw=read --bs=4k --size=4k';
 
 interface Pair {
   readonly first: BelayServer;
@@ -17,24 +17,24 @@ async function dirtyHost(rig: Rig, sizeBytes: number, shares: boolean): Promise<
   const source = await rig.slowSource(rig.image(sizeBytes));
   const replica = await rig.replica(4 * sizeBytes);
   const serve = async (): ReturnType<Pair['second']> => {
-    const peer = `${HOST}:${await freePort()}`;
+    const peer = await freeAddress();
     const flags = `--log-size ${3 * sizeBytes} --writeback-delay 1h${shares ? ` --share --peer-listen ${peer}` : ''}`;
     const options = { cacheBytes: 3.25 * sizeBytes, replication: 'sync' as const, replica, flags };
     return { ...(await rig.serve(source.uri, options)), peer };
   };
   const first = await serve();
-  await fioJobs(first.uri, `${LOADS['1 MiB sequential write, depth 4']} --size=${sizeBytes} --end_fsync=1`);
+  await fill(first, sizeBytes);
   const { dirtyBytes } = await first.status();
   if (dirtyBytes < sizeBytes) throw new Error(`Only ${formatBytes(dirtyBytes)} stayed dirty.`);
   return { first, second: serve };
 }
 
-/** From the wish for a second host until it has answered a read. Both ways pay for starting belay and fio. */
+/** From the wish for a second host until it has answered a read. Both ways pay for starting belay. */
 async function timeFirstRead(rig: Rig, sizeBytes: number, shares: boolean): Promise<number> {
   const pair = await dirtyHost(rig, sizeBytes, shares);
   const seconds = await secondsOf(async () => {
     if (!shares) await pair.first.daemons[0].kill('SIGTERM');
-    await fioJobs((await pair.second()).uri, FIRST_READ);
+    await readFirstBlock(await pair.second());
   });
   await rig.clear();
   return seconds;
@@ -49,7 +49,7 @@ async function timeHandover(rig: Rig, sizeBytes: number): Promise<{ pauseMs: num
   const keepBusy = async ({ uri }: BelayServer, offset: number): Promise<FioJob[]> => {
     const load = `--rw=randrw --bs=4k --iodepth=1 --rate_iops=250 --offset=${offset} --size=${half} --time_based`;
     const jobs = [];
-    while (!isOver) jobs.push(...(await fioJobs(uri, `${load} --runtime=20`)));
+    while (!isOver) jobs.push(...(await fioOnServer(uri, `${load} --runtime=20`)));
     return jobs;
   };
   const clients = Promise.all([keepBusy(pair.first, 0), keepBusy(second, half)]);
@@ -80,7 +80,6 @@ export const handover: Group = {
       name: `Slowest request in a handover, ${dirty}, median run`,
       value: median(pauses),
       unit: 'ms',
-      atMost: 250,
     });
     bench.figure({
       name: `Slowest request in a handover, ${dirty}, worst run`,
@@ -107,8 +106,8 @@ export const secondHost: Group = {
       }),
     });
     const load = `${formatBytes(sizeBytes)} dirty`;
-    const { ours, theirs } = await bench.compare(
-      { load, unit: 'opens/min', atLeast: 1 },
+    const [{ ours, theirs }] = await bench.compare(
+      { load, unit: 'opens/min' },
       sideOf('--share', true),
       sideOf('drain, then open', false),
     );

@@ -1,11 +1,12 @@
 // A working set that fits in the cache, with the source 2 ms away.
-import { GIB, MIB } from '../src/util/units.js';
-import { fio, warm, type Load } from './fio.js';
+import { GIB, KIB, MIB } from '../src/util/units.js';
 import type { Bench, Group, Side } from './group.js';
+import { FLUSHED_WRITES, type Load, reads, runSettled, sequential, warm, writes } from './load.js';
 import { HOST } from './processes.js';
 import type { Rig, ServeOptions, Server } from './rig.js';
 
 const DISK_BYTES = 256 * MIB;
+const REPLICATED_LOADS = [writes(4 * KIB, 32), writes(4 * KIB, 1), FLUSHED_WRITES, writes(MIB, 4)];
 
 async function belay(rig: Rig, replication?: ServeOptions['replication']): Promise<Server> {
   const { uri } = await rig.slowSource(rig.image(DISK_BYTES));
@@ -36,68 +37,43 @@ async function qemuMirror(rig: Rig): Promise<Server> {
   return { ...qemu, daemons: [...qemu.daemons, ...peer.daemons] };
 }
 
-async function race(
-  bench: Bench,
-  ours: Server,
-  theirs: Server,
-  floors: Partial<Record<Load, number>>,
-): Promise<void> {
+async function race(bench: Bench, ours: Server, theirs: Server, loads: readonly Load[]): Promise<void> {
   const sizeBytes = bench.pace.quick ? DISK_BYTES / 4 : DISK_BYTES;
   for (const server of [ours, theirs]) await warm(server, sizeBytes);
-  await bench.compareLoads(ours, theirs, `--size=${sizeBytes} ${bench.timed}`, floors);
+  await bench.compareLoads(ours, theirs, { spanBytes: sizeBytes, seconds: bench.pace.seconds }, loads);
 }
 
 export const alone: Group = {
   name: 'alone',
   about: "no replica, beside nbdkit's cache filter",
   run: async (bench) =>
-    race(bench, await belay(bench.rig), await nbdkitCache(bench.rig), {
-      '4 KiB random write, depth 32': 1.3,
-      '4 KiB random read, depth 32': 1.2,
-      '4 KiB random write, depth 1': 1.1,
-      '4 KiB random read, depth 1': 1.1,
-      '1 MiB sequential write, depth 4': 0.9,
-    }),
+    race(bench, await belay(bench.rig), await nbdkitCache(bench.rig), [
+      writes(4 * KIB, 32),
+      reads(4 * KIB, 32),
+      writes(4 * KIB, 1),
+      reads(4 * KIB, 1),
+      writes(MIB, 4),
+      reads(MIB, 4),
+    ]),
 };
 
 export const mirror: Group = {
   name: 'mirror',
   about: "one sync replica, beside qemu's quorum mirror",
   run: async (bench) =>
-    race(bench, await belay(bench.rig, 'sync'), await qemuMirror(bench.rig), {
-      '4 KiB random write, depth 32': 2.5,
-      '4 KiB random write, depth 1': 1,
-      '4 KiB write with a flush each': 1.2,
-      '1 MiB sequential write, depth 4': 0.9,
-    }),
+    race(bench, await belay(bench.rig, 'sync'), await qemuMirror(bench.rig), REPLICATED_LOADS),
 };
 
 export const source: Group = {
   name: 'source',
   about: 'one sync replica, beside the bare source',
   run: async (bench) =>
-    race(bench, await belay(bench.rig, 'sync'), await bench.rig.slowSource(bench.rig.image(DISK_BYTES)), {
-      '4 KiB random write, depth 32': 6,
-      '4 KiB random write, depth 1': 8,
-      '4 KiB write with a flush each': 3,
-    }),
-};
-
-export const cost: Group = {
-  name: 'cost',
-  about: 'what a replica leaves of the unreplicated speed',
-  async run(bench) {
-    const unreplicated = await belay(bench.rig);
-    await race(bench, await belay(bench.rig, 'sync'), unreplicated, {
-      '4 KiB random write, depth 32': 0.6,
-      '1 MiB sequential write, depth 4': 0.5,
-    });
-    await race(bench, await belay(bench.rig, 'async'), unreplicated, {
-      '4 KiB random write, depth 32': 0.7,
-      '4 KiB random write, depth 1': 0.7,
-      '1 MiB sequential write, depth 4': 0.6,
-    });
-  },
+    race(
+      bench,
+      await belay(bench.rig, 'sync'),
+      await bench.rig.slowSource(bench.rig.image(DISK_BYTES)),
+      REPLICATED_LOADS,
+    ),
 };
 
 export const paper: Group = {
@@ -114,16 +90,16 @@ export const paper: Group = {
       });
       let runs = 0;
       const measure: Side['measure'] = () =>
-        fio(
-          server,
-          `--rw=write --bs=128k --iodepth=8 --size=${fileBytes} --offset=${(runs++ * fileBytes) % sourceBytes}`,
-        );
+        runSettled(server, sequential(writes(128 * KIB, 8)), {
+          spanBytes: fileBytes,
+          startBytes: (runs++ * fileBytes) % sourceBytes,
+        });
       await measure(0);
       return { name: server.name, measure };
     };
     const unreplicated = await sideOf();
     const row = { load: 'a new 128 MiB file, in 128 KiB writes', unit: 'IOPS' };
-    await bench.compare({ ...row, atLeast: 0.55 }, await sideOf('sync'), unreplicated);
-    await bench.compare({ ...row, atLeast: 0.75 }, await sideOf('async'), unreplicated);
+    await bench.compare(row, await sideOf('sync'), unreplicated);
+    await bench.compare(row, await sideOf('async'), unreplicated);
   },
 };

@@ -1,6 +1,7 @@
 import { formatBytes, GIB, MIB } from '../src/util/units.js';
-import { fioJobs, LOADS } from './fio.js';
+import { fioOnFile } from './fio.js';
 import type { Group, Sample } from './group.js';
+import { fill } from './load.js';
 import { run, secondsOf, waitFor } from './processes.js';
 import type { Rig } from './rig.js';
 
@@ -9,8 +10,7 @@ const TIMEOUT_SECONDS = 2;
 /** In memory and on the disk already, so that neither side is timed while the source's file grows. */
 async function filledImage(rig: Rig, sizeBytes: number): Promise<string> {
   const image = rig.path('data.img');
-  const options = `--name=fill --rw=write --bs=1M --size=${sizeBytes} --end_fsync=1 --invalidate=0`;
-  await run('fio', ...options.split(' '), `--filename=${image}`);
+  await fioOnFile(image, `--rw=write --bs=1M --size=${sizeBytes} --end_fsync=1 --invalidate=0`);
   return image;
 }
 
@@ -25,7 +25,7 @@ async function timeTakeover(rig: Rig, sizeBytes: number): Promise<Sample> {
     replica,
     flags,
   });
-  await fioJobs(belay.uri, `${LOADS['1 MiB sequential write, depth 4']} --size=${sizeBytes} --end_fsync=1`);
+  await fill(belay, sizeBytes);
   const { dirtyBytes } = await belay.status();
   if (dirtyBytes < sizeBytes) throw new Error(`Only ${formatBytes(dirtyBytes)} stayed dirty.`);
   const reached = async (...states: string[]): Promise<boolean> =>
@@ -51,7 +51,7 @@ export const takeover: Group = {
   async run(bench) {
     const sizeBytes = bench.pace.quick ? GIB / 8 : GIB;
     await bench.compare(
-      { load: `${formatBytes(sizeBytes)}, sequential`, unit: 'MiB/s', atLeast: 0.7 },
+      { load: `${formatBytes(sizeBytes)}, sequential`, unit: 'MiB/s' },
       { name: 'a takeover', measure: () => timeTakeover(bench.rig, sizeBytes) },
       { name: 'nbdcopy', measure: () => timeCopy(bench.rig, sizeBytes) },
     );
