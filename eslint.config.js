@@ -24,7 +24,7 @@ export default defineConfig(
   { files: ['test/**/*.ts'], extends: [typescript.configs.recommended] },
   {
     files: ['**/*.ts'],
-    ignores: ['test/**', 'bench/**', 'vagrant/**'],
+    ignores: ['test/**', 'bench/**', 'vagrant/**', 'scripts/**'],
     plugins: { belay: { rules: { layers: importsPointDown } } },
     rules: { 'belay/layers': 'error' },
   },
