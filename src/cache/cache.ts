@@ -225,9 +225,9 @@ export class Cache implements BlockDevice {
     return this.dirty.index.lostBlocks();
   }
 
-  /** While there are any, the mark does not say that all before it is on the source. */
-  get hasRefusedBlocks(): boolean {
-    return this.writeBack.refused.count > 0;
+  /** Whether the source is the disk as of the mark: it has refused no block, and no write has gone ahead. */
+  get isSourceInOrder(): boolean {
+    return this.writeBack.refused.count === 0 && !this.writeBack.express.isOutOfOrder;
   }
 
   get problem(): string | undefined {

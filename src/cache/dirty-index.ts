@@ -183,6 +183,20 @@ export class DirtyIndex {
     return plan;
   }
 
+  /** The plan, less the blocks that a record from `start` on has replaced. */
+  withoutReplaced(plan: WindowPlan, start: Position): WindowPlan {
+    const places = [...plan.blocks.keys()].filter((place) => this.find(plan.blocks[place]) < start);
+    const [blocks, positions] = [plan.blocks, plan.positions].map((list) => places.map((at) => list[at]));
+    if (plan.ranges.length === 0) return { ...plan, blocks, positions };
+    const ranges = new RangeMap();
+    for (const range of [...plan.ranges, ...this.rangesIn(start, this.head)]) ranges.set(range);
+    for (let position = start; position < this.head; position++) {
+      const block = this.blocks[position % this.slots];
+      if (block !== NO_BLOCK && ranges.find(block)) ranges.set({ block, count: 1, kind: 'zero', position });
+    }
+    return { ...plan, blocks, positions, ranges: ranges.ranges.filter(({ position }) => position < start) };
+  }
+
   /** Plans only the holes from `start` on that nothing has replaced. They may be sent before their turn. */
   planHoles(start: Position): WindowPlan {
     const ranges = this.newestRanges.ranges.filter(

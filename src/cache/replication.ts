@@ -16,6 +16,8 @@ export interface ReplicationTerms {
   readonly epoch: Epoch;
   readonly leaseUntilMs: number;
   readonly gate: Gate;
+  /** Writes may reach the source, and be answered, ahead of the older dirty data. */
+  readonly mayOvertake: boolean;
   /** Records up to here are in enough replicas' logs. Infinity if none is waited for. */
   readonly replicated: Sequence;
   /** The same for records with an often-rewritten block. */
@@ -33,6 +35,7 @@ export const NO_EPOCH: ReplicationTerms = {
   epoch: 0,
   leaseUntilMs: -Infinity,
   gate: 'paused',
+  mayOvertake: false,
   replicated: 0,
   hotReplicated: 0,
   lagBlocks: 0,

@@ -10,6 +10,8 @@ const LEVELS: readonly Level[] = ['commitPoint', 'hotCommitPoint', 'durable'];
 
 export interface Reply {
   readonly sequence: Sequence;
+  /** The record before its first. */
+  readonly after: Sequence;
   readonly startMs: number;
   readonly outcome: Deferred;
   /** Empty for a flush. */
@@ -27,6 +29,7 @@ export class Replies {
   constructor(
     private readonly context: CacheContext,
     private readonly writeBack: WriteBack,
+    private readonly whollyLogged: () => Sequence,
   ) {}
 
   get isEmpty(): boolean {
@@ -45,6 +48,7 @@ export class Replies {
     const isOpen = replication.terms.gate === 'open';
     const isOnSource = this.writeBack.refused.count === 0 && dirty.log.mark >= this.unflushedUpTo;
     if (isOnSource || (isOpen && replication.durable() >= this.unflushedUpTo)) this.unflushedUpTo = 0;
+    if (replication.terms.mayOvertake) this.writeBack.express.open(this.backlogEnd());
     for (const level of LEVELS) {
       const queue = this.queues[level];
       if (queue.length === 0) continue;
@@ -74,6 +78,13 @@ export class Replies {
   fail(error: Error): void {
     for (const queue of [this.refused, ...Object.values(this.queues)])
       for (const { outcome } of queue.splice(0)) outcome.reject(error);
+  }
+
+  private backlogEnd(): Sequence {
+    const waiting = [this.refused, ...Object.values(this.queues)].map(
+      (queue) => queue.at(0)?.after ?? Infinity,
+    );
+    return Math.min(this.whollyLogged(), ...waiting);
   }
 
   private answerUpTo(queue: Reply[], level: Level, point: Sequence): void {

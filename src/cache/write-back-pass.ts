@@ -13,11 +13,15 @@ import { carryLost, readOrRepair } from './lost-blocks.js';
 import { addWork, exceeds, NO_WORK, rangesPart, type Work, workOf } from './plan-parts.js';
 import type { RefusedBlocks } from './refused-blocks.js';
 import { writeOut, type WriteOutHooks, type WriteOutTarget } from './write-out.js';
+import { type ExpressLane, TURN_MS } from './express-lane.js';
+import { sleep } from '../host/clock.js';
 
 /** So many windows may be on the source, unflushed, if its pace allows. */
 const MAX_WINDOWS_AHEAD = 4;
 /** Of a window's room, writers get this share as it is written, and the rest when the mark moves. */
 const CREDIT_SHARE = 1 / 2;
+/** A client that waits for each answer sends its next write within this time. */
+const LINGER_MS = 3;
 
 /** How much of the oldest window's zeroing is flushed. That can take hours, and a retry must not repeat it. */
 export interface ZeroingProgress {
@@ -38,6 +42,7 @@ export interface PassMemory {
 
 export interface PassOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
   readonly refused: RefusedBlocks;
+  readonly express: ExpressLane;
   readonly memory: PassMemory;
   windowBlocks(): number;
   /** The last record that should be written back now. */
@@ -75,7 +80,7 @@ export class WriteBackPass {
   private readonly epoch: Epoch;
   private sent: Sent;
   private clean: Sent;
-  private flushedWork = NO_WORK;
+  private flushedRequests = 0;
   private earnedBlocks = 0;
   /** The circle has made the log durable up to here. */
   private durableEnd: Position = 0;
@@ -112,7 +117,8 @@ export class WriteBackPass {
     try {
       if (this.owner.refused.isSourceFull) await this.sendHolesAhead();
       while (this.mayGoOn()) {
-        await this.sendWindow();
+        if (this.owner.express.current()) await this.takeExpressTurn();
+        if (this.mayGoOn()) await this.sendWindow();
         this.cleanWhatIsSent();
         while (this.cleaning && this.isFarAhead()) await this.cleaning;
       }
@@ -136,23 +142,33 @@ export class WriteBackPass {
   private isFarAhead(): boolean {
     const { sent, clean } = this;
     const unflushed = addWork(sent.work, clean.work, -1);
-    return sent.windows - clean.windows >= MAX_WINDOWS_AHEAD || exceeds(unflushed, this.context.link.pace);
+    if (sent.windows - clean.windows >= MAX_WINDOWS_AHEAD) return true;
+    return unflushed.requests > this.maxRequests() || exceeds(unflushed, this.context.link.pace);
+  }
+
+  private maxRequests(): number {
+    const { express } = this.owner;
+    return Math.min(this.context.link.pace.requests.limit, express.isAllowed ? express.turn.limit : Infinity);
   }
 
   /** With no replica to finish the job, the source must be a disk that a crash could have left. */
   private limit(): Sequence {
     const { dirty, replication } = this.context;
     const isOrdered =
-      !replication.terms.hasInSyncReplica && this.context.tunables().writebackOrder === 'flush';
+      !replication.terms.hasInSyncReplica &&
+      this.context.tunables().writebackOrder === 'flush' &&
+      !this.owner.express.isOutOfOrder;
     return isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
   }
 
   /** The next window: as much as is due, and as the source can flush in good time. */
   private planWindow(): { last: Sequence; plan: WindowPlan } {
     const { owner, sent } = this;
-    const { dirty, link, replication } = this.context;
+    const { dirty, replication } = this.context;
     const { layout } = dirty.log;
-    const limit = this.limit();
+    const { from = 0, upTo = 0 } = owner.express.current() ?? {};
+    // A window lies wholly before, among or after the records that went ahead.
+    const limit = Math.min(this.limit(), [from, upTo].find((end) => end > sent.last) ?? Infinity);
     const start = layout.endOf(sent.last);
     const planUpTo = (last: Sequence): { last: Sequence; plan: WindowPlan } => {
       // Whoever waits for the mark must then find the blocks on the source, so no later record may stand in for them.
@@ -168,7 +184,7 @@ export class WriteBackPass {
     if (resumed && resumed.last <= limit) return planUpTo(resumed.last);
     for (let blocks = owner.windowBlocks(); ;) {
       const window = planUpTo(Math.min(limit, owner.target(), layout.sequenceAt(start + blocks)));
-      const excess = workOf(window.plan).requests / link.pace.requests.limit;
+      const excess = this.isSentAhead(window.last) ? 0 : workOf(window.plan).requests / this.maxRequests();
       if (excess <= 1 || window.last <= sent.last + 1) return window;
       blocks = Math.floor((layout.endOf(window.last - 1) - start - 1) / excess);
     }
@@ -189,23 +205,74 @@ export class WriteBackPass {
     await this.untilDurable(layout.sequenceAt(plan.restsOn));
     // So that the next window need not wait.
     if (owner.isShortOfRoom()) dirty.requestSync(layout.sequenceAt(end + 2 * owner.windowBlocks()));
-    const rest = await this.zeroInRounds(plan, last);
+    const isSent = this.isSentAhead(last);
+    const rest = isSent ? plan : await this.withoutOvertaken(await this.zeroInRounds(plan, last));
     const startMs = host.clock.nowMs();
-    const unread = await this.send(rest, end - start);
+    const unread = isSent ? [] : await this.send(rest, end - start);
     const crcOf = (place: number): number | undefined =>
-      unread.includes(place) || skipped.includes(plan.blocks[place])
+      unread.includes(place) || skipped.includes(rest.blocks[place])
         ? undefined
-        : index.crcAt(plan.positions[place]);
+        : index.crcAt(rest.positions[place]);
     const mustCarry = unread.length + skipped.length > 0 || plan.ranges.some(({ kind }) => kind === 'lost');
     this.sent = {
       last,
-      samples: fingerprintAfter(untouched, plan.blocks, crcOf, this.session.info.sizeBytes),
+      samples: fingerprintAfter(untouched, rest.blocks, crcOf, this.session.info.sizeBytes),
       windows: before.windows + 1,
-      work: addWork(before.work, workOf(rest)),
+      work: addWork(before.work, isSent ? NO_WORK : workOf(rest)),
       sendingMs: before.sendingMs + host.clock.nowMs() - startMs,
       earnedBlocks: this.earnedBlocks,
-      carry: mustCarry ? () => this.carry(plan, unread, skipped, last) : undefined,
+      carry: mustCarry
+        ? () => this.carry({ ...rest, ranges: plan.ranges }, unread, skipped, last)
+        : undefined,
     };
+  }
+
+  /** Whether the express lane has put the next window, which ends with `last`, on the source. */
+  private isSentAhead(last: Sequence): boolean {
+    const overtaking = this.owner.express.current();
+    return overtaking !== undefined && overtaking.from <= this.sent.last && last <= overtaking.upTo;
+  }
+
+  private async takeExpressTurn(): Promise<void> {
+    const { host, dirty } = this.context;
+    const endMs = host.clock.nowMs() + TURN_MS;
+    const isWaiting = (): boolean => dirty.log.tail > (this.owner.express.current()?.upTo ?? Infinity);
+    while (isWaiting() && host.clock.nowMs() < endMs && (await this.sendExpress()))
+      if (!isWaiting()) await sleep(host.clock, LINGER_MS);
+  }
+
+  /** Old data must not land on what went ahead. What is left out has its successor on the source. */
+  private async withoutOvertaken(plan: WindowPlan): Promise<WindowPlan> {
+    const { index, log } = this.context.dirty;
+    const from = this.owner.express.current()?.from ?? 0;
+    if (from <= this.sent.last) return plan;
+    const left = index.withoutReplaced(plan, log.layout.endOf(from));
+    return (await this.sendExpress()) ? left : plan;
+  }
+
+  /** Sends and flushes all that is logged now, ahead of the backlog. False if the express lane has ended. */
+  private async sendExpress(): Promise<boolean> {
+    const { express } = this.owner;
+    const { index, log } = this.context.dirty;
+    const { layout, tail } = log;
+    for (let lane = express.current(); lane && lane.from > this.sent.last; lane = express.current()) {
+      if (lane.upTo >= tail) return true;
+      const start = layout.endOf(lane.upTo);
+      const last = Math.min(tail, layout.sequenceAt(start + this.owner.windowBlocks()));
+      const plan = index.plan(start, layout.endOf(last), layout.endOf(last));
+      await this.untilDurable(last);
+      express.sending(last);
+      try {
+        if ((await this.send(plan, 0)).length > 0) express.close();
+        await this.flush();
+      } catch (error) {
+        if (this.filter.failure) express.close();
+        throw error;
+      }
+      if (!express.flushed(lane, last)) return false;
+      this.context.changed();
+    }
+    return false;
   }
 
   private resumedZeroing(): ZeroingProgress | undefined {
@@ -225,8 +292,9 @@ export class WriteBackPass {
     if (this.failure) throw this.failure.error;
     while (doneBlocks < zeroBlocks) {
       const part = rangesPart(plan, doneBlocks, link.pace.zeroBlocks.limit);
+      const left = await this.withoutOvertaken(part);
       const startMs = host.clock.nowMs();
-      await this.send(part, 0);
+      await this.send(left, 0);
       await this.flush();
       link.pace.flushed(workOf(part), host.clock.nowMs() - startMs);
       doneBlocks += workOf(part).zeroBlocks;
@@ -263,9 +331,11 @@ export class WriteBackPass {
     if (work.requests + work.zeroBlocks > 0) {
       const startMs = host.clock.nowMs();
       await this.flush();
-      link.pace.flushed(work, Math.max(sent.sendingMs - this.clean.sendingMs, host.clock.nowMs() - startMs));
+      const tookMs = Math.max(sent.sendingMs - this.clean.sendingMs, host.clock.nowMs() - startMs);
+      link.pace.flushed(work, tookMs);
+      this.owner.express.turn.observe(work.requests, tookMs);
     }
-    assert(this.flushedWork.requests >= sent.work.requests, 'rule 3: clean means flushed');
+    assert(this.flushedRequests >= sent.work.requests, 'rule 3: clean means flushed');
     await sent.carry?.();
     await this.context.dirty.advanceMark(sent.last, sent.samples, () => (this.clean = sent));
     this.clean = sent;
@@ -291,7 +361,7 @@ export class WriteBackPass {
     });
     await Promise.all(this.inFlight);
     this.checkSource();
-    this.flushedWork = work;
+    this.flushedRequests = Math.max(this.flushedRequests, work.requests);
   }
 
   private checkSource(): void {

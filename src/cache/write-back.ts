@@ -11,6 +11,7 @@ import { MAX_RANGES } from './dirty-index.js';
 import { RefusedBlocks } from './refused-blocks.js';
 import { WriteBackPass, type PassMemory } from './write-back-pass.js';
 import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
+import { ExpressLane } from './express-lane.js';
 
 // Shares of the log. The rest, above the limit and the credit, is lost at the ends of segments.
 const WRITER_LIMIT = 0.85;
@@ -31,6 +32,7 @@ export class WriteBack {
   writtenBytes = 0;
   problem: string | undefined;
   readonly refused: RefusedBlocks;
+  readonly express: ExpressLane;
   /** Keeps windows from being sent: those that only age calls for, or all. */
   private pauseLevel: WriteBackPause = 'none';
   /** Records that someone waits to see on the source, in rising order. */
@@ -48,6 +50,7 @@ export class WriteBack {
 
   constructor(private readonly context: CacheContext) {
     this.refused = new RefusedBlocks(context, () => this.roomBlocks);
+    this.express = new ExpressLane(context, this.refused);
   }
 
   /** Small enough to waste little at the end of a segment, and to fit a replica's share. */
@@ -90,8 +93,9 @@ export class WriteBack {
   reach(sequence: Sequence): boolean {
     const needed = Math.max(sequence, this.memory.supersededBy);
     if (this.context.dirty.log.mark >= needed) return true;
-    if (this.context.replication.terms.gate === 'through') this.want(needed);
-    return false;
+    if (this.context.replication.terms.gate !== 'through') return false;
+    this.want(needed);
+    return this.express.covers(sequence);
   }
 
   /** Starts if someone waits or room is short. */
@@ -222,6 +226,7 @@ export class WriteBack {
     if (log.markBeingSaved > log.mark) return dirty.advanceMark(log.markBeingSaved, log.samples);
     const pass = new WriteBackPass(this.context, session, {
       refused: this.refused,
+      express: this.express,
       memory: this.memory,
       windowBlocks: () => this.windowBlocks,
       target: () => this.target(),

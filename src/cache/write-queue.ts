@@ -1,6 +1,6 @@
 import { BLOCK_BYTES, DONE } from '../block-device.js';
 import { rethrowBug, toError } from '../errors.js';
-import { MAX_RECORD_BLOCKS, MAX_RECORD_EXTENTS, type RecordKind } from '../log/record.js';
+import { MAX_RECORD_BLOCKS, MAX_RECORD_EXTENTS, type RecordKind, type Sequence } from '../log/record.js';
 import { blocksOf } from '../util/chunks.js';
 import { type Deferred, deferred } from '../util/waiters.js';
 import type { CacheContext } from './context.js';
@@ -26,6 +26,8 @@ interface Batch {
   next: number;
   loggedBlocks: number;
   isHot: boolean;
+  /** The record before its first, once it has one. */
+  after?: Sequence;
   plain?: Deferred;
   fua?: Deferred;
 }
@@ -48,7 +50,7 @@ export class WriteQueue {
     private readonly context: CacheContext,
     private readonly writeBack: WriteBack,
   ) {
-    this.replies = new Replies(context, writeBack);
+    this.replies = new Replies(context, writeBack, () => this.whollyLogged());
   }
 
   get isEmpty(): boolean {
@@ -81,6 +83,7 @@ export class WriteQueue {
     const outcome = deferred();
     this.replies.add('durable', {
       sequence: dirty.log.tail,
+      after: this.whollyLogged(),
       startMs: host.clock.nowMs(),
       writes: [],
       outcome,
@@ -102,16 +105,12 @@ export class WriteQueue {
         if (batch.fua) dirty.endInterval();
         else this.anticipateFlush();
         this.batches.shift();
-        const { startMs, writes, plain, fua } = batch;
+        const { startMs, writes, plain, fua, isHot } = batch;
         const sequence = dirty.log.tail;
-        if (plain)
-          this.replies.add(batch.isHot ? 'hotCommitPoint' : 'commitPoint', {
-            sequence,
-            startMs,
-            writes,
-            outcome: plain,
-          });
-        if (fua) this.replies.add('durable', { sequence, startMs, writes, outcome: fua });
+        const after = batch.after!;
+        const level = isHot ? 'hotCommitPoint' : 'commitPoint';
+        if (fua) this.replies.add('durable', { sequence, after, startMs, writes, outcome: fua });
+        if (plain) this.replies.add(level, { sequence, after, startMs, writes, outcome: plain });
       }
     } catch (error) {
       rethrowBug(error);
@@ -132,6 +131,11 @@ export class WriteQueue {
     this.failure ??= error;
     this.replies.fail(error);
     for (const batch of this.batches.splice(0)) reject(batch, error);
+  }
+
+  /** The last record that belongs to no write which is logged only in part. */
+  private whollyLogged(): Sequence {
+    return this.batches.at(0)?.after ?? this.context.dirty.log.tail;
   }
 
   /** A database's flush follows its write. The sync can run while the write is mirrored and answered. */
@@ -182,6 +186,7 @@ export class WriteQueue {
       this.writeBack.want(dirty.log.mark + 1);
       return false;
     }
+    batch.after ??= dirty.log.tail - 1;
     for (const { block, count } of extents) clean.invalidate(block, count);
     if (kind === 'data' && this.context.tunables().hotAcks)
       batch.isHot = (this.heat ??= new Heat()).touch(extents) || batch.isHot;

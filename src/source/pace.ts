@@ -20,7 +20,10 @@ export class Budget {
   private fixedMs = 0;
   private last = { work: 0, tookMs: 0 };
 
-  constructor(private readonly firstLimit: number) {
+  constructor(
+    private readonly firstLimit: number,
+    private readonly roundMs = ROUND_MS,
+  ) {
     this.limit = firstLimit;
   }
 
@@ -30,7 +33,7 @@ export class Budget {
     const cannotShrink = this.limit <= 1 || work > 4 * this.limit;
     this.fixedMs = gainedNothing || cannotShrink ? tookMs : Math.min(this.fixedMs, tookMs);
     this.last = { work, tookMs };
-    const fits = (work * Math.max(ROUND_MS, 2 * this.fixedMs)) / Math.max(tookMs, 1);
+    const fits = (work * Math.max(this.roundMs, 2 * this.fixedMs)) / Math.max(tookMs, 1);
     this.limit = Math.ceil(fits < work ? fits : Math.max(this.limit, Math.min(fits, MAX_GROWTH * work)));
     assert(this.limit >= 1, 'rule 11: however slow the source is, a round makes progress');
   }

@@ -252,11 +252,13 @@ export class Circle implements CacheListener {
     // While the in-sync set changes, writes wait for the old one and for the new.
     const next = this.intent?.quorum ?? quorum;
     const { replication, maxLagBytes, hotAcks } = this.parts.tunables();
-    const mayLag = replication === 'async' && !quorum.needsSource && !next.needsSource;
+    const needsSource = quorum.needsSource || next.needsSource;
+    const mayLag = replication === 'async' && !needsSource;
     return {
       epoch: this.isOpen ? lease.epoch : 0,
       leaseUntilMs: lease.leaseUntilMs,
       gate: this.presentGate,
+      mayOvertake: this.presentGate === 'through' && this.isDegraded && !needsSource,
       replicated: Math.min(quorum.replicated(), next.replicated()),
       hotReplicated: Math.min(quorum.replicated(hotAcks), next.replicated(hotAcks)),
       lagBlocks: mayLag ? Math.floor(maxLagBytes / BLOCK_BYTES) : 0,
@@ -338,7 +340,7 @@ export class Circle implements CacheListener {
   /** Whether the source holds, or is about to hold, all that was acknowledged. */
   private mayRestOnSource(): boolean {
     const { mark, tail } = this.log;
-    if (this.parts.cache.hasRefusedBlocks) return false;
+    if (!this.parts.cache.isSourceInOrder) return false;
     // Write-back cannot run before the first change, or while a lost replica counts. So the log must be clean already.
     if (!this.isOpen || this.quorum.senders.length > 0) return mark === tail;
     return this.quorum.needsSource || (this.presentGate !== 'open' && mark >= this.exposedUpTo);
