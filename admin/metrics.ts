@@ -95,6 +95,8 @@ export const METRICS: readonly MetricDefinition[] = [
   extra('belay_stripe_prefetches_total', "With c2p: segments fetched on another node's miss", 'stripePrefetches'),
   servedBy([], 'belay_shared_owner', 'With --share: 1 on the owner, and 0 on a sharer', ({ sharing }) => (sharing ? [[{}, Number(sharing.role === 'owner')]] : [])),
   servedBy([], 'belay_sharers', 'With --share, on the owner: the hosts that are joined to it', ({ sharing }) => (sharing?.role === 'owner' ? [[{}, sharing.sharers.filter(({ state }) => state === 'joined').length]] : [])),
+  servedBy(['role'], 'belay_role', 'With standbys: 1, for owner or standby', ({ failover }) => (failover ? [[{ role: failover.role }, 1]] : [])),
+  servedBy([], 'belay_failover_ready', 'With standbys: 1 if one would serve were the owner lost now', ({ failover }) => (failover ? [[{}, Number(failover.ready)]] : [])),
   served('belay_reads_total', 'Read requests', (v) => v.counters.reads),
   served('belay_writes_total', 'Write requests', (v) => v.counters.writes),
   served('belay_flushes_total', 'Flush requests', (v) => v.counters.flushes),

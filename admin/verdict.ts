@@ -32,7 +32,7 @@ function whereDataIs(volume: VolumeStatus): string {
   return `${formatBytes(dirtyBytes)} of dirty data is on ${keeperOf(sharing)} and ${copies}${caveat}.`;
 }
 
-function weaknesses({ sourceConnected, replicas, witnesses }: VolumeStatus): string[] {
+function weaknesses({ sourceConnected, replicas, witnesses, failover }: VolumeStatus): string[] {
   return [
     ...(sourceConnected ? [] : ['The source cannot be reached.']),
     ...replicas
@@ -41,7 +41,21 @@ function weaknesses({ sourceConnected, replicas, witnesses }: VolumeStatus): str
     ...witnesses
       .filter(({ state }) => state !== 'voting')
       .map((each) => `Witness ${each.address} is offline.`),
+    ...(failover?.ready === false ? [`A failover would not work: ${failover.problem}.`] : []),
   ];
+}
+
+function judgeStandby({ failover, warnings = [] }: VolumeStatus): Verdict {
+  const hints = warnings.map(asSentence);
+  if (!failover?.ready)
+    return verdict('warning', 'Standby not ready', asSentence(failover?.problem), ...hints);
+  const promise = `This host would serve the volume if ${failover.owner} were lost.`;
+  return verdict(
+    hints.length > 0 ? 'warning' : 'ok',
+    hints.length > 0 ? 'Check the setup' : 'Standing by',
+    promise,
+    ...hints,
+  );
 }
 
 function judgeVolume(volume: VolumeStatus): Verdict {
@@ -57,6 +71,7 @@ function judgeVolume(volume: VolumeStatus): Verdict {
   if (state === 'holding') return verdict('critical', 'I/O is held', problem);
   if (state === 'starting') return verdict('warning', 'Starting', problem);
   if (state === 'stopped') return verdict('warning', 'Stopped', problem);
+  if (state === 'standby' && !volume.sharing) return judgeStandby(volume);
   const weak = [...weaknesses(volume), ...warnings.map(asSentence)];
   const advice = replicas.length > 0 ? undefined : 'Add a replica, or use write-through.';
   if (volume.unprotected) {

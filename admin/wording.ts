@@ -60,6 +60,15 @@ function factsOfSharing({ sharing }: VolumeStatus): Fact[] {
   ];
 }
 
+function factsOfFailover({ failover }: VolumeStatus): Fact[] {
+  if (!failover) return [];
+  const { role, owner = 'no owner', ready, problem } = failover;
+  return [
+    ['Role', role === 'owner' ? 'owner' : `standby of ${owner}`],
+    ['Failover', ready ? 'ready' : `not ready: ${problem}`],
+  ];
+}
+
 export function factsOfServed(volume: VolumeStatus): Fact[] {
   const { dirtyBytes, readCache, replicas } = volume;
   const age = dirtyBytes > 0 ? `, the oldest for ${formatDuration(volume.dirtyAgeMs)}` : '';
@@ -73,12 +82,13 @@ export function factsOfServed(volume: VolumeStatus): Fact[] {
     ];
   return [
     ['State', `${volume.state}, epoch ${volume.epoch}`],
+    ...factsOfFailover(volume),
     ['Dirty', formatBytes(dirtyBytes) + age],
     ['Write log', `${formatBytes(volume.logUsedBytes)} of ${formatBytes(volume.logCapacityBytes)}`],
     ['Read cache', `${formatBytes(readCache.cachedBytes)} of ${formatBytes(readCache.capacityBytes)}`],
     ['Hit rate', hitRate(volume)],
     ...factsOfCaching(volume),
-    ['Mode', `${volume.mode}, ${mirroring}`],
+    ['Mode', volume.state === 'standby' ? volume.mode : `${volume.mode}, ${mirroring}`],
     ['Source', `${volume.source}, ${formatBytes(volume.sizeBytes)}`],
     ['Fence', volume.fence],
     ...factsOfSharing(volume),

@@ -8,6 +8,7 @@ import type { Logger } from '../src/host/host.js';
 import { didYouMean } from '../src/util/suggest.js';
 import type { ServedVolume } from './served-volume.js';
 import type { VolumeSlot } from './volume-slot.js';
+import type { VolumeFront } from './volume-front.js';
 
 const PROGRESS_PERIOD_MS = 250;
 
@@ -84,7 +85,11 @@ async function set(
   );
 }
 
-export function volumeActions(all: () => readonly VolumeSlot[], logger: Logger): Record<string, Action> {
+export function volumeActions(
+  all: () => readonly VolumeSlot[],
+  fronts: ReadonlyMap<string, VolumeFront>,
+  logger: Logger,
+): Record<string, Action> {
   return {
     drain({ name }, onProgress) {
       const slots = select(all(), name);
@@ -101,8 +106,9 @@ export function volumeActions(all: () => readonly VolumeSlot[], logger: Logger):
     async handover({ name, to }, onProgress) {
       const volumes = select(all(), name);
       if (volumes.length > 1) refuse(`Say which volume to hand over, with --name: ${namesOf(volumes)}.`);
-      return volumes[0].volume.handOver(
-        typeof to === 'string' ? to : refuse('Name the new owner, with --to.'),
+      const { volume } = volumes[0];
+      return (fronts.get(volume.values.name) ?? volume).handOver(
+        typeof to === 'string' ? to : undefined,
         onProgress,
       );
     },

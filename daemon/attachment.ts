@@ -11,10 +11,15 @@ import { describeLineage } from './attach/lineage.js';
 /** The kernel must not give up on a request before the replicator does. */
 const KERNEL_TIMEOUT_MARGIN_MS = 5000;
 
+function targetOf(devices: NbdDevices, { cache, name }: VolumeValues): Export {
+  const socket = `${createHash('sha256').update(`${cache}\0${name}`).digest('hex').slice(0, 16)}.sock`;
+  return { address: `unix:${join(devices.runFolder(), socket)}`, name };
+}
+
 /** `serve --attach`. The kernel connects through a socket that only root can reach, so it needs no TLS. */
 export class Attachment {
   private constructor(
-    private readonly device: string,
+    readonly device: string,
     private readonly devices: NbdDevices,
     private readonly target: Export,
     private readonly server: NbdServer,
@@ -30,8 +35,8 @@ export class Attachment {
     options: NbdServerOptions & { logger: Logger },
   ): Promise<Attachment> {
     const devices = new NbdDevices();
-    const socket = `${createHash('sha256').update(`${values.cache}\0${values.name}`).digest('hex').slice(0, 16)}.sock`;
-    const target = { address: `unix:${join(devices.runFolder(), socket)}`, name: values.name };
+    const target = targetOf(devices, values);
+    const timeoutMs = values['io-timeout'] + KERNEL_TIMEOUT_MARGIN_MS;
     const server = new NbdServer(options);
     server.add(target.name, disk, { description: describeLineage(lineage) });
     await server.listen(target.address);
@@ -39,14 +44,13 @@ export class Attachment {
       const device = devices.choose(wanted, target);
       const resumed = devices.isAttached(device, target);
       if (!resumed) {
-        const timeoutMs = values['io-timeout'] + KERNEL_TIMEOUT_MARGIN_MS;
         await devices.connect(device, target, {
           blockBytes: Number(values['block-size']),
           timeoutMs,
           lineage,
         });
       }
-      const keeper = await Keeper.open(devices, device, target, options.logger);
+      const keeper = await Keeper.open(devices, device, target, options.logger, timeoutMs);
       void keeper?.run(options.logger);
       // Otherwise the keeper says why the device stays cut off.
       if (devices.lineageOf(device) === lineage)
@@ -55,6 +59,24 @@ export class Attachment {
     } catch (error) {
       server.destroy();
       throw error;
+    }
+  }
+
+  /** For a standby: a device that an earlier run left holds its I/O for a disk that has moved on. */
+  static async cutOffStale(values: VolumeValues): Promise<void> {
+    if (!values.attach) return;
+    const devices = new NbdDevices();
+    const device = devices.find(targetOf(devices, values));
+    if (device) await devices.disconnect(device, true);
+  }
+
+  /** Detaches the device even if it is in use. Its I/O fails from then on. */
+  async cutOff(): Promise<void> {
+    this.keeper?.stop();
+    try {
+      if (this.devices.isAttached(this.device, this.target)) await this.devices.disconnect(this.device, true);
+    } finally {
+      this.server.destroy();
     }
   }
 

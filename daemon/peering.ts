@@ -7,18 +7,22 @@ import type { Values } from '../settings/setting.js';
 import type { VolumeValues } from '../settings/volumes.js';
 import { locate } from '../sources/locate.js';
 import type { PeerServer } from '../src/host/transport.js';
-import { isLocalAddress, parseAddress } from '../src/net/address.js';
+import { dialledAddress, isLocalAddress, parseAddress } from '../src/net/address.js';
 import { type OpenCleanReader, openCleanReader } from '../src/read-cache/open.js';
 import type { ShareHooks } from '../volume/shared/context.js';
 import { ShareService } from '../volume/shared/service.js';
 import type { Daemon } from './daemon.js';
 import { takeoverHooks } from './takeover.js';
 import { runTarget } from './target.js';
+import { ReplicaService } from '../replica/service.js';
+import type { StandbyHooks } from '../volume/standby/standby.js';
 
 /** The peer port of `belay serve`, if it has one: caching and sharing with other hosts, and holding replicas for them. */
 export class Peering {
   server: PeerServer | undefined;
   cooperation: Cooperation | undefined;
+  /** What a volume with --standby needs. */
+  standby: StandbyHooks | undefined;
   #shareService: ShareService | undefined;
   #stopTarget: (() => Promise<void>) | undefined;
 
@@ -34,12 +38,22 @@ export class Peering {
     daemon.trust.checkPeerPort(address);
     this.server = await daemon.host.transport.listen(address);
     daemon.addresses.peer = this.server.address;
+    const standbys = volumes.filter(({ standby }) => standby);
+    if (standbys.length > 0) {
+      const service = ReplicaService.on(daemon.host, this.server);
+      for (const { name } of standbys) service.setStandby(name, undefined);
+      this.standby = {
+        service,
+        address: values.advertise ?? dialledAddress(this.server.address, daemon.host.name),
+      };
+    }
     // First: once the port offers any service, a replicator takes the lack of a target for final.
     if (values.capacity !== undefined) {
       const path = values['replica-dir'] ?? `${volumes[0].cache}.replica`;
       const settings = { path, capacityBytes: values.capacity };
       this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverHooks(daemon, values));
     }
+    this.standby?.service.offer();
     if (volumes.some(({ share }) => share))
       this.#shareService = new ShareService(daemon.host, this.server, values.advertise);
     // A volume that one host writes has nothing to share, and a mesh costs a connection to every host.

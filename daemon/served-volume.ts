@@ -8,7 +8,7 @@ import {
 import type { BlockDevice } from '../src/block-device.js';
 import type { CircleChange } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
-import { assert, BelayError, messageOf, rethrowBug } from '../src/errors.js';
+import { assert, BelayError, messageOf, refuse, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { formatBytes } from '../src/util/units.js';
@@ -27,13 +27,20 @@ export class ServedVolume {
   /** Why a resize could open the cache at neither size. */
   #failure: BelayError | undefined;
 
+  #isReady = false;
+  #hookProblem: string | undefined;
+  #ownershipChanged: (() => void) | undefined;
+  private volume!: Volume;
+  private readonly hooks: VolumeHooks;
+
   private constructor(
     private readonly host: Host,
     private readonly source: SourceConnector,
-    private readonly hooks: VolumeHooks,
+    hooks: VolumeHooks,
     public values: VolumeValues,
-    private volume: Volume,
-  ) {}
+  ) {
+    this.hooks = { ...hooks, ownershipChanged: () => this.#followOwnership() };
+  }
 
   static async open(
     host: Host,
@@ -41,18 +48,37 @@ export class ServedVolume {
     hooks: VolumeHooks,
     values: VolumeValues,
   ): Promise<ServedVolume> {
-    const volume = await Volume.open(host, source, volumeSettingsOf(values), hooks);
-    return new ServedVolume(host, source, hooks, values, volume);
+    const served = new ServedVolume(host, source, hooks, values);
+    served.volume = await Volume.open(host, source, volumeSettingsOf(values), served.hooks);
+    return served;
   }
 
   /** Call it at once. After a rejection, `destroy`. */
   async ready(): Promise<void> {
     await this.volume.ready;
-    this.#device ??= new SwitchableDevice(this.volume.device);
+    this.#isReady = true;
+    if (this.values.share || this.volume.isOwner) this.#device ??= new SwitchableDevice(this.volume.device);
   }
 
   get hasServed(): boolean {
-    return this.#device !== undefined;
+    return this.#isReady;
+  }
+
+  get isOwner(): boolean {
+    return this.volume.isOwner || this.#resizing !== undefined;
+  }
+
+  get wasOwner(): boolean {
+    return this.volume.wasOwner;
+  }
+
+  onOwnershipChange(changed: (() => void) | undefined): void {
+    this.#ownershipChanged = changed;
+  }
+
+  /** How the last hook failed, for the status. */
+  noteHook(problem: string | undefined): void {
+    this.#hookProblem = problem;
   }
 
   get device(): BlockDevice {
@@ -65,7 +91,10 @@ export class ServedVolume {
   }
 
   status(): VolumeStatus {
-    const status = this.volume.status();
+    const own = this.volume.status();
+    const status = this.#hookProblem
+      ? { ...own, warnings: [this.#hookProblem, ...(own.warnings ?? [])] }
+      : own;
     return this.#failure ? { ...status, state: 'failed', problem: this.#failure.message } : status;
   }
 
@@ -79,9 +108,9 @@ export class ServedVolume {
     return this.volume.verify(onProgress);
   }
 
-  async handOver(to: string, onProgress: (progress: Progress) => void): Promise<HandoverReport> {
+  async handOver(...request: Parameters<Volume['handOver']>): Promise<HandoverReport> {
     this.#checkServing();
-    return this.volume.handOver(to, onProgress);
+    return this.volume.handOver(...request);
   }
 
   changeCircle(change: CircleChange): Promise<void> {
@@ -101,22 +130,36 @@ export class ServedVolume {
       this.values = values;
       return;
     }
-    const resized = this.#resize(this.#checkServing(), values).finally(() => (this.#resizing = undefined));
+    this.#checkServing();
+    if (values.standby)
+      refuse('With --standby, change the size in the settings, and restart the hosts one after the other.');
+    const resized = this.#resize(this.#device!, values).finally(() => {
+      this.#resizing = undefined;
+      if (!this.isOwner) this.#ownershipChanged?.();
+    });
     this.#resizing = Promise.allSettled([resized]);
     await resized;
   }
 
   /** Drains and releases a volume that serves, and closes any other. Rejects if dirty data stays behind. */
-  async stop(): Promise<void> {
+  async stop(how?: { forRestart: boolean }): Promise<void> {
     await this.#resizing;
-    if (this.#device && !this.#failure) return this.volume.stop();
-    const { dirtyBytes } = this.status();
+    if (this.#isReady && !this.#failure) return this.volume.stop(how);
+    const { hasOwnDirtyData } = this.volume;
     await this.volume.destroy();
-    if (dirtyBytes > 0) throw notDrained(this.values);
+    if (hasOwnDirtyData) throw notDrained(this.values);
   }
 
   destroy(): Promise<void> {
     return this.volume.destroy();
+  }
+
+  /** Each promotion of a standby has a cache of its own. */
+  #followOwnership(): void {
+    const { volume, values } = this;
+    if (this.#resizing) return;
+    if (volume.isOwner && values.standby && !values.share) this.#device = new SwitchableDevice(volume.device);
+    this.#ownershipChanged?.();
   }
 
   #checkNotResizing(): void {
@@ -127,9 +170,9 @@ export class ServedVolume {
     );
   }
 
-  #checkServing(): SwitchableDevice {
+  #checkServing(): void {
     this.#checkNotResizing();
-    if (this.#device) return this.#device;
+    if (this.#isReady) return;
     throw new BelayError(
       'NO_LEASE',
       `${this.values.name} is still starting. ${this.status().problem ?? ''}`.trim(),
@@ -142,7 +185,13 @@ export class ServedVolume {
     const { replicas, witnesses, lineage } = this.status();
     const [replica, witness] = [replicas, witnesses].map((peers) => peers.map(({ address }) => address));
     const reopen = async (values: VolumeValues): Promise<void> => {
-      const settings = volumeSettingsOf({ ...values, replica, witness, 'discard-dirty': false });
+      const settings = volumeSettingsOf({
+        ...values,
+        replica,
+        witness,
+        'discard-dirty': false,
+        'take-over': false,
+      });
       this.volume = await Volume.open(this.host, this.source, settings, this.hooks);
       await this.volume.ready;
       if (this.volume.status().lineage !== lineage)

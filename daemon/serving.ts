@@ -6,16 +6,17 @@ import { volumeConnectorOf } from '../sources/connect.js';
 import { fenceCommandOf } from '../sources/fence-command.js';
 import { assert, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
-import type { Logger } from '../src/host/host.js';
+import type { Host, Logger } from '../src/host/host.js';
 import { formatBytes } from '../src/util/units.js';
 import { Waiters } from '../src/util/waiters.js';
 import { volumeActions, watchDrain } from './actions.js';
-import { describeLineage } from './attach/lineage.js';
-import { Attachment } from './attachment.js';
+import { CLOSE_NOTICE_MS } from './attach/keeper.js';
 import type { Daemon } from './daemon.js';
 import type { Peering } from './peering.js';
 import type { ServedVolume } from './served-volume.js';
 import { type SlotState, VolumeSlot } from './volume-slot.js';
+import { Mutex } from '../src/util/mutex.js';
+import { VolumeFront } from './volume-front.js';
 
 /** How long `ready` waits for volumes that are still on their way, once one is served. */
 const READY_GRACE_MS = 30_000;
@@ -23,12 +24,11 @@ const READY_GRACE_MS = 30_000;
 /** The set of volumes of `belay serve`, and the ways in to them. */
 export class Serving {
   readonly #slots = new Map<string, VolumeSlot>();
-  readonly #attachments = new Map<string, Attachment>();
+  readonly #fronts = new Map<string, VolumeFront>();
   readonly #waiters = new Waiters();
   readonly #options: NbdServerOptions & { logger: Logger };
   readonly #server: NbdServer;
-  /** One at a time, or two volumes would choose the same free device. */
-  #attaching: Promise<unknown> = Promise.resolve();
+  readonly #attaching = new Mutex();
 
   constructor(
     private readonly daemon: Daemon,
@@ -42,9 +42,14 @@ export class Serving {
       logger: log,
       onLatency: (name, command, ms) => admin.observeLatency(name, command, ms),
     };
-    this.#server = new NbdServer({ ...this.#options, tls, defaultExport: first.length === 1 });
+    this.#server = new NbdServer({
+      ...this.#options,
+      tls,
+      defaultExport: first.length === 1,
+      closeNoticeMs: CLOSE_NOTICE_MS,
+    });
     daemon.volumes = () => this.#all().map((slot) => slot.status());
-    for (const [name, action] of Object.entries(volumeActions(() => this.#all(), log)))
+    for (const [name, action] of Object.entries(volumeActions(() => this.#all(), this.#fronts, log)))
       actions.set(name, action);
   }
 
@@ -78,11 +83,12 @@ export class Serving {
         fleet: daemon.fleet,
         fenceCommand: fenceCommandOf(this.fenceCommand, logger),
         share: values.share ? peering.sharingOf(values) : undefined,
+        standby: values.standby ? peering.standby : undefined,
         openCleanReader: peering.readCacheOf(values),
       },
       guard: daemon.guardOf(values.cache, host),
       isAlone,
-      export: (volume) => this.#export(volume),
+      export: (volume) => this.#export(volume, host),
       changed: () => this.#waiters.check(),
     });
     this.#slots.set(values.name, slot);
@@ -93,10 +99,14 @@ export class Serving {
     const slot = this.#slots.get(name);
     if (!slot) return;
     await slot.cancelStart();
-    await this.#attachments.get(name)?.detach();
-    await this.#attachments.get(name)?.close();
-    this.#attachments.delete(name);
-    await this.#server.remove(name);
+    const front = this.#fronts.get(name);
+    await front?.demote();
+    await front?.detach().catch((error: unknown) => {
+      front.resume();
+      throw error;
+    });
+    await front?.close();
+    this.#fronts.delete(name);
     await slot.stop();
     this.#slots.delete(name);
   }
@@ -112,13 +122,15 @@ export class Serving {
     await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);
   }
 
-  /** Detaches every device, or none. Resolves to why it cannot. */
+  /** Stops the applications, and detaches every device, or none. Resolves to why it cannot. */
   async detach(): Promise<string | undefined> {
     for (const slot of this.#all()) void slot.cancelStart();
-    await this.#attaching;
+    await this.#attaching.last;
+    const fronts = [...this.#fronts.values()];
+    await Promise.all(fronts.map((front) => front.demote()));
     try {
-      for (const attachment of this.#attachments.values()) await attachment.checkUnused();
-      for (const attachment of this.#attachments.values()) await attachment.detach();
+      for (const front of fronts) await front.checkUnused();
+      for (const front of fronts) await front.detach();
     } catch (error) {
       rethrowBug(error);
       return messageOf(error);
@@ -126,18 +138,18 @@ export class Serving {
   }
 
   /** Rejects if a volume could not be drained, once the others have been. */
-  async stop(): Promise<void> {
+  async stop(forRestart = false): Promise<void> {
     for (const slot of this.#all()) void slot.cancelStart();
-    await this.#attaching;
-    await Promise.all([this.#server, ...this.#attachments.values()].map((each) => each.close()));
+    await this.#attaching.last;
+    await Promise.all([this.#server, ...this.#fronts.values()].map((each) => each.close()));
     const { log } = this.daemon;
-    const owned = this.#served().filter((volume) => volume.status().sharing?.role !== 'sharer');
+    const owned = this.#served().filter(({ isOwner }) => isOwner);
     const dirtyBytes = owned.reduce((sum, volume) => sum + volume.status().dirtyBytes, 0);
-    if (dirtyBytes > 0)
+    if (dirtyBytes > 0 && !forRestart)
       log.info(
         `Stopping, with ${formatBytes(dirtyBytes)} to drain. Another signal stops at once, and keeps it in the cache.`,
       );
-    const stopping = Promise.allSettled(this.#all().map((slot) => slot.stop()));
+    const stopping = Promise.allSettled(this.#all().map((slot) => slot.stop({ forRestart })));
     await watchDrain(
       owned,
       () => stopping,
@@ -150,10 +162,10 @@ export class Serving {
     if (failures.length > 0) throw new BelayError('IO', failures.map(messageOf).join('\n'));
   }
 
-  /** Drains first, so that devices which stay attached wait only for what was written meanwhile. */
+  /** Drains first, while clients still run, so that the next start has little to read. */
   async stopForRestart(): Promise<void> {
     await Promise.all(this.#served().map((volume) => volume.drain().catch(rethrowBug)));
-    await this.stop();
+    await this.stop(true);
   }
 
   async destroy(): Promise<void> {
@@ -177,21 +189,10 @@ export class Serving {
     return new BelayError(code, failed.map(({ name, error }) => `${name}: ${error.message}`).join('\n'));
   }
 
-  async #export(volume: ServedVolume): Promise<void> {
-    const { values, device } = volume;
-    const { name, attach } = values;
-    const { lineage } = volume.status();
-    this.#server.add(name, device, { description: describeLineage(lineage) });
-    if (!attach) return;
-    const attached = this.#attaching.then(async () => {
-      this.#attachments.set(name, await Attachment.open(values, attach, device, lineage, this.#options));
-    });
-    this.#attaching = Promise.allSettled([attached]);
-    try {
-      await attached;
-    } catch (error) {
-      await this.#server.remove(name);
-      throw error;
-    }
+  async #export(volume: ServedVolume, host: Host): Promise<void> {
+    const parts = { host, server: this.#server, options: this.#options, attaching: this.#attaching };
+    const front = new VolumeFront(volume, parts);
+    this.#fronts.set(volume.values.name, front);
+    await front.open();
   }
 }

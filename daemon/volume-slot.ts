@@ -113,11 +113,11 @@ export class VolumeSlot {
   }
 
   /** Drains and releases the volume if it serves. Rejects if dirty data stays behind. */
-  async stop(): Promise<void> {
+  async stop(how?: { forRestart: boolean }): Promise<void> {
     await this.cancelStart();
     const state = this.#state;
     try {
-      if ('volume' in state) await this.#release(state.volume);
+      if ('volume' in state) await this.#release(state.volume, how);
       else if (this.status().dirtyBytes > 0) throw notDrained(this.values);
     } finally {
       this.#enter({ is: 'stopped', last: { ...this.status(), state: 'stopped' } });
@@ -195,13 +195,15 @@ export class VolumeSlot {
   /** With any voter, the volume's record keeps a new cache from passing for the old one. */
   #note(volume: ServedVolume): void {
     const { replicas, witnesses } = volume.status();
-    this.parts.guard.noteCache(replicas.length + witnesses.length === 0 && !this.values['read-only']);
+    this.parts.guard.noteCache(
+      replicas.length + witnesses.length === 0 && !this.values['read-only'] && !this.values.standby,
+    );
   }
 
-  async #release(volume: ServedVolume): Promise<void> {
+  async #release(volume: ServedVolume, how?: { forRestart: boolean }): Promise<void> {
     const hasServed = volume.hasServed;
-    await volume.stop();
-    if (hasServed) this.parts.guard.noteCache(false);
+    await volume.stop(how);
+    if (hasServed && volume.status().dirtyBytes === 0) this.parts.guard.noteCache(false);
   }
 
   #enter(state: SlotState): void {

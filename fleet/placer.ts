@@ -27,7 +27,11 @@ export interface Fleet {
 export interface Placement {
   readonly name: string;
   readonly heartbeatTimeoutMs: number;
+  /** Neither these nor `replicas` have the standbys, which are never picked or let go. */
   readonly members: readonly WantedMember[];
+  readonly standbys?: readonly string[];
+  /** The standbys that are in sync. Each counts as a copy. */
+  readonly standbyCopies?: number;
   readonly replicas: readonly {
     readonly address: string;
     readonly id: string | undefined;
@@ -82,8 +86,9 @@ export class Placer {
     return !this.hasLooked && this.placement() !== undefined;
   }
 
-  tick(copies = DEFAULT_COPIES): void {
+  tick(wantedCopies = DEFAULT_COPIES): void {
     const circle = this.placement();
+    const copies = Math.max(0, wantedCopies - (circle?.standbyCopies ?? 0));
     const nowMs = this.host.clock.nowMs();
     if (!circle) {
       // Without a lease, a replica's silence says nothing about the replica.
@@ -212,7 +217,11 @@ export class Placer {
       name: circle.name,
       owner: { host: host.name, zone: fleet.zone },
       kept: this.staying().flatMap(({ peer }) => peer ?? []),
-      barred: new Set([...circle.members.map(({ address }) => address), ...shunnedUntilMs.keys()]),
+      barred: new Set([
+        ...circle.members.map(({ address }) => address),
+        ...(circle.standbys ?? []),
+        ...shunnedUntilMs.keys(),
+      ]),
       isEtcdLocal: fleet.etcd.isLocal,
     };
   }
@@ -231,7 +240,7 @@ export class Placer {
     const standings = [...this.standings.values()];
     const lost = standings.filter(({ isLost }) => isLost);
     const lacking = copies - this.staying().length;
-    const room = MAX_VOTERS - circle.members.length;
+    const room = MAX_VOTERS - circle.members.length - (circle.standbys?.length ?? 0);
     if (lacking > 0) {
       const picked = pick(neighbours, need, Math.min(lacking, room + lost.length));
       // A lost replica keeps its place until there is another, for it may come back.

@@ -49,6 +49,8 @@ const voteSchema = z.object({
   emptying: z.boolean().optional(),
   /** It has --fence-command, which then binds every takeover. */
   hasFenceCommand: z.boolean().optional(),
+  /** It has --standby. */
+  standby: z.boolean().optional(),
   /** Left out when a heartbeat or accept is granted. */
   record: volumeRecordSchema.optional(),
 });

@@ -26,6 +26,8 @@ export class PreVote {
     private readonly host: Host,
     private readonly voterClient: VoterClient,
     private readonly timeoutMs: number,
+    /** The address of an owner that has gone silent. Once a quorum has answered, it gets no time at all. */
+    private readonly suspect?: string,
   ) {}
 
   /** Asks those not yet asked, and does not wait long for the last once `isEnough`. */
@@ -48,6 +50,7 @@ export class PreVote {
         this.failures.delete(address);
         this.votes.set(address, vote);
         if (isEnough()) timer ??= this.host.clock.after(this.timeoutMs * STRAGGLER_SHARE, done.resolve);
+        if (timer && unasked.every((one) => this.votes.has(one) || one === this.suspect)) done.resolve();
       } catch (error) {
         rethrowBug(error);
         if (!isOver) this.failures.set(address, error as Error);

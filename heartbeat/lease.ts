@@ -41,6 +41,7 @@ export class Contact {
   isEvacuating = false;
   /** Undefined until it has answered. */
   hasFenceCommand: boolean | undefined;
+  isStandby: boolean | undefined;
   /** Why it grants no heartbeat, or takes no record. */
   problem: string | undefined;
   readonly busy = new Set<Ballot['kind']>();
@@ -121,6 +122,11 @@ export class Lease {
     return allNodes(record).filter(
       (node) => this.contact(node).hasFenceCommand ?? record.fenceCommands?.includes(node.id),
     );
+  }
+
+  /** Likewise. */
+  isStandby(node: MemberNode): boolean {
+    return this.contact(node).isStandby ?? this.record.standbys?.includes(node.id) === true;
   }
 
   /** Its address, and why it is silent, where that is known. */
@@ -209,7 +215,18 @@ export class Lease {
     await this.tellResignation({ settled: false, heir });
   }
 
-  private async tellResignation(terms: { settled: boolean; heir?: string }): Promise<void> {
+  /** Ends, and has the voters keep the volume for this node while it restarts. */
+  async reserve(timeoutMs: number): Promise<void> {
+    const settled = !this.isChanging && isSettled(this.record);
+    this.end(new BelayError('CLOSED', 'the volume is being restarted'));
+    await this.tellResignation({ settled, heir: this.options.nodeId, timeoutMs });
+  }
+
+  private async tellResignation(terms: {
+    settled: boolean;
+    heir?: string;
+    timeoutMs?: number;
+  }): Promise<void> {
     const { host, voterClient, timeoutMs } = this.options;
     const tell = (node: MemberNode): Promise<unknown> => {
       const proposal = this.proposalTo(node);
@@ -270,6 +287,7 @@ export class Lease {
     contact.isLeaving = vote.leaving;
     contact.isEvacuating = vote.emptying === true;
     contact.hasFenceCommand = vote.hasFenceCommand === true;
+    contact.isStandby = vote.standby === true;
     this.noteStored(node, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
     this.waiters.check();
     this.renewLease();

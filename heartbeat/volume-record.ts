@@ -55,6 +55,12 @@ export const volumeRecordSchema = z.object({
   copies: z.int().min(0).max(MAX_VOTERS).optional(),
   /** The members that have a fence command, by id. A takeover needs one even while they are away. */
   fenceCommands: z.array(idSchema).max(MAX_VOTERS).optional(),
+  /** The members that would serve the volume, by id. Other replicas give them the first try. */
+  standbys: z.array(idSchema).max(MAX_VOTERS).optional(),
+  /** The epoch in which the owner's lineage began. Left out unless a successor would have every acknowledged write. */
+  lineage: epochSchema.optional(),
+  /** The last replicator has stopped by itself, for this standby. Nobody needs to fence it. */
+  handedTo: idSchema.optional(),
   inSync: nodesSchema,
   /** Each acknowledged write is on at least this many in-sync replicas. */
   acks: z.int().min(0).max(MAX_VOTERS),
@@ -122,6 +128,15 @@ export function allNodes(record: VolumeRecord): MemberNode[] {
   return [
     ...new Map([...allVoters(record), ...(record.holders ?? [])].map((node) => [node.id, node])).values(),
   ];
+}
+
+export function isInSync({ inSync }: VolumeRecord, id: string): boolean {
+  return inSync.some((node) => node.id === id);
+}
+
+/** Those that could be promoted from their own copy. */
+export function inSyncStandbys({ inSync, standbys = [] }: VolumeRecord): MemberNode[] {
+  return inSync.filter(({ id }) => standbys.includes(id));
 }
 
 export function isEtcd({ address }: { readonly address: string }): boolean {

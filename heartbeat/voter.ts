@@ -25,7 +25,7 @@ export const promiseSchema = z.object({
 export type StoredPromise = z.infer<typeof promiseSchema>;
 
 /** What a peer says of itself with every vote. */
-type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand'>;
+type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand' | 'standby'>;
 
 interface Entry {
   stored: StoredPromise;
@@ -69,6 +69,14 @@ export class Voter {
 
   records(): VolumeRecord[] {
     return [...this.entries.values()].flatMap(({ stored }) => stored.record ?? []);
+  }
+
+  recordOf(name: string): VolumeRecord | undefined {
+    return this.entries.get(name)?.stored.record;
+  }
+
+  leaseLeftMs(name: string): number {
+    return Math.max(0, (this.entries.get(name)?.leaseUntilMs ?? 0) - this.clock.nowMs());
   }
 
   promised(name: string): Epoch {
@@ -152,9 +160,13 @@ export class Voter {
     const { stored } = entry ?? {};
     if (entry && stored?.promised === epoch && stored.party === party && stored.timeoutMs === timeoutMs)
       return entry;
+    // A lease that a node passed to itself only kept the volume for it during its restart.
+    const isBack = entry?.heir === party && stored?.party === party;
+    const keptUntilMs = isBack ? this.clock.nowMs() + stored.timeoutMs : Infinity;
     const renewed: Entry = {
       stored: { promised: epoch, party, timeoutMs, record: stored?.record },
-      leaseUntilMs: entry && (entry.heir ?? stored?.party) === party ? entry.leaseUntilMs : 0,
+      leaseUntilMs:
+        entry && (entry.heir ?? stored?.party) === party ? Math.min(entry.leaseUntilMs, keptUntilMs) : 0,
       heardOwner: entry?.heardOwner ?? false,
       promiseSaved: undefined,
       allSaved: undefined,

@@ -54,6 +54,10 @@ export class ServerConnection implements NbdClient {
     }
   }
 
+  get isUsed(): boolean {
+    return this.transmission?.isUsed === true;
+  }
+
   async leave(): Promise<void> {
     const { transmission } = this;
     if (transmission) transmission.leave();

@@ -14,6 +14,7 @@ import type { Agreement, Offer } from './server-handshake.js';
 import { serverTls, type StartTls, type TlsCredentials } from './tls.js';
 import type { TransmissionHost } from './transmission.js';
 import { isExportName } from './uri.js';
+import { sleep } from '../src/host/clock.js';
 
 const MAX_CONNECTIONS = 512;
 const MAX_NEGOTIATING = 256;
@@ -38,6 +39,8 @@ export interface NbdServerOptions {
   readonly maxNegotiating?: number;
   /** @internal */
   readonly handshakeTimeoutMs?: number;
+  /** @internal Connections that have sent no request are closed this long before the others, as a notice. */
+  readonly closeNoticeMs?: number;
   /** @internal Answers the private option of `belay store`. */
   readonly onStoreOption?: (client: NbdClient, data: Buffer) => Promise<Buffer>;
 }
@@ -87,8 +90,13 @@ export class NbdServer {
   /** Closes its connections as `close` does. Afterwards the device is no longer used. */
   async remove(name: string): Promise<void> {
     this.exports.delete(name);
-    const users = [...this.serving].filter(([, served]) => served === name);
-    await Promise.all(users.map(([connection]) => connection.leave()));
+    await this.dismiss(this.usersOf(name));
+  }
+
+  /** @internal Like `remove`, but it closes the sockets now, and answers nothing more. */
+  drop(name: string): void {
+    this.exports.delete(name);
+    for (const connection of this.usersOf(name)) connection.disconnect();
   }
 
   /** Takes `HOST:PORT` or `unix:PATH`, and returns it with the real port. May be called for several. */
@@ -103,12 +111,24 @@ export class NbdServer {
 
   /** Answers the requests that have started, and closes every connection. */
   async close(): Promise<void> {
-    await Promise.all(this.stopListening().map((connection) => connection.leave()));
+    await this.dismiss(this.stopListening());
   }
 
   /** Closes every socket now. Devices may still hold requests. */
   destroy(): void {
     for (const connection of this.stopListening()) connection.disconnect();
+  }
+
+  private usersOf(name: string): ServerConnection[] {
+    return [...this.serving].flatMap(([connection, served]) => (served === name ? [connection] : []));
+  }
+
+  private async dismiss(connections: readonly ServerConnection[]): Promise<void> {
+    const { closeNoticeMs } = this.options;
+    const unused = closeNoticeMs ? connections.filter(({ isUsed }) => !isUsed) : [];
+    for (const connection of unused) void connection.leave();
+    if (unused.length > 0 && unused.length < connections.length) await sleep(systemClock, closeNoticeMs!);
+    await Promise.all(connections.map((connection) => connection.leave()));
   }
 
   /** Returns the connections that remain. */

@@ -34,6 +34,7 @@ export interface TransmissionHost {
 /** Serves one connection. Each sweep starts every request that has arrived and that memory allows. */
 export class Transmission implements WireListener {
   /** Resolves, with the reason, once the socket has closed and the device has answered everything. */
+  isUsed = false;
   readonly finished: Promise<Error>;
   private finish!: (reason: Error) => void;
   private readonly allowance: Allowance;
@@ -87,6 +88,7 @@ export class Transmission implements WireListener {
 
   data(bytes: Buffer, at: number, end: number): number {
     if (this.leaving) return end;
+    this.isUsed = true;
     if (this.inPieces) return this.passPiece(bytes, at, end);
     const maxTurnBytes = Math.max(MIN_TURN_BYTES, ROUND_BYTES / this.host.connections());
     let started = 0;

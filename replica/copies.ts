@@ -107,26 +107,40 @@ export interface Consultation {
   readonly close: () => void;
 }
 
+/** The copy of the node that consults. */
+export interface OwnCopy {
+  readonly id: string;
+  log(): RecordSource | undefined;
+  /** Given if nobody else can write to the log. Otherwise it is fenced like any other, through the dialer. */
+  state?(): CopyState | undefined;
+}
+
 /** Fences each in-sync replica that answers, so that what it holds is final. `own` is read without the network. */
 export async function consult(
   dialer: Dialer,
   clock: Clock,
   lease: Lease,
-  own?: { readonly id: string; log(): RecordSource | undefined },
+  own?: OwnCopy,
 ): Promise<Consultation> {
   const connections: Rpc[] = [];
   const copies: Copy[] = [];
   const absent: string[] = [];
   const ask = async (node: MemberNode): Promise<void> => {
     const proposal = lease.proposalTo(node);
+    const mine = node.id === own?.id ? own : undefined;
     try {
-      const rpc = await openRpc(dialer, clock, node.address, MIRROR_SERVICE, proposal.timeoutMs);
-      connections.push(rpc);
-      const { log: state } = await rpc.call(ATTACH, proposal, proposal.timeoutMs);
-      const local = node.id === own?.id ? own.log() : undefined;
+      let state = mine?.state?.();
+      let log: RecordSource | undefined;
+      if (!mine?.state) {
+        const rpc = await openRpc(dialer, clock, node.address, MIRROR_SERVICE, proposal.timeoutMs);
+        connections.push(rpc);
+        state = (await rpc.call(ATTACH, proposal, proposal.timeoutMs)).log;
+        log = remoteLog(rpc, DISK_CALL_TIMEOUTS * proposal.timeoutMs);
+      }
+      const local = mine?.log();
       if (!state) absent.push(`${node.address} (it has no log)`);
       else if (local) copies.unshift({ state, log: local });
-      else copies.push({ state, log: remoteLog(rpc, DISK_CALL_TIMEOUTS * proposal.timeoutMs) });
+      else copies.push({ state, log: log! });
     } catch (error) {
       rethrowBug(error);
       absent.push(`${node.address} (${messageOf(error)})`);

@@ -1,4 +1,4 @@
-import { isEtcd, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
+import { inSyncStandbys, isEtcd, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import type { Voter } from '../heartbeat/voter.js';
 import type { Progress } from '../src/control/status.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
@@ -9,6 +9,11 @@ import type { ReplicaLog } from './replica-log.js';
 /** Shares of the heartbeat timeout: how far apart replicas start, and the longest wait between tries. */
 const STAGGER_SHARE = 1 / 12;
 const MAX_RETRY_TIMEOUTS = 2;
+/** The same unit: a standby's head start, and the time that a node gets after a flush has yielded to it. */
+const HEAD_START_TIMEOUTS = 1;
+const YIELD_TIMEOUTS = 2;
+/** A flush yields again only after this long, doubled each time, so that it ends even if every promotion fails. */
+const FIRST_UNYIELDING_MS = 30_000;
 
 /** One volume's place on a replica. */
 export interface ReplicaParts {
@@ -24,6 +29,8 @@ export interface Successor {
   readonly progress: Progress | undefined;
   /** One try. It rejects with what is in the way. */
   campaign(record: VolumeRecord): Promise<void>;
+  /** Ends the try that is under way, if it has a lease. */
+  interrupt(): boolean;
   stop(): void;
 }
 
@@ -35,6 +42,8 @@ export class FailureDetector {
   private dueMs: number | undefined;
   private failures = 0;
   private isStopped = false;
+  private yieldedMs = -Infinity;
+  private unyieldingMs = 0;
 
   constructor(
     private readonly parts: ReplicaParts,
@@ -45,7 +54,7 @@ export class FailureDetector {
     const { host, voter, id } = this.parts;
     if (this.isCampaigning || this.isStopped) return;
     const holder = voter.leaseHolder(record.name);
-    if (holder !== undefined && holder === record.replicator?.id) this.failures = 0;
+    if (holder !== undefined && holder === record.replicator?.id) this.failures = this.unyieldingMs = 0;
     // In a fleet, a peer that never got a log must still find out that it has been replaced.
     const isConcerned = this.parts.replicaLog.log || (record.voters.some(isEtcd) && !isSettled(record));
     if (!isConcerned || (holder ?? id) !== id) {
@@ -61,8 +70,19 @@ export class FailureDetector {
       staggerMs * (2 ** this.failures - 1),
       MAX_RETRY_TIMEOUTS * record.heartbeatTimeoutMs,
     );
-    this.dueMs ??= host.clock.nowMs() + rank * staggerMs + backOffMs * (0.5 + host.random.fraction() / 2);
-    if (host.clock.nowMs() >= this.dueMs) void this.run(record);
+    const isFirstTry = record.epoch === record.replicator?.epoch && inSyncStandbys(record).length > 0;
+    const waitMs = rank * staggerMs + (isFirstTry ? HEAD_START_TIMEOUTS * record.heartbeatTimeoutMs : 0);
+    const nowMs = host.clock.nowMs();
+    this.dueMs ??= nowMs + waitMs + backOffMs * (0.5 + host.random.fraction() / 2);
+    if (nowMs >= Math.max(this.dueMs, this.yieldedMs + YIELD_TIMEOUTS * record.heartbeatTimeoutMs))
+      void this.run(record);
+  }
+
+  yieldFlush(): void {
+    const nowMs = this.parts.host.clock.nowMs();
+    if (nowMs < this.yieldedMs + this.unyieldingMs || !this.successor.interrupt()) return;
+    this.yieldedMs = nowMs;
+    this.unyieldingMs = Math.max(FIRST_UNYIELDING_MS, 2 * this.unyieldingMs);
   }
 
   stop(): void {

@@ -1,12 +1,13 @@
 // What a replicator, or whoever takes over, says to a replica about one volume. docs/formats.md has the frames.
 import { z } from 'zod';
 import { proposalSchema } from '../heartbeat/ballot.js';
-import { epochSchema } from '../heartbeat/volume-record.js';
+import { addressSchema, epochSchema, nameSchema } from '../heartbeat/volume-record.js';
 import type { Service } from '../src/host/transport.js';
 import type { Sequence } from '../src/log/record.js';
 import { MAX_SAMPLES, fingerprintSchema, sequenceSchema } from '../src/log/state.js';
 import { done, FIRST_RAW_KIND, malformed, method, nothing } from '../src/net/rpc.js';
 import { getU48LE, putU48LE } from '../src/util/bytes.js';
+import { idSchema } from '../src/folder/data-folder.js';
 
 export const MIRROR_SERVICE: Service = { name: 'mirror', version: 1, bulk: true };
 /** Calls that wait for a disk get this many heartbeat timeouts. */
@@ -32,6 +33,10 @@ export type CopyState = z.infer<typeof copyStateSchema>;
 export const ATTACH = method('attach', proposalSchema, z.object({ log: copyStateSchema.optional() }));
 /** Replaces the log with an empty one. Only for a replica that is outside the in-sync set. */
 export const WIPE = method('wipe', z.object({ mark: sequenceSchema }), done);
+/** Cuts the log after a record, if that has this stamp, and says whether it had. Likewise only outside the set. */
+export const REWIND = method('rewind', z.object({ tail: sequenceSchema, epoch: epochSchema }), z.boolean());
+/** To a standby: what would stop a failover now. The body is the owner's hot list, or empty if there is no news. */
+export const BRIEF = method('brief', z.object({ obstacle: z.string().max(16384).optional() }), done);
 export const MARK = method('mark', z.object({ mark: sequenceSchema, samples: fingerprintSchema }), done);
 export const REFILLED = method('refilled', nothing, done);
 /** The body is a good copy of one record. */
@@ -55,6 +60,12 @@ export const PROBE = method(
 );
 /** From the replica: its scrub found damage. */
 export const DAMAGE = method('damage', z.object({ sequence: sequenceSchema }), done);
+
+// These two go to the vote service, and are only requests: the record shows what came of them.
+/** From a node that would serve the volume, to the replica that is flushing it. */
+export const YIELD = method('yield', z.object({ name: nameSchema, volumeId: idSchema }), done);
+/** From a standby that is not in the circle, to the owner. */
+export const ENLIST = method('enlist', z.object({ name: nameSchema, address: addressSchema }), done);
 
 export const APPEND_FRAME = FIRST_RAW_KIND;
 export const SYNC_FRAME = FIRST_RAW_KIND + 1;

@@ -1,13 +1,17 @@
 import { BLOCK_BYTES } from '../src/block-device.js';
 import { BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
-import { Log, type LogHome } from '../src/log/log.js';
+import type { Log } from '../src/log/log.js';
 import type { LogReader } from '../src/log/reader.js';
 import type { Sequence } from '../src/log/record.js';
 import { Scrubber } from '../src/log/scrub.js';
 import { Mutex } from '../src/util/mutex.js';
 import type { CopyState } from './mirror-protocol.js';
+import type { Proposal } from '../heartbeat/ballot.js';
+import type { Host } from '../src/host/host.js';
 
 const RELOAD_MS = 5000;
+/** A log that is idle for so many ticks is synced, so that a failover need not wait for that. */
+const IDLE_TICKS = 5;
 /** The rest of a volume's share goes to partly used segments, and to marks that are on their way. */
 const QUOTA_SHARE = 0.85;
 
@@ -19,6 +23,14 @@ export interface Attachment {
   reportDamage(sequence: Sequence): Promise<unknown>;
 }
 
+/** Where a replica's log lives: among a target's logs, or in a standby's cache folder. */
+export interface LogKeeper {
+  /** Opens it anew, without what follows `last`. */
+  open(last?: Sequence): Promise<Log | undefined>;
+  create(mark: Sequence, proposal: Proposal): Promise<Log>;
+  retire(log: Log): Promise<void>;
+}
+
 /** One volume's log on a replica. */
 export class ReplicaLog {
   log: Log | undefined;
@@ -28,11 +40,16 @@ export class ReplicaLog {
   unreadable: { readonly error: Error; retryMs: number } | undefined;
   private scrubber: Scrubber | undefined;
   private readonly mutex = new Mutex();
+  private idle = { tail: 0, ticks: 0 };
 
   constructor(
-    readonly volumeId: string,
-    private readonly home: () => LogHome,
+    private readonly host: Host,
+    private readonly keeper: LogKeeper,
   ) {}
+
+  get isAttached(): boolean {
+    return this.attachment !== undefined;
+  }
 
   get usedBytes(): number {
     return (this.log?.usedBlocks ?? 0) * BLOCK_BYTES;
@@ -65,10 +82,10 @@ export class ReplicaLog {
   }
 
   /** One bad sector must not cost the other volumes their replica, and this one its vote. */
-  async load(): Promise<void> {
-    const { clock, logger } = this.home().host;
+  async load(last?: Sequence): Promise<void> {
+    const { clock, logger } = this.host;
     try {
-      this.adopt(await Log.open(this.home(), this.volumeId));
+      this.adopt(await this.keeper.open(last));
     } catch (cause) {
       rethrowBug(cause);
       if (!this.unreadable && !hasCode(cause, 'IO')) throw cause;
@@ -78,45 +95,54 @@ export class ReplicaLog {
     }
   }
 
-  async wipe(mark: Sequence): Promise<void> {
+  async rewind(tail: Sequence): Promise<void> {
     this.log?.abandon();
     this.adopt(undefined);
-    this.adopt(await Log.create(this.home(), this.volumeId, mark));
+    await this.load(tail);
+    if (this.log?.tail !== tail || this.log.gaps.length > 0)
+      throw new BelayError('DAMAGED', 'its log is not whole after the cut');
+  }
+
+  async wipe(mark: Sequence, proposal: Proposal): Promise<void> {
+    this.log?.abandon();
+    this.adopt(undefined);
+    this.adopt(await this.keeper.create(mark, proposal));
   }
 
   /** The volume is settled, so every record is void. */
   async drop(): Promise<void> {
     const { log } = this;
-    this.attachment?.close(new BelayError('CLOSED', 'the volume is settled'));
+    this.letGo('the volume is settled');
+    if (log) await this.keeper.retire(log);
+  }
+
+  /** Ends the connection, and leaves the log as it is. */
+  letGo(why: string): void {
+    this.attachment?.close(new BelayError('CLOSED', why));
+    this.attachment = undefined;
     this.adopt(undefined);
-    await log?.retire({ keep: false });
   }
 
   state(): CopyState | undefined {
-    const { log } = this;
-    return (
-      log && {
-        ...stateOf(log),
-        samples: [...log.samples],
-        suspect: log.suspect,
-        broken: log.gaps.length > 0 || !!log.failure,
-      }
-    );
+    return this.log && copyStateOf(this.log);
   }
 
   tick(isTakingOver: boolean): void {
     const { unreadable } = this;
-    if (unreadable && this.home().host.clock.nowMs() > unreadable.retryMs) {
+    if (unreadable && this.host.clock.nowMs() > unreadable.retryMs) {
       unreadable.retryMs = Infinity;
       void this.exclusively(() => this.unreadable && this.load());
     }
     if (this.log) this.log.isUrgent = isTakingOver;
+    const tail = this.log?.tail ?? 0;
+    this.idle = { tail, ticks: tail === this.idle.tail ? this.idle.ticks + 1 : 0 };
+    if (this.idle.ticks === IDLE_TICKS) this.log?.requestSync();
     this.log?.tick();
     if (this.attachment && !isTakingOver) this.scrubber?.tick();
   }
 
-  private adopt(log: Log | undefined): void {
-    const { clock, logger } = this.home().host;
+  adopt(log: Log | undefined): void {
+    const { clock, logger } = this.host;
     this.log = log;
     this.unreadable = undefined;
     this.scrubber =
@@ -128,6 +154,11 @@ export class ReplicaLog {
       this.attachment?.close(log.failure);
     };
   }
+}
+
+export function copyStateOf(log: Log): CopyState {
+  const broken = log.gaps.length > 0 || log.failure !== undefined;
+  return { ...stateOf(log), samples: [...log.samples], suspect: log.suspect, broken };
 }
 
 export function stateOf(log: LogReader): Pick<CopyState, 'mark' | 'tail' | 'tailEpoch' | 'usedBlocks'> {

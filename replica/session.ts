@@ -15,29 +15,49 @@ import type { Attachment, ReplicaLog } from './replica-log.js';
 const MAX_HEADER_BYTES = 2 * MIB;
 
 export interface SessionParts {
-  readonly host: Host;
   readonly voter: Voter;
   readonly resolveSource: ResolveSource;
   /** Throws if this peer holds no data. */
-  replicaLogOf(volumeId: string): ReplicaLog;
+  replicaLogOf(proposal: Proposal): ReplicaLog;
   /** A log was made. */
   reshare(): void;
+  brief?(obstacle: string | undefined, hotList: Buffer): void;
 }
 
 /** A replica's end of one mirror connection. */
 export class MirrorSession implements Attachment {
   private attached:
-    | { readonly proposal: Proposal; readonly replicaLog: ReplicaLog; readonly receiver: LogReceiver }
+    | {
+        readonly proposal: Proposal;
+        readonly parts: SessionParts;
+        readonly replicaLog: ReplicaLog;
+        readonly receiver: LogReceiver;
+      }
     | undefined;
   private isAttaching = false;
 
   constructor(
     private readonly rpc: Rpc,
-    private readonly parts: SessionParts,
+    { clock }: Host,
+    private readonly partsOf: (name: string) => SessionParts,
   ) {
     rpc.serve(mirror.ATTACH, (proposal) => this.attach(proposal));
     rpc.serve(mirror.WIPE, ({ mark }) =>
-      this.exclusively((replicaLog) => replicaLog.wipe(mark).then(() => parts.reshare())),
+      this.exclusively((replicaLog) =>
+        replicaLog.wipe(mark, this.attached!.proposal).then(() => this.attached!.parts.reshare()),
+      ),
+    );
+    rpc.serve(mirror.REWIND, async ({ tail, epoch }) => {
+      let isShared = false;
+      await this.exclusively(async (replicaLog) => {
+        isShared = this.log().layout.epochOf(tail) === epoch && epoch !== 0;
+        if (isShared) await replicaLog.rewind(tail);
+      });
+      return isShared;
+    });
+    rpc.serve(
+      mirror.BRIEF,
+      ({ obstacle }, hotList) => (this.current().parts.brief?.(obstacle, hotList), true as const),
     );
     rpc.serve(mirror.REFILLED, () => this.exclusively(() => this.log().clearSuspicion()));
     rpc.serve(mirror.REWRITE, (_, body) =>
@@ -56,8 +76,8 @@ export class MirrorSession implements Attachment {
       ]);
     });
     rpc.serve(mirror.PROBE, (request) => {
-      const { timeoutMs } = this.current().proposal;
-      return answerProbe(parts.host.clock, parts.resolveSource(request.uri), request, timeoutMs);
+      const { proposal, parts } = this.current();
+      return answerProbe(clock, parts.resolveSource(request.uri), request, proposal.timeoutMs);
     });
     void rpc.ended.then(() => this.attached?.replicaLog.detach(this));
   }
@@ -81,16 +101,18 @@ export class MirrorSession implements Attachment {
   private async attach(proposal: Proposal): Promise<{ log?: mirror.CopyState }> {
     if (this.isAttaching) throw malformed('second attach');
     this.isAttaching = true;
-    const replicaLog = this.parts.replicaLogOf(proposal.volumeId);
-    await this.parts.voter.fence(proposal);
+    const parts = this.partsOf(proposal.name);
+    const replicaLog = parts.replicaLogOf(proposal);
+    await parts.voter.fence(proposal);
     return replicaLog.exclusively(() => {
-      this.attached = { proposal, replicaLog, receiver: this.receiverFor(proposal, replicaLog) };
+      // A standby may have begun its promotion meanwhile.
+      parts.replicaLogOf(proposal);
+      this.attached = { proposal, parts, replicaLog, receiver: this.receiverFor(proposal, replicaLog) };
       this.current();
       // Its owner drops it, and may then fill it again. A takeover waits for it, and says why.
-      if (replicaLog.unreadable && this.parts.voter.isInSync(proposal.name))
-        throw replicaLog.unreadable.error;
+      if (replicaLog.unreadable && parts.voter.isInSync(proposal.name)) throw replicaLog.unreadable.error;
       replicaLog.attach(this);
-      return { log: replicaLog.state() };
+      return { log: replicaLog.log?.volumeId === proposal.volumeId ? replicaLog.state() : undefined };
     });
   }
 
@@ -99,7 +121,7 @@ export class MirrorSession implements Attachment {
     const { attached, rpc } = this;
     if (rpc.endReason) throw rpc.endReason;
     if (!attached) throw malformed('call before attach');
-    if (this.parts.voter.promised(attached.proposal.name) !== attached.proposal.epoch)
+    if (attached.parts.voter.promised(attached.proposal.name) !== attached.proposal.epoch)
       throw new BelayError('FENCED', 'the replica has a newer epoch');
     return attached;
   }

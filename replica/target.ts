@@ -1,4 +1,3 @@
-import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
 import { allNodes, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { Voter } from '../heartbeat/voter.js';
 import type { TargetSettings } from '../src/control/settings.js';
@@ -7,16 +6,15 @@ import { BelayError, rethrowBug } from '../src/errors.js';
 import { type DataFolder, openDataFolder } from '../src/folder/data-folder.js';
 import { every, sleep, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
-import type { Channel, PeerServer, Service } from '../src/host/transport.js';
+import type { PeerServer } from '../src/host/transport.js';
 import { LOG_PREFIX, removeOrphans } from '../src/log/state.js';
 import type { Dialer } from '../src/net/open-rpc.js';
-import { Rpc } from '../src/net/rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
 import { type ReplicaParts, type Successor, FailureDetector } from './failure-detector.js';
 import { loopback } from './loopback.js';
-import { MIRROR_SERVICE } from './mirror-protocol.js';
 import { ReplicaLog } from './replica-log.js';
-import { MirrorSession } from './session.js';
+import { type ReplicaEndpoint, ReplicaService } from './service.js';
+import { Log, type LogHome } from '../src/log/log.js';
 
 const TICK_MS = 100;
 const TICKS_PER_RESHARE = 10;
@@ -36,12 +34,12 @@ export class ReplicaTarget {
     string,
     { readonly replicaLog: ReplicaLog; readonly detector: FailureDetector }
   >();
-  private readonly connections = new Set<Rpc>();
   private timer: Timer | undefined;
   private closing: Promise<void> | undefined;
 
   private constructor(
     private readonly host: Host,
+    private readonly service: ReplicaService,
     private readonly data: DataFolder,
     private readonly settings: TargetSettings,
     private readonly hooks: TargetHooks,
@@ -62,8 +60,8 @@ export class ReplicaTarget {
     const data = await openDataFolder(host, settings.path, 'replica');
     let target: ReplicaTarget | undefined;
     try {
-      target = new ReplicaTarget(host, data, settings, hooks);
-      await target.start(server);
+      target = new ReplicaTarget(host, ReplicaService.on(host, server), data, settings, hooks);
+      await target.start();
       return target;
     } catch (error) {
       await (target ? target.destroy() : data.close());
@@ -111,14 +109,13 @@ export class ReplicaTarget {
     return (this.closing ??= this.close());
   }
 
-  private async start(server: PeerServer): Promise<void> {
+  private async start(): Promise<void> {
     const { folder, catalog } = this.data;
     removeOrphans(folder, catalog);
     const replicaLogs = catalog.keysUnder(LOG_PREFIX).map((volumeId) => this.replicaLogOf(volumeId));
     for (const replicaLog of replicaLogs) await replicaLog.load();
     this.reshare();
-    for (const service of [VOTE_SERVICE, MIRROR_SERVICE])
-      server.offer(service, (channel) => this.accept(service, channel));
+    this.service.setTarget(this.endpoint());
     let ticks = 0;
     this.timer = every(this.host.clock, TICK_MS, () => {
       if (++ticks % TICKS_PER_RESHARE === 0) this.reshare();
@@ -134,44 +131,40 @@ export class ReplicaTarget {
     this.timer?.cancel();
     const held = [...this.held.values()];
     for (const { detector } of held) detector.stop();
-    for (const rpc of this.connections) rpc.close();
+    this.service.setTarget(undefined);
     for (const { replicaLog } of held) await replicaLog.exclusively(() => replicaLog.log?.close());
     await this.data.close();
   }
 
-  private accept(service: Service, channel: Channel): void {
-    const { host, voter, hooks } = this;
-    const rpc = new Rpc(channel, host.clock);
-    if (this.closing) return rpc.close();
-    this.connections.add(rpc);
-    void rpc.ended.then(() => this.connections.delete(rpc));
-    if (service === VOTE_SERVICE) return rpc.serve(VOTE, (ballot) => voter.vote(ballot));
-    const replicaLogOf = (volumeId: string): ReplicaLog => {
-      if (this.settings.capacityBytes > 0 || this.held.has(volumeId)) return this.replicaLogOf(volumeId);
-      throw new BelayError(
-        'DENIED',
-        'it has no capacity. Name it with --witness, or start it with --capacity.',
-      );
-    };
-    new MirrorSession(rpc, {
-      host,
-      voter,
-      resolveSource: hooks.resolveSource,
-      replicaLogOf,
+  private endpoint(): ReplicaEndpoint {
+    return {
+      voter: this.voter,
+      resolveSource: this.hooks.resolveSource,
+      replicaLogOf: ({ volumeId }) => {
+        if (this.settings.capacityBytes > 0 || this.held.has(volumeId)) return this.replicaLogOf(volumeId);
+        throw new BelayError(
+          'DENIED',
+          'it has no capacity. Name it with --witness, or start it with --capacity.',
+        );
+      },
       reshare: () => this.reshare(),
-    });
+      yieldFlush: (volumeId) => this.held.get(volumeId)?.detector.yieldFlush(),
+    };
   }
 
   private replicaLogOf(volumeId: string): ReplicaLog {
     const known = this.held.get(volumeId);
     if (known) return known.replicaLog;
     const { host, data, voter } = this;
-    const replicaLog: ReplicaLog = new ReplicaLog(volumeId, () => ({
-      host,
-      data,
-      capacityBytes:
-        this.settings.capacityBytes / (1 + this.inUse().filter((other) => other !== replicaLog).length),
-    }));
+    const home = (): LogHome => {
+      const others = this.inUse().filter((other) => other !== replicaLog);
+      return { host, data, capacityBytes: this.settings.capacityBytes / (1 + others.length) };
+    };
+    const replicaLog: ReplicaLog = new ReplicaLog(host, {
+      open: (last) => Log.open(home(), volumeId, last),
+      create: (mark) => Log.create(home(), volumeId, mark),
+      retire: (log) => log.retire({ keep: false }),
+    });
     const parts = {
       host,
       id: data.id,
@@ -194,7 +187,7 @@ export class ReplicaTarget {
       connect: async (address, service) => {
         if (address !== own) return this.host.transport.connect(address, service);
         const [near, far] = loopback(this.host.clock);
-        this.accept(service, far);
+        this.service.accept(service, far);
         return near;
       },
     };

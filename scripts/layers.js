@@ -6,7 +6,7 @@ export const LAYERS = `
   . cli cli/commands cli/local cli/terminal cli/support
   models models/cache models/reliability
   daemon daemon/attach settings admin/page admin
-  volume volume/offline volume/shared volume/owner volume/promotion volume/folder
+  volume volume/offline volume/standby volume/shared volume/owner volume/promotion volume/folder
   fleet coop coop/c2p coop/ticoli coop/mesh store replica
   heartbeat/client heartbeat/etcd heartbeat
   sources sources/file nbd iscsi peer

@@ -33,7 +33,7 @@ export const CACHING_SETTINGS = {
 // prettier-ignore
 export const PEERING_SETTINGS = {
   peer: withDefault(list(address), [], "Another serving host, to cache with. The list may hold this host's own address"),
-  'peer-listen': optional(address, `Where peers connect; unset, ${DEFAULT_PEER_ADDRESS} if --peer, --share or --capacity is given`),
+  'peer-listen': optional(address, `Where peers connect; unset, ${DEFAULT_PEER_ADDRESS} if --peer, --share, --standby or --capacity is given`),
   capacity: optional(size(), 'Be a replica target for other hosts too, with this much room; 0 makes a witness'),
   'replica-dir': optional(path('DIR'), "With --capacity: a folder for other hosts' dirty data and votes; unset, CACHE.replica"),
 };
@@ -44,6 +44,7 @@ type CachingValues = Values<typeof CACHING_SETTINGS> & {
   readonly source: string | readonly string[];
   readonly 'read-only': boolean;
   readonly share: boolean;
+  readonly standby: boolean;
 };
 
 /** Undefined if no role needs the port. */
@@ -51,7 +52,8 @@ export function peerAddressOf(
   { peer, capacity, 'peer-listen': given }: PeeringValues,
   volumes: readonly CachingValues[],
 ): string | undefined {
-  const isNeeded = peer.length > 0 || capacity !== undefined || volumes.some(({ share }) => share);
+  const isNeeded =
+    peer.length > 0 || capacity !== undefined || volumes.some(({ share, standby }) => share || standby);
   return given ?? (isNeeded ? DEFAULT_PEER_ADDRESS : undefined);
 }
 

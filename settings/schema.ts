@@ -65,10 +65,14 @@ export const VOLUME_SETTINGS = {
   'sequential-cutoff': withDefault(size(), DEFAULTS.sequentialCutoffBytes, 'Longer sequential runs bypass the read cache; 0 admits everything'),
   'read-only': withDefault(toggle, false, 'Refuse writes'),
   share: withDefault(toggle, false, 'Serve the volume together with other hosts: own it, or join its owner'),
+  standby: withDefault(toggle, false, 'Own the volume, or be a replica of its owner and serve when that is lost'),
+  'on-promote': optional(text('COMMAND'), 'A shell command for when this host has come to own the volume: mount, start a unit, take an address'),
+  'on-demote': optional(text('COMMAND'), 'A shell command for when this host gives the volume up, or has lost it'),
   'keep-warm': withDefault(toggle, false, 'Trust the read cache after a clean stop'),
   ...CACHING_SETTINGS,
   attach: optional(nbdDevice, 'Attach the volume as /dev/nbdN, or as the first free device with auto'),
   'block-size': withDefault(choice('512', '4096'), '512', 'The sector size of the attached device; keep what the disk was partitioned with'),
+  'take-over': flagOnly(withDefault(toggle, false, 'Own the volume although this host has lost it before, or has only a rebooted copy')),
   'discard-dirty': flagOnly(withDefault(toggle, false, 'Start even though dirty data is lost by it')),
 };
 

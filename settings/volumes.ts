@@ -43,6 +43,8 @@ export function volumeSettingsOf(values: VolumeValues): VolumeSettings {
     sequentialCutoffBytes: values['sequential-cutoff'],
     readOnly: values['read-only'],
     keepWarm: values['keep-warm'],
+    standby: values.standby,
+    takeOver: values['take-over'],
     discardDirty: values['discard-dirty'],
   };
 }
@@ -58,6 +60,8 @@ export function checkVolume(values: VolumeValues): void {
       `log-size (${formatBytes(logBytes)}) is a part of cache-size (${formatBytes(cacheBytes)}), and cannot be larger.`,
     );
   }
+  if (values.standby && (values['read-only'] || values['cache-policy'] === 'c2p'))
+    refuse('A standby may come to own the volume, so --standby goes with neither --read-only nor c2p.');
   const voters = [...values.replica, ...values.witness];
   if (repeated(voters))
     refuse(`${repeated(voters)} is in the circle twice. Name each peer once, as a replica or as a witness.`);

@@ -15,7 +15,7 @@ import { ReplicaTarget } from '../replica/target.js';
 import type { FenceCommand } from '../sources/fence-command.js';
 import type { TargetSettings } from '../src/control/settings.js';
 import type { Progress } from '../src/control/status.js';
-import { BelayError } from '../src/errors.js';
+import { BelayError, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
 import type { Dialer } from '../src/net/open-rpc.js';
@@ -24,6 +24,8 @@ import { promote } from './promotion/promote.js';
 import { winEpoch } from './promotion/subleases.js';
 import { TakeoverMemory } from './promotion/takeover.js';
 import { Role } from './role.js';
+
+const YIELDED = new BelayError('CLOSED', 'another host would serve the volume');
 
 export interface TakeoverHooks {
   readonly resolveSource: ResolveSource;
@@ -64,11 +66,21 @@ class ReplicaSuccessor implements Successor {
     this.role.apply({ is: 'campaign' });
     try {
       await this.rescue(record, dialer, voterClient);
+    } catch (error) {
+      rethrowBug(error);
+      if (this.role.lease?.endReason !== YIELDED) throw error;
+      host.logger.info(`Stopped the flush of ${record.name}, for a host that would serve it.`);
     } finally {
       voterClient.close();
       this.progress = undefined;
       this.role.apply({ is: 'stand-by' });
     }
+  }
+
+  interrupt(): boolean {
+    const { lease } = this.role;
+    lease?.end(YIELDED);
+    return lease !== undefined;
   }
 
   stop(): void {

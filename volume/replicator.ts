@@ -9,7 +9,7 @@ import type { Cache } from '../src/cache/cache.js';
 import type { CircleChange, Tunables } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug, toError } from '../src/errors.js';
-import { sleep } from '../src/host/clock.js';
+import { sleep, within } from '../src/host/clock.js';
 import { openCleanReader, type OpenCleanReader } from '../src/read-cache/open.js';
 import { Waiters } from '../src/util/waiters.js';
 import { assembleCache, warmSeal } from './owner/assembly.js';
@@ -17,24 +17,39 @@ import { Circle } from './owner/circle.js';
 import type { VolumeContext } from './owner/context.js';
 import { type DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
 import { release } from './owner/release.js';
-import { blockedChangeOf, memberFigures, placementOf, stallOf, volumeFigures } from './owner/report.js';
+import {
+  blockedChangeOf,
+  failoverOf,
+  memberFigures,
+  placementOf,
+  stallOf,
+  volumeFigures,
+} from './owner/report.js';
 import { verify } from './owner/verify.js';
 import { WantedMembers } from './owner/wanted-members.js';
 import { Candidacy } from './promotion/candidacy.js';
-import { NotYet, promote } from './promotion/promote.js';
+import { promote, type Promoted } from './promotion/promote.js';
 import { TakeoverMemory } from './promotion/takeover.js';
 import type { Role } from './role.js';
+import { NotYet } from './promotion/complete-log.js';
+import type { Standby } from './standby/standby.js';
+import { handoverTo } from './owner/failover.js';
 
 const RETRY_MS = 100;
 const SPACE_RETRY_MS = 1000;
 const MAX_PREALLOCATION_WAIT_MS = 10_000;
+/** A planned restart drains for so long, and keeps the volume for so long. */
+const RESTART_DRAIN_MS = 300;
+const RESTART_MS = 30_000;
 /** No later try would end otherwise. */
-const FINAL_CODES = ['OWNED', 'FOREIGN', 'BAD_SETTING', 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND', 'DAMAGED'];
+const MISTAKE_CODES = ['FOREIGN', 'BAD_SETTING', 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND'];
+const FINAL_CODES = [...MISTAKE_CODES, 'OWNED', 'DAMAGED'];
 
 export interface ReplicatorHooks {
   readonly openCleanReader?: OpenCleanReader;
   readonly fleet?: Fleet;
   readonly fenceCommand?: FenceCommand;
+  readonly standby?: Standby;
   /** For a replicator that other hosts join. */
   readonly sharers?: {
     /** No other volume will do, and no new one. */
@@ -59,6 +74,8 @@ export class Replicator {
   private readonly waiters = new Waiters();
   /** Only the start that the operator watched may discard. */
   private readonly mayDiscard: boolean;
+  private readonly isAskedToOwn: boolean;
+  private promoted: Promoted | undefined;
   /** The role has it too, once it has served. */
   private cache: Cache | undefined;
   private lastWarning = '';
@@ -73,6 +90,7 @@ export class Replicator {
     const { host, folder, probed, settings } = context;
     const { fleet, sharers } = hooks;
     this.mayDiscard = settings.discardDirty && !context.isReady;
+    this.isAskedToOwn = settings.takeOver && !context.isReady;
     const wanted = { ...settings, readOnly: settings.readOnly && !sharers };
     this.wantedMembers = new WantedMembers(
       wanted,
@@ -85,13 +103,13 @@ export class Replicator {
       new Placer(
         host,
         fleet,
-        () => placementOf(role.circle),
+        () => placementOf(role.circle, this.wantedMembers.enlisted),
         (change) => this.wantedMembers.change(change),
       );
     this.candidacy = new Candidacy({
       host,
       folder,
-      settings: { ...settings, discardDirty: this.mayDiscard },
+      settings: { ...settings, discardDirty: this.mayDiscard, takeOver: this.isAskedToOwn },
       timeoutMs: settings.heartbeatTimeoutMs,
       voterClient: this.voterClient,
       nodeId: folder.data.id,
@@ -133,6 +151,7 @@ export class Replicator {
       problem: this.problem,
       source: context.source.uri,
       ...volumeFigures(context, circle, cache),
+      failover: failoverOf(circle, context.settings.standby),
       ...memberFigures(this.wantedMembers.members, circle, context.folder.log),
     };
   }
@@ -142,11 +161,11 @@ export class Replicator {
     await this.cache!.drain();
   }
 
-  /** A change to async takes effect once the folder has noted it. */
+  /** A change to async takes effect once the folder and the record have noted it. */
   settingsChanged(): void {
     const { host, folder } = this.context;
     this.role.circle?.step();
-    if (!this.awaitsLag || !this.role.isContending) return;
+    if (this.context.settings.replication === 'sync' || folder.allowsLag || this.isOver) return;
     folder.allowLag().then(
       () => this.role.circle?.step(),
       (error: unknown) => {
@@ -173,13 +192,18 @@ export class Replicator {
     await stable();
   }
 
+  enlist(address: string): void {
+    if (this.role.circle?.leasedEpoch() && this.wantedMembers.enlist(address))
+      this.context.host.logger.info(`Adding the standby at ${address} to the circle.`);
+  }
+
   async verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
     await this.until(() => this.hasLease);
     return verify(this.context.host.clock, this.cache!, this.role.circle!.quorum.senders, onProgress);
   }
 
   /** Drains, releases the volume and ends the role. `stoppedSharersIn` is a lease whose sharers have all let go. */
-  async release(stoppedSharersIn?: Lease): Promise<void> {
+  async release(stoppedSharersIn?: Lease, isRestart = false): Promise<void> {
     const { context, role, waiters } = this;
     const closed = new BelayError('CLOSED', 'the volume is being released');
     const until = (isMet: () => boolean): Promise<void> => this.until(isMet);
@@ -187,10 +211,39 @@ export class Replicator {
       { context, cache: this.cache!, circle: () => role.circle, waiters, until },
       closed,
     );
-    const resigning = lease.resign(lease === stoppedSharersIn ? false : undefined);
+    const resigning = isRestart
+      ? lease.reserve(RESTART_MS)
+      : lease.resign(lease === stoppedSharersIn ? false : undefined);
     const ending = this.cache!.end(closed, context.settings.keepWarm ? warmSeal(lease.record) : undefined);
     role.apply({ is: 'end', why: { state: 'stopped', reason: closed } });
     await Promise.all([resigning, ending]);
+  }
+
+  /** Ends the role, and has the voters keep the volume for the next start. What is not drained at once stays dirty. */
+  async stopForRestart(): Promise<void> {
+    const { role, context } = this;
+    const cache = this.cache!;
+    const late = (): Error => new BelayError('TIMEOUT', 'the drain goes on');
+    await within(context.host.clock, RESTART_DRAIN_MS, cache.drain(), late).catch(rethrowBug);
+    if (!context.folder.isDirty) return this.release(undefined, true);
+    await cache.flush();
+    const reason = new BelayError('CLOSED', 'the volume is being restarted');
+    const reserving = role.lease?.reserve(RESTART_MS);
+    role.apply({ is: 'end', why: { state: 'stopped', reason } });
+    await reserving;
+  }
+
+  /** The end of a handover to a standby. This host is a replica before the standby looks for one. */
+  async passTo(id: string, circle: Circle, changes: Partial<VolumeRecord> = {}): Promise<void> {
+    const { lease } = circle;
+    const { folder } = this.context;
+    const closed = new BelayError('CLOSED', 'the volume was handed over');
+    this.cache!.fail(closed);
+    await lease.change({ ...handoverTo(id, lease.record, folder.lineageEpochIn(lease.epoch)), ...changes });
+    lease.end(closed);
+    await this.cache!.end(closed);
+    await this.hooks.standby?.reclaim(this.cache!.dirty);
+    await lease.passTo(id);
   }
 
   /** Call it once the role has stopped contending, or `finished` has resolved. */
@@ -201,6 +254,7 @@ export class Replicator {
     this.voterClient.close();
     await this.finished;
     await this.cache?.end(closed);
+    if (!this.role.ending) await this.hooks.standby?.reclaim(this.cache?.dirty);
   }
 
   roleChanged(): void {
@@ -224,6 +278,7 @@ export class Replicator {
     const { role, context, cache } = this;
     role.circle?.tick(tickMs);
     this.placer?.tick(context.settings.copies);
+    this.enlistSelf();
     if (role.cache && !context.settings.readOnly) context.folder.log?.tick();
     cache?.tick(this.stall());
     this.waiters.check();
@@ -235,31 +290,82 @@ export class Replicator {
   }
 
   private get awaitsLag(): boolean {
-    return this.context.settings.replication === 'async' && !this.context.folder.allowsLag;
+    const { settings, folder } = this.context;
+    const isPromised = this.role.lease?.record.lineage !== undefined;
+    return settings.replication === 'async' && (!folder.allowsLag || isPromised);
+  }
+
+  private get isOver(): boolean {
+    return !this.role.isContending && this.role.state.is !== 'replica';
   }
 
   private async run(): Promise<Error | undefined> {
     const { role, candidacy } = this;
     const { host, folder } = this.context;
-    while (role.isContending) {
+    const { standby } = this.hooks;
+    while (!this.isOver) {
+      if (role.state.is === 'replica' && !(await this.campaignWhenDue(standby!))) break;
       let lease: Lease | undefined;
+      let failure: unknown;
       try {
         if (this.probe.isHung) throw new NotYet(HUNG_DISK);
         lease = await candidacy.win(this.wantedMembers.members, role.cache !== undefined);
+        if (standby) await standby.lend();
         if (role.isContending && !candidacy.isDropping) await this.serve(lease);
         else lease.end(new BelayError('CLOSED', 'the epoch is over'));
       } catch (error) {
         rethrowBug(error);
+        failure = error;
         if (folder.log?.failure) this.diskFailed(folder.log.failure);
-        const isFinal = hasCode(error, 'FENCED') ? !lease : hasCode(error, ...FINAL_CODES);
+        const isFinal = this.isFinal(error, lease !== undefined);
         if (!isFinal) this.retry(messageOf(error), `Not serving yet: ${messageOf(error)}`);
         await lease?.resign();
         if (isFinal && role.isContending) return toError(error);
-        if (role.isContending) await sleep(host.clock, RETRY_MS * (1 + host.random.fraction()));
+        if (role.isContending && !this.standsBy)
+          await sleep(host.clock, RETRY_MS * (1 + host.random.fraction()));
       }
       candidacy.stayAbove(lease?.supersededBy ?? 0);
+      if (standby && !role.cache && role.isContending) await this.standBy(standby, failure, lease);
     }
     return undefined;
+  }
+
+  /** After a failed try it is a replica again. With --share it goes on looking for the owner instead. */
+  private get standsBy(): boolean {
+    return this.hooks.standby !== undefined && !this.hooks.sharers && !this.role.cache;
+  }
+
+  /** A standby waits for whatever the operator does next, unless its own start is mistaken. */
+  private isFinal(error: unknown, hadEpoch: boolean): boolean {
+    if (this.standsBy) return !this.context.isReady && hasCode(error, ...MISTAKE_CODES);
+    return hasCode(error, 'FENCED') ? !hadEpoch : hasCode(error, ...FINAL_CODES);
+  }
+
+  /** False if the role has moved on. */
+  private async campaignWhenDue(standby: Standby): Promise<boolean> {
+    const { role, candidacy } = this;
+    await this.waiters
+      .until(() => standby.isDue() || (candidacy.isDropping && standby.mayTryAgain))
+      .catch(rethrowBug);
+    if (role.state.is === 'replica') role.apply({ is: 'campaign' });
+    return role.isContending;
+  }
+
+  private async standBy(standby: Standby, failure: unknown, lease: Lease | undefined): Promise<void> {
+    const { role, cache } = this;
+    this.cache = undefined;
+    await cache?.end(new BelayError('CLOSED', 'the promotion has failed'));
+    await standby.reclaim(cache?.dirty);
+    standby.tryFailed(failure ?? lease?.endReason, this.foundRecord, lease !== undefined);
+    if (role.isContending && this.standsBy) role.apply({ is: 'stand-by' });
+  }
+
+  /** An owner must be a member to become a standby, and for standbys to find it. A vote that nobody needs would harm. */
+  private enlistSelf(): void {
+    const { circle } = this.role;
+    const { standby, fleet } = this.hooks;
+    if (!standby || !circle?.isStable || circle.others.length < circle.members.length) return;
+    if (fleet || circle.lease.record.standbys?.length) this.wantedMembers.enlist(standby.address);
   }
 
   private retry(waitingFor: string, warning: string): void {
@@ -274,12 +380,12 @@ export class Replicator {
     const { host, folder, source } = context;
     const found = lease.record;
     role.apply({ is: 'won', lease });
-    const { cache, continuesLog } = await this.promote(lease);
+    const cache = await this.promote(lease);
     if (!lease.endReason) {
       const added = role.cache ? [] : wantedMembers.addStored(lease.record);
       if (added.length > 0)
         host.logger.info(`Adding ${added.join(', ')} to the stored circle, as the settings ask.`);
-      const since = continuesLog ? found.replicator!.since : lease.epoch;
+      const since = this.promoted === 'continued' ? found.replicator!.since : lease.epoch;
       const circle = new Circle({
         host,
         voterClient,
@@ -292,6 +398,8 @@ export class Replicator {
           source: { ...this.sourceFields(), sizeBytes: cache.info.sizeBytes },
           heartbeatTimeoutMs: context.settings.heartbeatTimeoutMs,
         },
+        isFailover: this.promoted === 'adopted',
+        lineage: () => folder.promisedLineageIn(lease.epoch),
         members: () => wantedMembers.members,
         sharing: () => this.hooks.sharers?.sharing(lease.record),
         tunables: (): Tunables =>
@@ -306,24 +414,27 @@ export class Replicator {
     this.retry(waitingFor, `Holding I/O to ${source.uri}: ${waitingFor}.`);
   }
 
-  private async promote(lease: Lease): Promise<{ cache: Cache; continuesLog: boolean }> {
+  private async promote(lease: Lease): Promise<Cache> {
     const { role, context, hooks, mayDiscard } = this;
     const { host, folder, source } = context;
     const { record } = lease;
     const served = role.cache;
     if (!served) await this.cache?.end(new BelayError('CLOSED', 'the start is tried again'));
     if (record.source.uri === source.uri && !isSettled(record)) context.grow(record.source.sizeBytes);
-    const continuesLog = await promote({
+    const { standby } = hooks;
+    const isReplacement = !standby || this.isAskedToOwn || mayDiscard;
+    const followsAtOnce = standby?.followsAtOnce === true;
+    this.promoted = await promote({
       host,
       dialer: host.transport,
       lease,
       source,
       fenceCommand: hooks.fenceCommand,
       memory: this.takeoverMemory,
-      owner: { folder, served, facts: context.probed.facts, mayDiscard },
+      owner: { folder, served, facts: context.probed.facts, mayDiscard, isReplacement, followsAtOnce },
       onStep: (step) => role.lease === lease && role.apply({ is: 'step', step }),
     });
-    if (served) return { cache: served, continuesLog };
+    if (served) return served;
     if (role.lease === lease) role.apply({ is: 'step', step: 'opening the cache' });
     const log = folder.log!;
     log.onChange = () => (log.failure ? this.diskFailed(log.failure) : this.cache?.changed());
@@ -331,10 +442,11 @@ export class Replicator {
     this.cache = await assembleCache(context, {
       record,
       mayDiscard,
-      openCleanReader: open,
+      openCleanReader: (options) =>
+        standby?.cache.take(options, record.state === 'owned', open) ?? open(options),
       changed: () => this.changed(),
     });
-    return { cache: this.cache, continuesLog };
+    return this.cache;
   }
 
   private async becomeReady(): Promise<void> {
@@ -343,15 +455,21 @@ export class Replicator {
     const isNewCache = folder.record === undefined;
     await waiters.until(() => role.cache !== undefined);
     const { link, log, clean } = role.cache!;
-    await waiters.until(() => link.session !== undefined || hasCode(link.failure, 'FENCED', ...FINAL_CODES));
+    // A standby whose claim was overtaken loses its epoch too, and goes on from there.
+    const finalCodes = settings.standby ? FINAL_CODES : ['FENCED', ...FINAL_CODES];
+    await waiters.until(() => link.session !== undefined || hasCode(link.failure, ...finalCodes));
     if (!link.session) throw link.failure!;
-    await waiters.until(() => this.hasLease && role.circle!.isStable && !this.placer?.isAwaited);
+    // After a failover clients are waiting, and the lost owner would be waited for in vain.
+    const isUrgent = settings.standby && this.promoted === 'adopted';
+    await waiters.until(
+      () => this.hasLease && (isUrgent || (role.circle!.isStable && !this.placer?.isAwaited)),
+    );
     if (this.wantedMembers.isOneReplicaAlone) {
       host.logger.warn(
         'With one replica and no witness, I/O is held while that replica is unreachable. A --witness would avoid this.',
       );
     }
-    if (isNewCache && !settings.readOnly) {
+    if (isNewCache && !settings.readOnly && !this.context.isReady && this.promoted !== 'adopted') {
       // A new cache has no client that waits, and is slow until its segments exist.
       const untilMs = host.clock.nowMs() + MAX_PREALLOCATION_WAIT_MS;
       log.tick();

@@ -10,11 +10,12 @@
 //   candidate, promoting, flushing, owner retry        candidate      the try has failed, or the epoch is over
 //   the same                              join         sharing        another host owns the volume
 //   the same, once it has served          hand-over    handing-over   the point of no return
-//   the same, if it has not               stand-by     replica        a replica's try is over
+//   the same, if it has not               stand-by     replica        the try of a replica or standby is over
 //   any but replica                       step-down    candidate      it starts afresh, with no cache
 //   any                                   end          ended          later events are ignored
 //
-// A `belay serve` starts as a candidate, and a `belay replica` as a replica.
+// A `belay serve` starts as a candidate, and a `belay replica` as a replica. So does a standby, which steps down and
+// stands by again when it has lost the volume.
 import type { Lease } from '../heartbeat/lease.js';
 import type { Cache } from '../src/cache/cache.js';
 import { assert, BelayError } from '../src/errors.js';

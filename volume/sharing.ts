@@ -29,6 +29,8 @@ export interface HandoverReport {
   readonly movedBytes: number;
   /** How long this host's clients waited. */
   readonly pausedMs: number;
+  /** This host is a standby now, and has no clients. */
+  readonly standby?: boolean;
 }
 
 interface SharingParts {
@@ -222,7 +224,10 @@ export class Sharing {
     await waiters.until(() => !this.router.isAboutToOwn() || host.clock.nowMs() > deadlineMs);
     await waiters.until(() => this.device.inFlight === 0 && !this.handingOver);
     // A log that is dirty may be the volume's: the search must end first.
-    while (!this.context.outbox.isDone || (folder.isDirty && !this.lockServer && !this.uplink))
+    while (
+      !this.context.outbox.isDone ||
+      (folder.isDirty && !folder.isCopy && !this.lockServer && !this.uplink)
+    )
       await this.device.commit(false);
     this.isLeaving = true;
     await (this.lockServer ? this.release(this.lockServer) : this.uplink?.leave());
@@ -319,20 +324,23 @@ export class Sharing {
     this.role.apply({ is: 'hand-over' });
     this.context.outbox.useSession(session);
     const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm it');
-    const record = await within(host.clock, 2 * lockServer.timeoutMs, handover.record(session), late).catch(
-      (error) => {
-        rethrowBug(error);
-        host.logger.warn(
-          `The handover is in doubt, so the record will say who owns the volume: ${messageOf(error)}`,
-        );
-      },
-    );
+    const record = await within(
+      host.clock,
+      2 * lockServer.timeoutMs,
+      handover.record(session, (...passing) => replicator.passTo(...passing)),
+      late,
+    ).catch((error) => {
+      rethrowBug(error);
+      host.logger.warn(
+        `The handover is in doubt, so the record will say who owns the volume: ${messageOf(error)}`,
+      );
+    });
     const address = record?.sharing!.address;
     route.close();
     void lockServer.dismiss(address);
     await replicator.close();
     // The transferee has it all now. A log that stayed dirty would be set aside at the next start.
-    if (record)
+    if (record && !record.handedTo)
       await Promise.all([folder.remember(record), folder.log!.advanceMark(folder.log!.tail, [])]).catch(
         rethrowBug,
       );

@@ -1,7 +1,7 @@
-import type { BlockDevice } from '../src/block-device.js';
+import { type BlockDevice, DONE } from '../src/block-device.js';
 import type { CircleChange, Tunables, VolumeSettings } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
-import { assert, BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
+import { assert, BelayError, hasCode, refuse, rethrowBug, toError } from '../src/errors.js';
 import { every, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
@@ -14,25 +14,39 @@ import { ShareContext, type ShareHooks } from './shared/context.js';
 import { Lineage } from './shared/lineage.js';
 import { sharerStatus } from './shared/report.js';
 import { type HandoverReport, Sharing } from './sharing.js';
+import { openCleanReader } from '../src/read-cache/open.js';
+import { Standby, type StandbyHooks } from './standby/standby.js';
+import { standbyStatus } from './standby/report.js';
+import { handOverToStandby } from './standby-handover.js';
 
 const TICK_MS = 100;
 
-export interface VolumeHooks extends ReplicatorHooks {
+export interface VolumeHooks extends Omit<ReplicatorHooks, 'standby'> {
   /** With --share. */
   readonly share?: ShareHooks;
+  /** With --standby. */
+  readonly standby?: StandbyHooks;
+  /** `isOwner` has changed. A host that has lost the volume says so before it fails any request. */
+  readonly ownershipChanged?: () => void;
 }
 
 /** One volume on a host that serves it. It runs whatever the role calls for: a replicator, or a link to the owner. */
 export class Volume {
-  /** Resolves once the volume is shared, or owned with its reachable replicas in sync. After a rejection, `destroy`. */
+  /** Resolves once the volume is shared, stood by for, or owned with its reachable replicas in sync. After a rejection, `destroy`. */
   readonly ready: Promise<void>;
+  /** The folder's last process owned the volume, and did not release it. */
+  readonly wasOwner: boolean;
   private readonly role = new Role(NEW_CANDIDATE, () => this.roleChanged());
   private readonly probe: DiskProbe;
   private readonly sharing: Sharing | undefined;
+  private readonly standby: Standby | undefined;
   private readonly timer: Timer;
   private readonly running: Promise<void>;
   /** Lasts while the role is contending. */
   private replicator: Replicator | undefined;
+  /** It has been ready as the owner, and has not lost the volume since. */
+  private owns = false;
+  private isHandingOver = false;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -50,11 +64,23 @@ export class Volume {
       settings.heartbeatTimeoutMs,
       failed,
     ));
-    const refuse = (error: Error): void => this.refuse(error);
     const shared =
       hooks.share && new ShareContext(context, hooks.share, probe, (error) => this.end('failed', error));
     this.sharing =
-      shared && new Sharing(shared, this.role, lineage!, { replicator: () => this.replicator, refuse });
+      shared &&
+      new Sharing(shared, this.role, lineage!, {
+        replicator: () => this.replicator,
+        refuse: (error) => this.refuse(error),
+      });
+    this.wasOwner = folder.hasServed && folder.record!.state !== 'released';
+    this.standby =
+      hooks.standby &&
+      new Standby(context, {
+        ...hooks.standby,
+        hasFenceCommand: hooks.fenceCommand !== undefined,
+        openCleanReader: shared ? undefined : (hooks.openCleanReader ?? openCleanReader),
+        enlist: (address) => this.replicator?.enlist(address),
+      });
     this.timer = every(host.clock, TICK_MS, () => this.tick());
     this.ready = waiters.until(() => context.isReady);
     this.running = this.run();
@@ -73,10 +99,15 @@ export class Volume {
       await folder.admit(source.uri, probed.facts);
       const voters = [...settings.replicas, ...settings.witnesses, ...(folder.record?.members ?? [])];
       if (!hooks.share) folder.forgetOutbox('Serve it with --share once more');
-      else if (voters.length === 0 && probed.facts.witness === undefined && !hooks.fleet) {
+      if (
+        (hooks.share || hooks.standby) &&
+        voters.length === 0 &&
+        probed.facts.witness === undefined &&
+        !hooks.fleet
+      ) {
         throw new BelayError(
           'BAD_SETTING',
-          'hosts that share a volume find its owner through its voters. Give them the same --replica or --witness.',
+          'the hosts of a volume find its owner through its voters. Give them the same --replica or --witness.',
         );
       }
       const lineage = hooks.share && (await Lineage.open(host, folder, settings));
@@ -87,6 +118,16 @@ export class Volume {
     }
   }
 
+  get isOwner(): boolean {
+    return this.owns;
+  }
+
+  /** A copy of another host's log does not count. */
+  get hasOwnDirtyData(): boolean {
+    return this.context.folder.isDirty && !this.context.folder.isCopy;
+  }
+
+  /** Without --share, it lasts only while this host is the owner. */
   get device(): BlockDevice {
     const device = this.sharing?.device ?? this.role.cache;
     assert(device, 'the device is used only after `ready`');
@@ -96,21 +137,25 @@ export class Volume {
   /** The state that `status` shows, at little cost. */
   get state(): VolumeState {
     const { role, context, sharing, replicator } = this;
-    return role.ending?.state ?? (context.isReady ? (sharing ?? replicator!).state : 'starting');
+    if (role.ending || !context.isReady) return role.ending?.state ?? 'starting';
+    const isStandby = this.standby !== undefined && !this.owns;
+    if (!sharing) return isStandby || !replicator ? 'standby' : replicator.state;
+    return isStandby && sharing.state !== 'holding' ? 'standby' : sharing.state;
   }
 
   status(): VolumeStatus {
     const { role, sharing, replicator, state } = this;
     const { ending } = role;
-    const own = replicator?.status() ?? sharerStatus(this.context, sharing!.uplink);
+    const below = replicator?.status() ?? sharerStatus(this.context, sharing?.uplink);
+    const own = this.standby && !role.cache ? standbyStatus(below, this.standby, !sharing) : below;
     const status = sharing?.status(own) ?? { ...own, lineage: role.cache && this.context.folder.lineage };
     const lastWord = state === 'stopped' ? undefined : ending?.reason.message;
     return { ...status, state, problem: ending ? lastWord : status.problem };
   }
 
   /** Resolves once all that is dirty now, on any host, is clean. */
-  drain(): Promise<void> {
-    return (this.sharing?.device ?? this.replicator!).drain();
+  async drain(): Promise<void> {
+    return (this.sharing?.device ?? this.owningReplicator()).drain();
   }
 
   /** A sharer keeps the settings for when it owns the volume. */
@@ -121,31 +166,48 @@ export class Volume {
   }
 
   async changeCircle(change: CircleChange): Promise<void> {
-    await this.ownReplicator().changeCircle(change);
+    await (change.force ? this.ownReplicator() : this.owningReplicator()).changeCircle(change);
   }
 
   async verify(onProgress: (progress: Progress) => void = () => {}): Promise<VerifyReport> {
-    return this.ownReplicator().verify(onProgress);
+    return this.owningReplicator().verify(onProgress);
   }
 
-  /** Makes the sharer with that address or host name the owner, and this host its sharer. */
-  async handOver(to: string, onProgress: (progress: Progress) => void = () => {}): Promise<HandoverReport> {
-    if (this.sharing) return this.sharing.handOver(to, onProgress);
-    const { name } = this.context.settings;
-    throw new BelayError(
-      'BAD_SETTING',
-      `${name} is not shared. Serve it with --share, here and on the new owner.`,
-    );
+  /**
+   * Makes the sharer or standby with that address or host name the owner, and this host its sharer or standby.
+   * Without --share, `dismissClients` is called once the switch is about to happen.
+   */
+  async handOver(
+    to: string | undefined,
+    onProgress: (progress: Progress) => void = () => {},
+    dismissClients: () => Promise<void> = () => DONE,
+  ): Promise<HandoverReport> {
+    const { sharing, standby, context } = this;
+    if (sharing) return sharing.handOver(to ?? refuse('Name the new owner, with --to.'), onProgress);
+    if (!standby)
+      refuse(
+        `${context.settings.name} is not shared. Serve it with --standby or --share, here and on the new owner.`,
+      );
+    const replicator = this.owningReplicator();
+    if (this.isHandingOver) throw new BelayError('LOCKED', 'the volume is being handed over already.');
+    this.isHandingOver = true;
+    try {
+      return await handOverToStandby({ context, role: this.role, replicator, standby, dismissClients }, to);
+    } finally {
+      this.isHandingOver = false;
+    }
   }
 
-  /** An owner drains and releases, and a sharer leaves. No new request may come. If it rejects, dirty data stays. */
-  async stop(): Promise<void> {
-    const { role, sharing, context } = this;
+  /** An owner drains and releases, and any other host leaves. No new request may come. If it rejects, dirty data stays. */
+  async stop({ forRestart = false } = {}): Promise<void> {
+    const { role, sharing, standby, context } = this;
     try {
       if (role.ending && role.ending.state !== 'stopped') throw role.ending.reason;
       if (role.ending) return;
       if (sharing && context.isReady) await sharing.leave();
-      else if (!sharing && role.cache) await this.replicator!.release();
+      else if (!sharing && role.cache && role.isContending)
+        await (forRestart ? this.replicator!.stopForRestart() : this.replicator!.release());
+      if (!role.ending) await standby?.leave();
     } finally {
       await this.destroy();
     }
@@ -157,13 +219,32 @@ export class Volume {
   }
 
   private ownReplicator(): Replicator {
-    if (!this.replicator) throw this.sharing!.notTheOwner();
+    if (!this.replicator) throw this.notTheOwner();
     return this.replicator;
+  }
+
+  private owningReplicator(): Replicator {
+    if (this.standby && !this.sharing && !this.owns) throw this.notTheOwner();
+    return this.ownReplicator();
+  }
+
+  private notTheOwner(): Error {
+    const owner = this.standby?.record?.replicator?.host ?? 'the owner';
+    return (
+      this.sharing?.notTheOwner() ?? new BelayError('OWNED', `this host is a standby. Run this on ${owner}.`)
+    );
+  }
+
+  private setOwner(owns: boolean): void {
+    if (owns === this.owns) return;
+    this.owns = owns;
+    this.hooks.ownershipChanged?.();
   }
 
   private async run(): Promise<void> {
     const { role, sharing } = this;
     try {
+      if (this.standby) await this.standby.open();
       if (sharing) await sharing.restore();
       while (!role.ending && !sharing?.isLeaving) {
         if (sharing && role.state.is === 'candidate') await sharing.discover();
@@ -178,21 +259,35 @@ export class Volume {
 
   /** Runs a replicator until the volume ends, or until another host owns it. */
   private async contend(): Promise<void> {
-    const { context, role, sharing, probe } = this;
+    const { context, role, sharing, standby, probe } = this;
     probe.postpone();
-    const hooks = { ...this.hooks, ...sharing?.ownerHooks() };
+    if (standby && !sharing) role.apply({ is: 'stand-by' });
+    const hooks = { ...this.hooks, standby, ...sharing?.ownerHooks() };
     const replicator = (this.replicator = new Replicator(context, role, probe, hooks));
     replicator.ready.catch((error: unknown) => {
       rethrowBug(error);
       if (!hasCode(error, 'CLOSED')) this.refuse(toError(error));
     });
-    if (!sharing) replicator.ready.then(() => context.becomeReady(), rethrowBug);
+    replicator.ready.then(() => {
+      if (this.replicator !== replicator || !role.isContending) return;
+      if (!sharing) context.becomeReady();
+      this.setOwner(true);
+    }, rethrowBug);
     const refusal = await replicator.finished;
-    if (refusal && !sharing?.mayTryAgain(refusal)) this.refuse(refusal);
+    const isReplaced = standby && !sharing && role.cache !== undefined && hasCode(refusal, 'FENCED');
+    if (isReplaced) this.standDown(refusal!);
+    else if (refusal && !sharing?.mayTryAgain(refusal)) this.refuse(refusal);
     await context.waiters.until(() => role.state.is !== 'handing-over');
     await replicator.close();
     this.replicator = undefined;
     if (role.isContending) role.apply({ is: 'step-down' });
+  }
+
+  /** Another host has owned the volume since this one did. */
+  private standDown(reason: Error): void {
+    const { host } = this.context;
+    host.logger.warn(`This host is a standby now: ${reason.message.replace(' Stop this one.', '')}`);
+    this.setOwner(false);
   }
 
   private refuse(error: Error): void {
@@ -209,6 +304,7 @@ export class Volume {
     const { ending } = this.role;
     if (ending && ending.state !== 'stopped')
       host.logger.error(`The volume ${settings.name} has stopped serving: ${ending.reason.message}`);
+    if (!this.role.cache || !this.role.isContending) this.setOwner(false);
     this.replicator?.roleChanged();
     this.sharing?.roleChanged();
     if (ending) waiters.fail(ending.reason);
@@ -220,6 +316,8 @@ export class Volume {
     this.probe.tick();
     this.replicator?.tick(TICK_MS);
     this.sharing?.tick();
+    this.standby?.tick();
+    if (!this.sharing && !this.context.isReady && this.standby?.isInSync) this.context.becomeReady();
     this.context.waiters.check();
     this.context.waiters.expire();
   }
@@ -230,6 +328,7 @@ export class Volume {
     await this.replicator?.close();
     await this.running;
     await this.sharing?.close();
+    await this.standby?.close();
     this.probe.close();
     await this.context.folder.close();
   }

@@ -9,6 +9,8 @@ import { parseAddress } from '../../src/net/address.js';
 export interface Export {
   readonly address: string;
   readonly name: string;
+  /** The other hosts that may come to serve it. */
+  readonly alternates?: readonly string[];
 }
 
 export interface ConnectOptions {
@@ -16,6 +18,8 @@ export interface ConnectOptions {
   readonly timeoutMs: number;
   /** The export's, from before the kernel connects. */
   readonly lineage?: string;
+  /** The address that serves it now, if the export has several. */
+  readonly address?: string;
   /** Paths of PEM files. */
   readonly tls?: { readonly ca: string; readonly cert: string; readonly key: string };
 }
@@ -87,20 +91,20 @@ export class NbdDevices {
     return readIfThere(this.#notePath(device, 'lineage')) || undefined;
   }
 
+  find(target: Export): string | undefined {
+    return this.#all().find((device) => this.isAttached(device, target));
+  }
+
   /** The device that has `target` already, or else a free one. */
   choose(wanted: string, target: Export): string {
-    const all = readdirSync(join(this.root, 'sys/block'))
-      .filter((name) => /^nbd\d+$/.test(name))
-      .map((name) => `/dev/${name}`)
-      .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
-    const attached = all.find((device) => this.isAttached(device, target));
+    const attached = this.find(target);
     if (attached && (wanted === 'auto' || wanted === attached)) return attached;
     if (attached)
       throw new BelayError(
         'LOCKED',
         `This volume is ${attached} already. Run \`belay detach ${attached}\` first.`,
       );
-    const device = wanted === 'auto' ? all.find((each) => !this.isConnected(each)) : wanted;
+    const device = wanted === 'auto' ? this.#all().find((each) => !this.isConnected(each)) : wanted;
     if (!device)
       throw new BelayError(
         'LOCKED',
@@ -114,9 +118,9 @@ export class NbdDevices {
   async connect(
     device: string,
     target: Export,
-    { blockBytes, timeoutMs, lineage, tls }: ConnectOptions,
+    { blockBytes, timeoutMs, lineage, tls, address: serving }: ConnectOptions,
   ): Promise<void> {
-    const address = parseAddress(target.address);
+    const address = parseAddress(serving ?? target.address);
     await this.#runClient([
       ...('path' in address ? ['-unix', address.path] : [address.host, String(address.port)]),
       ...[device, '-name', target.name, '-connections', String(CONNECTIONS)],
@@ -154,6 +158,13 @@ export class NbdDevices {
         `${device} is in use, by LVM, RAID, swap or a container. Release it first.`,
       );
     }
+  }
+
+  #all(): string[] {
+    return readdirSync(join(this.root, 'sys/block'))
+      .filter((name) => /^nbd\d+$/.test(name))
+      .map((name) => `/dev/${name}`)
+      .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
   }
 
   #attribute(device: string, name: string): string | undefined {

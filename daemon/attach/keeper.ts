@@ -1,29 +1,42 @@
+import type { Socket } from 'node:net';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import type { Logger } from '../../src/host/host.js';
 import { systemClock } from '../../src/system/clock.js';
 import { CONNECTIONS, type Export, type NbdDevices } from './devices.js';
-import { negotiate } from './kernel-socket.js';
+import { findServer, negotiate, openSentinel } from './kernel-socket.js';
 import { checkLineage } from './lineage.js';
 import { type DeviceControl, openDeviceControl } from './netlink.js';
 
 /** How long the kernel holds a device's I/O for a server that is away. */
 const HOLD_SECONDS = 600;
 const CHECK_PERIOD_MS = 250;
+/** Just after a server has gone, it is looked for this often, and so many times. */
+const [EAGER_PERIOD_MS, EAGER_CHECKS] = [40, 100];
+/** The kernel sends a request again only at its timeout. So those that a planned stop may leave unanswered get this one. */
+const SHORT_TIMEOUT_SECONDS = 1;
+const SHORT_TIMEOUT_FOR_MS = 2000;
+/** A server closes the sentinel this long before the kernel's connections. */
+export const CLOSE_NOTICE_MS = 100;
 /** With no word from the kernel, as in a container, it is offered connections this often. It drops those it does not need. */
 const CHECKS_PER_BLIND_OFFER = 4;
 
 /** Gives an attached device new connections whenever its own die. nbd-client's -persist fails the I/O meanwhile. */
 export class Keeper {
   #stopped = false;
+  #sentinel: Socket | undefined;
+  #shortenedMs: number | undefined;
+  #eagerChecks = 0;
 
   constructor(
     private readonly devices: NbdDevices,
     private readonly device: string,
     private readonly target: Export,
     private readonly control: DeviceControl,
+    private readonly timeoutMs: number,
   ) {
     control.holdFor(HOLD_SECONDS);
+    this.#restoreTimeout();
   }
 
   /** Undefined, with a warning, where the kernel cannot be asked. */
@@ -32,9 +45,16 @@ export class Keeper {
     device: string,
     target: Export,
     logger: Logger,
+    timeoutMs: number,
   ): Promise<Keeper | undefined> {
     try {
-      return new Keeper(devices, device, target, await openDeviceControl(Number(/\d+$/.exec(device))));
+      return new Keeper(
+        devices,
+        device,
+        target,
+        await openDeviceControl(Number(/\d+$/.exec(device))),
+        timeoutMs,
+      );
     } catch (error) {
       rethrowBug(error);
       logger.warn(`${device} will not ride out a restart of its server. ${messageOf(error)}`);
@@ -48,7 +68,14 @@ export class Keeper {
     let complaint: string | undefined;
     const isBlind = !this.devices.hearsOfDeadConnections;
     for (let checks = 0; !this.#stopped && this.devices.isAttached(this.device, this.target); checks++) {
-      if (this.control.lostConnection() || lost || (isBlind && checks % CHECKS_PER_BLIND_OFFER === 0)) {
+      if (systemClock.nowMs() - (this.#shortenedMs ?? Infinity) > SHORT_TIMEOUT_FOR_MS)
+        this.#restoreTimeout();
+      if (
+        this.control.lostConnection() ||
+        lost ||
+        !this.#sentinel ||
+        (isBlind && checks % CHECKS_PER_BLIND_OFFER === 0)
+      ) {
         const problem = await this.#reconnect();
         if (problem && problem !== complaint)
           logger.warn(`${this.device} holds its I/O until it can reconnect: ${problem}.`);
@@ -56,26 +83,69 @@ export class Keeper {
         complaint = problem;
         lost = problem !== undefined;
       }
-      await sleep(systemClock, CHECK_PERIOD_MS);
+      await sleep(
+        systemClock,
+        this.#eagerChecks-- > 0 && !this.#sentinel ? EAGER_PERIOD_MS : CHECK_PERIOD_MS,
+      );
     }
+    this.#sentinel?.removeAllListeners('close').destroy();
+    this.#stopped = true;
     this.control.close();
   }
 
+  /** For a keeper in the server's own process, which knows of the stop before any socket does. */
   stop(): void {
+    this.#shortenTimeout();
     this.#stopped = true;
+  }
+
+  #shortenTimeout(): void {
+    if (this.#stopped) return;
+    this.#shortenedMs = systemClock.nowMs();
+    this.#setTimeout(SHORT_TIMEOUT_SECONDS);
+  }
+
+  #restoreTimeout(): void {
+    this.#shortenedMs = undefined;
+    this.#setTimeout(Math.ceil(this.timeoutMs / 1000));
+  }
+
+  /** The device may have been detached a moment ago. */
+  #setTimeout(seconds: number): void {
+    try {
+      if (this.devices.isAttached(this.device, this.target)) this.control.resendAfter(seconds);
+    } catch (error) {
+      rethrowBug(error);
+    }
+  }
+
+  async #watch(server: Export): Promise<void> {
+    const sentinel = await openSentinel(server);
+    this.#sentinel?.removeAllListeners('close').destroy();
+    this.#sentinel = sentinel.on('close', () => {
+      this.#sentinel = undefined;
+      this.#eagerChecks = EAGER_CHECKS;
+      this.#shortenTimeout();
+    });
   }
 
   async #reconnect(): Promise<string | undefined> {
     try {
+      const { target } = this;
+      const server = target.alternates?.length
+        ? { ...target, address: (await findServer(target)).address }
+        : target;
+      await this.#watch(server);
+      if (this.#shortenedMs !== undefined && !this.#stopped) this.#restoreTimeout();
       for (let made = 0; made < CONNECTIONS; made++) {
-        await negotiate(this.target, (descriptor, { sizeBytes, lineage }) => {
+        await negotiate(server, (descriptor, { sizeBytes, lineage }) => {
           if (sizeBytes < this.devices.sizeBytes(this.device)) {
             throw new BelayError(
               'FOREIGN',
               'the export is now smaller than the device, so it is another disk',
             );
           }
-          checkLineage(this.devices, this.device, lineage);
+          checkLineage(this.devices, this.device, lineage, target);
           if (this.devices.isAttached(this.device, this.target)) this.control.offerSocket(descriptor);
         });
       }

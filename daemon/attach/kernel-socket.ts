@@ -1,6 +1,6 @@
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import { HandshakeFlag, Info, Option, Reply } from '../../nbd/protocol.js';
-import { BelayError, toError } from '../../src/errors.js';
+import { BelayError, messageOf, rethrowBug, toError } from '../../src/errors.js';
 import { parseAddress } from '../../src/net/address.js';
 import { KIB } from '../../src/util/units.js';
 import type { Export } from './devices.js';
@@ -11,6 +11,7 @@ const GREETING_BYTES = GREETING.length + 2;
 const REPLY_HEAD_BYTES = 20;
 const MAX_ANSWER_BYTES = 64 * KIB;
 const TIMEOUT_MS = 10_000;
+const KEEP_ALIVE_MS = 1000;
 
 export interface Negotiated {
   /** The export's own name, where the empty one was asked for. */
@@ -62,9 +63,40 @@ function readAnswer(bytes: Buffer, name: string): Negotiated | string | undefine
  * Our end is closed in the same turn of the event loop, so Node never reads a reply meant for the kernel.
  */
 export function negotiate(
-  { address, name }: Export,
+  target: Export,
   use?: (descriptor: number, found: Negotiated) => void,
 ): Promise<Negotiated> {
+  return handshake(target, (socket, found) => {
+    // Node has no public way to a socket's descriptor.
+    use?.((socket as unknown as { _handle: { fd: number } })._handle.fd, found);
+    socket.destroy();
+    return found;
+  });
+}
+
+/** Whichever of the export's hosts serves it now. A silent one holds nothing up. */
+export async function findServer(target: Export): Promise<Negotiated & { address: string }> {
+  const addresses = [target.address, ...(target.alternates ?? [])];
+  try {
+    return await Promise.any(
+      addresses.map(async (address) => ({ ...(await negotiate({ ...target, address })), address })),
+    );
+  } catch (error) {
+    const { errors } = error as { errors: unknown[] };
+    errors.forEach(rethrowBug);
+    throw new BelayError('UNREACHABLE', errors.map(messageOf).join(', and '));
+  }
+}
+
+/** A connection that sends no request. belay closes those shortly before the others. */
+export function openSentinel(target: Export): Promise<Socket> {
+  return handshake(target, (socket) => socket.setTimeout(0).setKeepAlive(true, KEEP_ALIVE_MS));
+}
+
+function handshake<Outcome>(
+  { address, name }: Export,
+  done: (socket: Socket, found: Negotiated) => Outcome,
+): Promise<Outcome> {
   return new Promise((resolve, reject) => {
     const socket = connect({ ...parseAddress(address), noDelay: true, timeout: TIMEOUT_MS });
     const fail = (cause: string): void =>
@@ -81,10 +113,7 @@ export function negotiate(
       if (!greeted && received.length >= GREETING_BYTES) socket.write(goRequest(name));
       if (!answer) return;
       try {
-        // Node has no public way to a socket's descriptor.
-        use?.((socket as unknown as { _handle: { fd: number } })._handle.fd, answer);
-        socket.destroy();
-        resolve(answer);
+        resolve(done(socket, answer));
       } catch (error) {
         socket.destroy(toError(error));
       }

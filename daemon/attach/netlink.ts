@@ -19,7 +19,15 @@ const NESTED = 0x8000;
 const HEADER_BYTES = 20;
 
 const CONTROL = { family: 16, getFamily: 3, id: 1, name: 2, groups: 7, groupId: 2 };
-const NBD = { reconfigure: 3, index: 1, sockets: 7, deadConnectionTimeout: 8, socketItem: 1, socketFd: 1 };
+const NBD = {
+  reconfigure: 3,
+  index: 1,
+  timeout: 4,
+  sockets: 7,
+  deadConnectionTimeout: 8,
+  socketItem: 1,
+  socketFd: 1,
+};
 
 const padded = (bytes: number): number => (bytes + 3) & ~3;
 
@@ -88,6 +96,8 @@ class NetlinkSocket {
 export interface DeviceControl {
   /** Requests wait this long for new sockets, instead of failing. */
   holdFor(seconds: number): void;
+  /** A request that is sent from now on, and has no answer for this long, is sent again. */
+  resendAfter(seconds: number): void;
   /** The kernel takes it if a connection is dead, and drops it if none is. */
   offerSocket(descriptor: number): void;
   /** Whether a connection may have died since the last call. */
@@ -120,6 +130,7 @@ export async function openDeviceControl(index: number): Promise<DeviceControl> {
     );
   return {
     holdFor: (seconds) => reconfigure(attribute(NBD.deadConnectionTimeout, integer(seconds, 8))),
+    resendAfter: (seconds) => reconfigure(attribute(NBD.timeout, integer(seconds, 8))),
     offerSocket(descriptor) {
       const item = attribute(NBD.socketItem | NESTED, attribute(NBD.socketFd, integer(descriptor)));
       reconfigure(attribute(NBD.sockets | NESTED, item));

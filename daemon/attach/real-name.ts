@@ -1,6 +1,6 @@
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Export, NbdDevices } from './devices.js';
-import { negotiate, type Negotiated } from './kernel-socket.js';
+import { findServer } from './kernel-socket.js';
 
 /** The empty name could stand for another volume after the server's restart. */
 export async function withRealName(devices: NbdDevices, device: string, target: Export): Promise<Export> {
@@ -9,9 +9,9 @@ export async function withRealName(devices: NbdDevices, device: string, target: 
   return { ...target, name: (await lookAt(target)).name };
 }
 
-export async function lookAt(target: Export): Promise<Negotiated> {
+export async function lookAt(target: Export): Promise<Awaited<ReturnType<typeof findServer>>> {
   try {
-    return await negotiate(target);
+    return await findServer(target);
   } catch (error) {
     rethrowBug(error);
     throw new BelayError(

@@ -73,7 +73,8 @@ export class Cache implements BlockDevice {
 
   private constructor(
     private readonly parts: CacheParts,
-    private readonly dirty: DirtyLog,
+    /** It may go on as a standby's once the cache has ended. */
+    readonly dirty: DirtyLog,
     readonly clean: CleanReader,
   ) {
     const { host, link, tunables } = parts;
@@ -181,20 +182,12 @@ export class Cache implements BlockDevice {
 
   /** Resolves once all that is dirty now is clean. Rejects if the circle or the source stalls. */
   async drain(): Promise<void> {
-    const { host, waiters, deadline, replication } = this.context;
-    const { log, index } = this.dirty;
-    const { tail } = log;
-    const startMs = host.clock.nowMs();
-    this.writeBack.want(tail);
-    await waiters.until(
-      () => log.mark >= tail,
-      // A pause holds clients, but not write-back.
-      () =>
-        replication.leasedEpoch() === 0 || this.sourceProblem() ? deadline.overdue(startMs, true) : undefined,
-    );
+    await this.cleanAll();
+    // The blocks may have been refused before the drain began, and the cause be gone.
+    if (this.writeBack.refused.count > 0) await this.cleanAll();
     const refusal = this.writeBack.refused.error;
     if (refusal) throw refusal;
-    const lost = index.lostBlocks();
+    const lost = this.lostBlocks();
     if (lost.length === 0) return;
     throw new BelayError(
       'DAMAGED',
@@ -315,6 +308,20 @@ export class Cache implements BlockDevice {
     return (this.ending ??= (this.writeBack.idle() ?? DONE).then(() =>
       this.clean.close(seal).catch(rethrowBug),
     ));
+  }
+
+  private cleanAll(): Promise<void> {
+    const { host, waiters, deadline, replication } = this.context;
+    const { log } = this;
+    const { tail } = log;
+    const startMs = host.clock.nowMs();
+    this.writeBack.want(tail);
+    return waiters.until(
+      () => log.mark >= tail,
+      // A pause holds clients, but not write-back.
+      () =>
+        replication.leasedEpoch() === 0 || this.sourceProblem() ? deadline.overdue(startMs, true) : undefined,
+    );
   }
 
   private sourceProblem(): string | undefined {

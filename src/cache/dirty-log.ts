@@ -3,7 +3,7 @@ import { assert } from '../errors.js';
 import { type Clock, sleep } from '../host/clock.js';
 import type { Host } from '../host/host.js';
 import type { Position } from '../log/layout.js';
-import type { Log } from '../log/log.js';
+import type { Log, LogFollower } from '../log/log.js';
 import { unreadable } from '../log/reader.js';
 import {
   badBlocks,
@@ -45,6 +45,7 @@ export class DirtyLog {
   private readonly clock: Clock;
   // A flush before the restart may have left no trace.
   private barrierIsDue = true;
+  private hasOverflowed = false;
 
   private constructor(
     private readonly host: Host,
@@ -72,7 +73,9 @@ export class DirtyLog {
   /** Nothing has changed the log behind the index's back. */
   get isCurrent(): boolean {
     const { layout } = this.log;
-    return this.index.start === layout.endOf(layout.mark) && this.index.head === layout.head;
+    return (
+      !this.hasOverflowed && this.index.start === layout.endOf(layout.mark) && this.index.head === layout.head
+    );
   }
 
   listen(listener: CacheListener | undefined): void {
@@ -103,12 +106,22 @@ export class DirtyLog {
     return record;
   }
 
-  /** Appends a record of another host's log. False if there is no room. */
-  receive(record: LogRecord): boolean {
-    if (!this.hasSlotsFor(record.header) || !this.log.append(record)) return false;
-    this.note(record.header);
-    this.noteAge(record.header.sequence);
-    return true;
+  /** Indexes another host's records as they reach the log. If the index overflows, it is current no more. */
+  follow(follower?: LogFollower): void {
+    this.barrierIsDue = true;
+    this.log.setFollower({
+      appended: (header) => {
+        follower?.appended(header);
+        this.hasOverflowed ||= !this.hasSlotsFor(header);
+        if (this.hasOverflowed) return;
+        this.note(header);
+        this.noteAge(header.sequence);
+      },
+      marked: (hasSkipped) => {
+        follower?.marked(hasSkipped);
+        if (!this.hasOverflowed) this.forgetClean();
+      },
+    });
   }
 
   /** Ends the FLUSH/FUA interval, and starts to make it durable. */
@@ -142,11 +155,7 @@ export class DirtyLog {
   async advanceMark(mark: Sequence, samples: readonly Sample[], freed?: () => void): Promise<void> {
     await this.log.advanceMark(mark, samples, () => {
       freed?.();
-      this.index.retire(this.log.layout.endOf(mark));
-      this.barriers.drop(this.barriers.countUpTo(mark));
-      const passed = mark === this.log.tail ? Infinity : this.agedSequences.countUpTo(mark + 1) - 1;
-      this.agedSequences.drop(Math.max(0, passed));
-      this.agedSinceMs.drop(Math.max(0, passed));
+      this.forgetClean();
     });
     this.listener?.markAdvanced();
   }
@@ -197,6 +206,15 @@ export class DirtyLog {
   /** Records from a larger log overfill their segments, so the log's own bound is not enough. */
   private hasSlotsFor({ kind, blockCount }: RecordHeader, isCarried = kind === 'lost'): boolean {
     return this.index.freeSlots >= 1 + blockCount + (isCarried ? 0 : SPARE_SLOTS);
+  }
+
+  private forgetClean(): void {
+    const { mark, tail, layout } = this.log;
+    this.index.retire(layout.endOf(mark));
+    this.barriers.drop(this.barriers.countUpTo(mark));
+    const passed = mark === tail ? Infinity : this.agedSequences.countUpTo(mark + 1) - 1;
+    this.agedSequences.drop(Math.max(0, passed));
+    this.agedSinceMs.drop(Math.max(0, passed));
   }
 
   private matches(position: Position, blocks: Buffer): boolean {

@@ -38,6 +38,10 @@ export interface VolumeSettings extends Tunables {
   readonly sequentialCutoffBytes: number;
   readonly readOnly: boolean;
   readonly keepWarm: boolean;
+  /** It is a replica of whichever host owns the volume, and is promoted when that is lost. */
+  readonly standby: boolean;
+  /** The operator wants this host to own the volume, where it would otherwise wait for the last owner. */
+  readonly takeOver: boolean;
   /** Permits a start that loses dirty data, of this folder or of an unprotected former owner. */
   readonly discardDirty: boolean;
 }
@@ -61,6 +65,8 @@ export const VOLUME_DEFAULTS: Omit<VolumeSettings, 'name' | 'cachePath'> = {
   sequentialCutoffBytes: 4 * MIB,
   readOnly: false,
   keepWarm: false,
+  standby: false,
+  takeOver: false,
   discardDirty: false,
 };
 

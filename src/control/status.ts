@@ -7,6 +7,7 @@ import type { Replication } from './settings.js';
  * starting   winning an epoch, or reconciling with the replicas
  * serving    all is as configured
  * degraded   serving with too few in-sync replicas, as --on-degraded says
+ * standby    another host owns the volume, or this one waits to be promoted
  * holding    no lease: requests wait
  * fenced     another replicator has owned the volume; final
  * failed     the cache device failed; final
@@ -16,6 +17,7 @@ export const VOLUME_STATES = [
   'starting',
   'serving',
   'degraded',
+  'standby',
   'holding',
   'fenced',
   'failed',
@@ -30,6 +32,7 @@ export interface ReplicaStatus {
   /** Whether it has shown that it reaches the same disk. */
   readonly source: 'verified' | 'unverified';
   readonly problem?: string;
+  readonly standby?: boolean;
 }
 
 export interface WitnessStatus {
@@ -88,6 +91,18 @@ export interface VolumeStatus {
   readonly witnesses: readonly WitnessStatus[];
   /** With --share. On a sharer, what is said above of dirty data and the circle is the owner's word. */
   readonly sharing?: SharingStatus;
+  /** With --standby, here or on a replica. */
+  readonly failover?: FailoverStatus;
+}
+
+export interface FailoverStatus {
+  readonly role: 'owner' | 'standby';
+  /** The host name of the last owner. */
+  readonly owner?: string;
+  /** Whether a standby would serve if the owner were lost now. */
+  readonly ready: boolean;
+  /** Why not. */
+  readonly problem?: string;
 }
 
 export interface SharingStatus {

@@ -75,6 +75,12 @@ export class Layout {
     return this.epochs.findLast(({ first }) => first <= sequence)?.epoch ?? 0;
   }
 
+  /** The last record of the epoch, or of an earlier one. At least the mark. */
+  lastUpTo(epoch: Epoch): Sequence {
+    const later = this.epochs.find((run) => run.epoch > epoch);
+    return later ? Math.max(this.mark, later.first - 1) : this.tail;
+  }
+
   spanAt(position: Position): Span {
     return this.spans[partitionPoint(this.spans.length, (index) => this.spans[index].end <= position)];
   }

@@ -7,7 +7,7 @@ import type { Host } from '../host/host.js';
 import { Waiters } from '../util/waiters.js';
 import { Layout } from './layout.js';
 import { fileBlockOf, LogReader } from './reader.js';
-import type { LogRecord, Sequence } from './record.js';
+import type { LogRecord, RecordHeader, Sequence } from './record.js';
 import { type RecoveredLog, recoverLog } from './recovery.js';
 import { SegmentPool } from './segment-pool.js';
 import type { Segment } from './segment.js';
@@ -36,6 +36,13 @@ export interface LogHome {
   readonly capacityBytes: number;
 }
 
+/** Keeps an index in step with a log that others write. */
+export interface LogFollower {
+  appended(header: RecordHeader): void;
+  /** `hasSkipped` says that the mark has passed records which this log never had. */
+  marked(hasSkipped: boolean): void;
+}
+
 /** The write log, on a replicator and on a replica alike. A log with gaps can be read and patched, no more. */
 export class Log extends LogReader {
   /** Called when `durable` has risen, the disk has taken some of its backlog, or the log has failed. */
@@ -47,6 +54,7 @@ export class Log extends LogReader {
   failure: BelayError | undefined;
   readonly pool: SegmentPool;
   private readonly waiters = new Waiters();
+  private follower: LogFollower | undefined;
   private wanted: Sequence = 0;
   private syncing: Promise<void> | undefined;
   private diskProgress: Promise<void> | undefined;
@@ -69,12 +77,13 @@ export class Log extends LogReader {
     this.pool.adopt(segments);
   }
 
-  /** Undefined if the folder has no log of the volume. All that it finds is durable when it returns. */
-  static async open(home: LogHome, volumeId: string): Promise<Log | undefined> {
-    const state = home.data.catalog.get(LOG_PREFIX + volumeId, logStateSchema);
-    if (!state) return undefined;
+  /** Undefined if the folder has no log of the volume. All that it finds is durable when it returns, and what follows `last` is gone. */
+  static async open(home: LogHome, volumeId: string, last: Sequence = Infinity): Promise<Log | undefined> {
+    const stored = home.data.catalog.get(LOG_PREFIX + volumeId, logStateSchema);
+    if (!stored) return undefined;
+    const state = { ...stored, durable: Math.min(stored.durable, last) };
     const { bootId } = home.host.disk;
-    const recovered = await recoverLog(home.data.folder, state, state).catch((cause: unknown) => {
+    const recovered = await recoverLog(home.data.folder, state, state, last).catch((cause: unknown) => {
       if (isPassingShortage(cause)) throw describeFailure(home, cause);
       if (!hasCode(cause, 'EIO')) throw cause;
       const advice = 'If that lasts, `belay inspect` shows what can be recovered.';
@@ -161,6 +170,10 @@ export class Log extends LogReader {
     return this.state.samples;
   }
 
+  setFollower(follower: LogFollower | undefined): void {
+    this.follower = follower;
+  }
+
   /** Hands the record to the operating system. False, with nothing changed, if there is no room for now. */
   append(record: LogRecord, beyondCapacity = false): boolean {
     const { layout, pool } = this;
@@ -176,13 +189,14 @@ export class Log extends LogReader {
       segment.write(fileBlock, record, this.durable);
       segment.note({ header, fileBlock });
       layout.add(header.epoch, segment, fileBlock, 1 + header.blockCount);
-      return true;
     } catch (error) {
       if (!isShortage(error)) throw this.fail(error);
       if (isPassingShortage(error)) this.warnOfShortage(error);
       void this.scrapPartialRecord();
       return false;
     }
+    this.follower?.appended(header);
+    return true;
   }
 
   /** Asks for the records up to `sequence` to become durable. All who ask meanwhile share the next sync. */
@@ -205,9 +219,11 @@ export class Log extends LogReader {
     if (mark < this.state.mark) return;
     await this.save({ mark, samples: [...samples], durable: Math.max(mark, this.durable) });
     if (mark <= this.mark || this.isClosed) return;
+    const hasSkipped = mark > this.tail;
     this.layout.advanceMark(mark);
     this.durable = Math.max(this.durable, mark);
     freed?.();
+    this.follower?.marked(hasSkipped);
     this.pool.release(mark);
     this.waiters.check();
   }

@@ -49,11 +49,12 @@ interface Findings {
   proven: Sequence;
 }
 
-/** Changes no record. With no `mark`, the log starts at the oldest record that has no hole after it. */
+/** Changes no record. With no `mark`, the log starts at the oldest record that has no hole after it. It ends by `last`. */
 export async function recoverLog(
   folder: Folder,
   name: LogName,
   known: { readonly mark: Sequence | undefined; readonly durable: Sequence },
+  last: Sequence = Infinity,
 ): Promise<RecoveredLog> {
   const files = new Set(folder.list());
   const strayMaps = [...files].filter(
@@ -68,7 +69,8 @@ export async function recoverLog(
     const found: Findings = { runs: [], scanned: new Map(), proven: known.durable };
     for (const segment of segments) await scanSegment(segment, known.mark ?? 0, found);
     found.runs.sort((a, b) => a.first - b.first);
-    const torn = await firstTorn(found);
+    const torn = Math.min(await firstTorn(found), last + 1);
+    found.proven = Math.min(found.proven, last);
     return { ...chain(found, known.mark ?? guessMark(found), torn), segments, strayMaps };
   } catch (error) {
     for (const segment of segments) segment.file.close();

@@ -68,6 +68,8 @@ export interface CleanReader {
   invalidateAll(): void;
   /** Starts to fetch the saved hot list in the background. */
   warm(): void;
+  /** For a standby: drops what another host's hot list leaves out, and fetches the rest while it `isWanted`. */
+  follow?(hotList: Buffer, isWanted: () => boolean): Promise<void>;
   /** The hot list as it would be saved now. */
   listHot(): Buffer;
   /** Compares each cached block with the origin, and drops those that differ. */

@@ -23,6 +23,12 @@ export function isHotList({ length }: Buffer): boolean {
   return length % ENTRY_BYTES === 0 && length <= MAX_HOT_LIST_BYTES;
 }
 
+export function chunksIn(list: Buffer): Set<number> {
+  const chunks = new Set<number>();
+  for (let at = 0; at < list.length; at += ENTRY_BYTES) chunks.add(list.readUIntLE(at, 6));
+  return chunks;
+}
+
 /** The list as ranges of at most PIECE_BLOCKS, roughly the most valuable first. */
 export function* hotRanges(list: Buffer): Generator<{ block: number; end: number }> {
   for (let start = 0; start < list.length; start += BATCH_BYTES) {

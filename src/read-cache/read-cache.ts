@@ -11,7 +11,7 @@ import type { CacheRoom } from './cache-room.js';
 import type { ChunkStore } from './chunk-store.js';
 import type { CacheCheck, CleanReader, Origin, ReadCacheStats } from './clean-reader.js';
 import { DedupMap } from './dedup-map.js';
-import { encodeHotList, hotRanges } from './hot-list.js';
+import { chunksIn, encodeHotList, hotRanges } from './hot-list.js';
 import { Loader, PIECE_BLOCKS, type Supply } from './loader.js';
 import { type Stream, StreamedWrites, Streams } from './streams.js';
 import { verifyStore } from './verify.js';
@@ -137,6 +137,21 @@ export class ReadCache implements CleanReader {
         if (!this.closing) this.parts.host.logger.warn(`Warming the read cache stopped: ${messageOf(error)}`);
       })
       .then(() => (this.hotList = undefined));
+  }
+
+  async follow(hotList: Buffer, isWanted: () => boolean): Promise<void> {
+    const { index } = this.map;
+    const listed = chunksIn(hotList);
+    for (const slot of [...index.policy.ranking()]) {
+      const chunk = index.chunkAt(slot);
+      if (!listed.has(chunk)) this.map.drop(chunk * CHUNK_BLOCKS, (chunk + 1) * CHUNK_BLOCKS);
+    }
+    // If the standby is promoted meanwhile, `warm` goes on with the list.
+    this.hotList = hotList;
+    for (const { block, end } of hotRanges(hotList)) {
+      if (this.closing || !isWanted() || !this.store.makeRoom(1)) return;
+      await this.loader.load(block, end).catch(passOverBadBlock);
+    }
   }
 
   listHot(): Buffer {

@@ -1,6 +1,6 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
-import type { DirtyLog } from '../../src/cache/dirty-log.js';
+import { DirtyLog } from '../../src/cache/dirty-log.js';
 import type { VolumeSettings } from '../../src/control/settings.js';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
 import { type DataFolder, openDataFolder } from '../../src/folder/data-folder.js';
@@ -15,6 +15,8 @@ import { checkFacts } from '../../src/source/fingerprint.js';
 import { formatBytes, KIB, MIB } from '../../src/util/units.js';
 import { type LocalVolume, localVolumeSchema, OUTBOX_PREFIX, VOLUME_KEY } from './stored-volume.js';
 
+/** The rest of a log is lost at the ends of its segments. */
+const USABLE_SHARE = 0.9;
 const MIN_LOG_BYTES = 128 * KIB;
 /** The read cache keeps some of its slots empty. */
 const READ_CACHE_SLACK_BYTES = 16 * MIB;
@@ -31,8 +33,8 @@ function logBytesFor({ readOnly, logBytes, cacheBytes }: VolumeSettings, sourceB
 /** A replicator's folder: its log, and what it knows of the volume that the log belongs to. */
 export class CacheFolder {
   log: Log | undefined;
-  /** The log with its index, if that was built while a handover brought it. */
-  private received: DirtyLog | undefined;
+  /** The log with its index, if that was built before the cache. */
+  private indexed: DirtyLog | undefined;
   logBytes: number;
   /** Lends the read cache what the log does not use, unless the log's size is fixed. */
   readonly room: CacheRoom | undefined;
@@ -76,9 +78,39 @@ export class CacheFolder {
     return this.log !== undefined && this.log.tail > this.log.mark;
   }
 
+  get isCopy(): boolean {
+    return this.local?.isCopy === true;
+  }
+
+  /** It served the volume, and has been no replica since. */
+  get hasServed(): boolean {
+    return (this.local?.servedEpoch ?? 0) > 0;
+  }
+
+  get isDisplaced(): boolean {
+    return this.local?.isDisplaced === true;
+  }
+
+  /** The first two parts last through a failover. The third ends with it, as a local file system must. */
   get lineage(): string | undefined {
-    const { record, lineageEpoch } = this.local ?? {};
-    return lineageEpoch === undefined ? undefined : `${record!.volumeId}.${lineageEpoch}`;
+    const { record, lineageEpoch, adoptedEpoch } = this.local ?? {};
+    return (
+      (lineageEpoch && [record!.volumeId, lineageEpoch, adoptedEpoch ?? []].flat().join('.')) || undefined
+    );
+  }
+
+  /** Where the lineage begins, for an owner that serves in this epoch. */
+  lineageEpochIn(epoch: Epoch): Epoch {
+    return this.local?.lineageEpoch ?? epoch;
+  }
+
+  /** The same, unless writes may be acknowledged that a successor would lack. */
+  promisedLineageIn(epoch: Epoch): Epoch | undefined {
+    return this.wantsLag ? undefined : this.lineageEpochIn(epoch);
+  }
+
+  hasRoomFor(logBytes: number): boolean {
+    return logBytes <= this.logBytes * USABLE_SHARE;
   }
 
   get recoveryEpoch(): Epoch {
@@ -110,7 +142,8 @@ export class CacheFolder {
       ? {
           record,
           servedEpoch: record.epoch,
-          lineageEpoch: this.local?.lineageEpoch ?? record.epoch,
+          lineageEpoch: this.lineageEpochIn(record.epoch),
+          adoptedEpoch: this.local?.adoptedEpoch,
           mayLead: this.wantsLag || record.unprotected,
         }
       : { servedEpoch: 0, ...this.local, record };
@@ -120,56 +153,85 @@ export class CacheFolder {
   /** Attached devices must not reconnect to the disk as it is now. Saved first, so that a crash cannot forget it. */
   async endLineage(): Promise<void> {
     if (this.local?.lineageEpoch === undefined) return;
-    this.local = { ...this.local, lineageEpoch: undefined };
-    await this.data.catalog.put(VOLUME_KEY, this.local);
+    await this.save({ ...this.local, lineageEpoch: undefined, adoptedEpoch: undefined });
+  }
+
+  /** For a successor that has every write which the last owner acknowledged. */
+  async adoptLineage({ lineage, epoch, sharing }: VolumeRecord): Promise<void> {
+    if (lineage !== undefined && !sharing)
+      await this.save({ ...this.local!, lineageEpoch: lineage, adoptedEpoch: epoch });
+  }
+
+  async noteDisplaced(): Promise<void> {
+    if (this.hasServed && !this.isDisplaced) await this.save({ ...this.local!, isDisplaced: true });
+  }
+
+  /** The log is a beginning of that of the record's replicator. */
+  noteCopy(record: VolumeRecord): Promise<void> {
+    return this.save({ record, servedEpoch: 0, isCopy: true, recoveryEpoch: this.local?.recoveryEpoch });
   }
 
   async allowLag(): Promise<void> {
     this.wantsLag = true;
-    if (this.local) await this.data.catalog.put(VOLUME_KEY, (this.local = { ...this.local, mayLead: true }));
+    if (this.local) await this.save({ ...this.local, mayLead: true });
     this.allowsLag = true;
   }
 
-  async reopenLog(): Promise<void> {
+  async reopenLog(last?: Sequence): Promise<void> {
     this.log?.abandon();
     this.log = undefined;
-    if (this.local) this.log = await Log.open(this.home, this.local.record.volumeId);
+    if (this.local) this.log = await Log.open(this.home, this.local.record.volumeId, last);
     if (this.log) this.room?.share(this.log.pool);
   }
 
   /** Starts an empty log. Records after `flushed` are on no source, so a log that has any is kept aside. */
   async startLog(volumeId: string, flushed: Sequence | undefined, mark?: Sequence): Promise<void> {
-    const { log } = this;
-    const keep = this.hasRecordsAfter(flushed);
-    if (keep) {
-      this.host.logger.warn(
-        `The volume went on without this cache, so its log of ${this.describeSize()} is set aside, and not replayed. ` +
-          `\`belay inspect ${this.settings.cachePath}\` shows it, and \`belay recover --discard-dirty\` deletes it.`,
-      );
-    }
-    this.log = undefined;
-    await log?.retire({ keep });
-    this.log = await Log.create(this.home, volumeId, mark ?? Math.max(log?.tail ?? 0, flushed ?? 0));
-    this.room?.share(this.log.pool);
+    const tail = this.log?.tail ?? 0;
+    await this.retireLog(this.hasRecordsAfter(flushed) && !this.isCopy);
+    await this.createLog(volumeId, mark ?? Math.max(tail, flushed ?? 0));
   }
 
-  /** Starts a copy of the owner's log. It counts as served here if, and only if, the record comes to say so. */
-  async startCopy(record: VolumeRecord, mark: Sequence): Promise<Log> {
+  /** Starts a sharer's copy for a handover. It counts as served here if, and only if, the record comes to say so. */
+  async startTransfer(record: VolumeRecord, mark: Sequence): Promise<Log> {
     await this.startLog(record.volumeId, undefined, mark);
-    this.local = { record, servedEpoch: record.epoch };
-    await this.data.catalog.put(VOLUME_KEY, this.local);
+    await this.save({ record, servedEpoch: record.epoch });
     return this.log!;
   }
 
-  keepReceived(copy: DirtyLog): void {
-    this.received = copy;
+  /** Starts a copy of another replicator's log. A standby keeps its old log only if no replica had a copy of that. */
+  async startCopy(record: VolumeRecord, mark: Sequence, { keepsOnlyUnprotected = false } = {}): Promise<Log> {
+    const hasOwnData = this.isDirty && !this.isCopy;
+    const keep = hasOwnData && (!keepsOnlyUnprotected || this.record!.unprotected);
+    if (hasOwnData && !keep)
+      this.host.logger.warn(
+        `Dropping ${this.describeSize()} of log: the volume went on from the replicas' copy.`,
+      );
+    await this.retireLog(keep);
+    await this.noteCopy(record);
+    return this.createLog(record.volumeId, mark);
   }
 
-  /** Gives the index out once, and only if the log is as the handover left it. */
-  takeReceived(): DirtyLog | undefined {
-    const { received, log } = this;
-    this.received = undefined;
-    return received?.log === log && received?.isCurrent ? received : undefined;
+  /** For a copy that is void. */
+  dropLog(): Promise<void> {
+    return this.retireLog(false);
+  }
+
+  /** `indexed` follows the log. */
+  keepIndex(indexed: DirtyLog | undefined): void {
+    this.indexed = indexed;
+  }
+
+  /** Builds the index, unless it has one. */
+  async indexLog(): Promise<DirtyLog> {
+    return (this.indexed = this.takeIndex() ?? (await DirtyLog.load(this.host, this.log!)));
+  }
+
+  /** Gives the index out once, and only if it is that of the log as it is now. From here on it follows no more. */
+  takeIndex(): DirtyLog | undefined {
+    const { indexed, log } = this;
+    this.indexed = undefined;
+    log?.setFollower(undefined);
+    return indexed?.log === log && indexed?.isCurrent ? indexed : undefined;
   }
 
   /** Lets go of the volume. With dirty data that takes the discard flag: without it, `objection` is thrown. */
@@ -265,6 +327,28 @@ export class CacheFolder {
 
   private get home(): LogHome {
     return { host: this.host, data: this.data, capacityBytes: this.logBytes };
+  }
+
+  private save(local: LocalVolume): Promise<void> {
+    return this.data.catalog.put(VOLUME_KEY, (this.local = local));
+  }
+
+  private async retireLog(keep: boolean): Promise<void> {
+    const { log } = this;
+    if (keep) {
+      this.host.logger.warn(
+        `The volume went on without this cache, so its log of ${this.describeSize()} is set aside, and not replayed. ` +
+          `\`belay inspect ${this.settings.cachePath}\` shows it, and \`belay recover --discard-dirty\` deletes it.`,
+      );
+    }
+    this.log = undefined;
+    await log?.retire({ keep });
+  }
+
+  private async createLog(volumeId: string, mark: Sequence): Promise<Log> {
+    const log = (this.log = await Log.create(this.home, volumeId, mark));
+    this.room?.share(log.pool);
+    return log;
   }
 
   private sizeOf(name: string): number {

@@ -14,6 +14,12 @@ export const localVolumeSchema = z.object({
   servedEpoch: epochSchema,
   /** Since this epoch, the disk has been just what this folder's clients made of it. */
   lineageEpoch: epochSchema.optional(),
+  /** The epoch in which this folder took that lineage over from another host, if it did. */
+  adoptedEpoch: epochSchema.optional(),
+  /** The log is a copy of another replicator's, and holds nothing of its own. */
+  isCopy: z.boolean().optional(),
+  /** Since it last served, it has found another owner alive. */
+  isDisplaced: z.boolean().optional(),
   /** Whether the log, as last served, may hold the only copy of an acknowledged write. */
   mayLead: z.boolean().optional(),
   /** A `belay recover` that did not finish has used this epoch. */

@@ -4,6 +4,7 @@ import {
   allVoters,
   copiesToConsult,
   isEtcd,
+  isInSync,
   isSettled,
   type MemberNode,
   type VolumeRecord,
@@ -71,7 +72,9 @@ export class Preflight {
         this.risks.push(`${why}: flushing it may write old data over new.`);
     };
     if (!record || !stored.data) return stale('Nothing says whether this log is the newest');
-    const { id, role } = stored.data;
+    const { id } = stored.data;
+    // A standby's cache is a replica's folder too.
+    const role = isInSync(record, id) && record.replicator?.id !== id ? 'replica' : stored.data.role;
     if (log.isSetAside) return stale('The volume went on without this log');
     if (isSettled(record))
       return stale(`The volume was ${record.state === 'released' ? 'released' : 'taken over'} since`);

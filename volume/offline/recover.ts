@@ -2,7 +2,7 @@ import type { VoterClient } from '../../heartbeat/ballot.js';
 import { openVoterClient } from '../../heartbeat/client/voter-client.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
 import { allNodes, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
-import { PROMISE_PREFIX, type StoredPromise } from '../../heartbeat/voter.js';
+import { PROMISE_PREFIX, promiseSchema, type StoredPromise } from '../../heartbeat/voter.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { describeRefused, withAdvice } from '../../src/cache/bad-block-filter.js';
 import type { Progress } from '../../src/control/status.js';
@@ -134,11 +134,8 @@ class Recovery {
       timeoutMs: record.heartbeatTimeoutMs,
       record,
     };
-    const saved =
-      role === 'cache'
-        ? catalog.put(VOLUME_KEY, { ...catalog.get(VOLUME_KEY, localVolumeSchema), recoveryEpoch: epoch })
-        : catalog.put(PROMISE_PREFIX + record.name, promise);
-    await this.tolerating([saved]);
+    const local = role === 'cache' && { ...catalog.get(VOLUME_KEY, localVolumeSchema), recoveryEpoch: epoch };
+    await this.tolerating(this.note(promise, local));
     // Sharers serve for as long as the owner's last lease would have run.
     if (hasSharers(newest!)) await sleep(this.host.clock, longestSubleaseMs(newest!));
   }
@@ -247,11 +244,7 @@ class Recovery {
       };
       const { name, volumeId, heartbeatTimeoutMs: timeoutMs } = record;
       const promise: StoredPromise = { promised: epoch, party: data.id, timeoutMs, record };
-      saves.push(
-        data.role === 'cache'
-          ? data.catalog.put(VOLUME_KEY, { record, servedEpoch: 0 })
-          : data.catalog.put(PROMISE_PREFIX + name, promise),
-      );
+      saves.push(...this.note(promise, data.role === 'cache' && { record, servedEpoch: 0 }));
       await this.tolerating(saves);
       for (const { id: to, address } of allNodes(record).filter(({ id }) => id !== data.id)) {
         await this.voterClient
@@ -266,6 +259,17 @@ class Recovery {
     const isNoted = await this.tolerating(saves);
     if (isNoted) removeOrphans(folder, data.catalog);
     return isNoted;
+  }
+
+  /** A cache has its own record, a replica has a voter's, and a standby has both. */
+  private note(promise: StoredPromise, local: object | false): Promise<void>[] {
+    const { catalog } = this.stored.data!;
+    const key = PROMISE_PREFIX + promise.record!.name;
+    const votes = !local || catalog.get(key, promiseSchema) !== undefined;
+    return [
+      ...(local ? [catalog.put(VOLUME_KEY, local)] : []),
+      ...(votes ? [catalog.put(key, promise)] : []),
+    ];
   }
 
   /** A disk that is full or failing is a reason to get the data off it. False if a save failed. */

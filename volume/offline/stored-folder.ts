@@ -1,4 +1,4 @@
-import type { VolumeRecord } from '../../heartbeat/volume-record.js';
+import { outranks, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, promiseSchema } from '../../heartbeat/voter.js';
 import { History } from '../../replica/copies.js';
 import { stateOf } from '../../replica/replica-log.js';
@@ -62,7 +62,7 @@ export class StoredFolder {
     }
   }
 
-  volumeOf({ volumeId }: LogName): StoredVolume | undefined {
+  volumeOf({ volumeId }: Pick<LogName, 'volumeId'>): StoredVolume | undefined {
     return this.volumes.find(({ record }) => record.volumeId === volumeId);
   }
 
@@ -85,11 +85,21 @@ export class StoredFolder {
     }
     for (const name of catalog.keysUnder(PROMISE_PREFIX)) {
       const { record, promised } = catalog.get(PROMISE_PREFIX + name, promiseSchema)!;
-      if (record)
-        this.volumes.push({ record, servedEpoch: 0, highestEpoch: Math.max(record.epoch, promised) });
+      if (record) this.add({ record, servedEpoch: 0, highestEpoch: Math.max(record.epoch, promised) });
     }
     for (const state of statesUnder(catalog, LOG_PREFIX)) await this.loadLog(host, state, state, false);
     for (const state of statesUnder(catalog, ASIDE_PREFIX)) await this.loadLog(host, state, state, true);
+  }
+
+  /** A standby's folder has two records of its volume: the one that it served under, and its voter's. */
+  private add(voted: StoredVolume): void {
+    const served = this.volumeOf(voted.record);
+    if (!served) return void this.volumes.push(voted);
+    this.volumes[this.volumes.indexOf(served)] = {
+      record: outranks(voted.record, served.record) ? voted.record : served.record,
+      servedEpoch: served.servedEpoch,
+      highestEpoch: Math.max(served.highestEpoch, voted.highestEpoch),
+    };
   }
 
   private async loadLog(

@@ -1,10 +1,11 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { Cache } from '../../src/cache/cache.js';
-import type { OpenCleanReader } from '../../src/read-cache/open.js';
+import type { CleanReaderOptions, OpenCleanReader } from '../../src/read-cache/open.js';
 import type { Claim, SourceSession } from '../../src/source/connector.js';
 import { checkFingerprint, firstFingerprintBlocks, readFingerprint } from '../../src/source/fingerprint.js';
 import { SourceLink } from '../../src/source/link.js';
 import type { VolumeContext } from './context.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
 
 export interface CacheAssembly {
   /** The record as it was found. */
@@ -19,11 +20,26 @@ export function warmSeal({ volumeId, replicator }: VolumeRecord): string {
   return `${volumeId}/${replicator?.epoch}`;
 }
 
+export function readCacheOptions(
+  { host, folder, source, probed, settings }: VolumeContext,
+  origin: Origin,
+): CleanReaderOptions {
+  return {
+    host,
+    origin,
+    sequentialCutoffBytes: settings.sequentialCutoffBytes,
+    folder: folder.data.folder,
+    capacityBytes: Math.max(0, settings.cacheBytes - folder.logBytes),
+    room: folder.room,
+    sourceKey: probed.facts.identity ?? source.uri,
+  };
+}
+
 /** Joins the folder's log, a read cache and the source into a block device. */
 export async function assembleCache(context: VolumeContext, parts: CacheAssembly): Promise<Cache> {
   const { host, folder, source, probed } = context;
   const { record, mayDiscard } = parts;
-  const { readOnly, keepWarm, cacheBytes, sequentialCutoffBytes } = context.settings;
+  const { readOnly, keepWarm } = context.settings;
   const log = folder.log!;
   let hasClaimed = false;
 
@@ -62,9 +78,10 @@ export async function assembleCache(context: VolumeContext, parts: CacheAssembly
     probed.facts,
     probed.info,
   );
-  const received = folder.takeReceived();
-  // A handover leaves no write on its way to the source.
-  if (folder.isDirty && !received) link.pause();
+  const received = folder.takeIndex();
+  // This folder's last process may have left writes on their way to the source.
+  if (folder.isDirty && (!received || (context.settings.standby && record.replicator?.id === folder.data.id)))
+    link.pause();
   const wasLastHere = record.state === 'released' && record.replicator?.id === folder.data.id;
   const cache: Cache = await Cache.open({
     host,
@@ -75,13 +92,7 @@ export async function assembleCache(context: VolumeContext, parts: CacheAssembly
     tunables: () => context.settings,
     openCleanReader: (origin) =>
       parts.openCleanReader({
-        host,
-        origin,
-        sequentialCutoffBytes,
-        folder: folder.data.folder,
-        capacityBytes: Math.max(0, cacheBytes - folder.logBytes),
-        room: folder.room,
-        sourceKey: probed.facts.identity ?? source.uri,
+        ...readCacheOptions(context, origin),
         seal: keepWarm && wasLastHere ? warmSeal(record) : undefined,
       }),
   });

@@ -32,6 +32,7 @@ import { Quorum } from './quorum.js';
 import { Reconfiguration } from './reconfiguration.js';
 import { Sender, type SenderOwner } from './sender.js';
 import { probeSource } from './source-probe.js';
+import { Briefing } from './failover.js';
 
 /** A replica whose connection broke keeps its place for this share of the heartbeat timeout. */
 const GRACE_SHARE = 1 / 4;
@@ -45,6 +46,9 @@ export interface CircleParts {
   readonly cache: Cache;
   /** Goes into the record with the first change. Until that is confirmed, there is no I/O. */
   readonly opening: Partial<VolumeRecord> & Pick<VolumeRecord, 'source'>;
+  /** Clients have been waiting since the last owner was lost, so they do not wait for the circle to form. */
+  readonly isFailover: boolean;
+  lineage(): Epoch | undefined;
   members(): readonly WantedMember[];
   sharing(): Sharing | undefined;
   tunables(): Tunables;
@@ -68,13 +72,15 @@ export class Circle implements CacheListener {
   senders: Sender[] = [];
   quorum: Quorum;
   isOpen = false;
+  /** A change of the record is under way. */
+  isChanging = false;
   private readonly log: Log;
   private readonly startMs: number;
   private intent: Intent | undefined;
-  private isChanging = false;
   private proposedMs = 0;
   private isReleasing = false;
-  private hasFormed = false;
+  private readonly briefing: Briefing;
+  private hasFormed: boolean;
   private isClosed = false;
   /** Records up to here may have been acknowledged without being clean. */
   private exposedUpTo: Sequence;
@@ -86,12 +92,12 @@ export class Circle implements CacheListener {
     this.startMs = host.clock.nowMs();
     this.exposedUpTo = this.log.tail;
     this.reconfiguration = new Reconfiguration(lease, voterClient, host.clock, () => this.step());
-    const { inSync, acks, unprotected } = lease.record;
-    this.quorum = new Quorum(
-      inSync.map((node) => this.addSender(node)),
-      acks,
-      unprotected,
-    );
+    this.briefing = new Briefing(host.clock, lease, cache);
+    this.hasFormed = parts.isFailover;
+    const { inSync, acks, unprotected, owner } = lease.record;
+    // A standby that is promoted is still among them.
+    const senders = inSync.filter(({ id }) => id !== owner).map((node) => this.addSender(node));
+    this.quorum = new Quorum(senders, Math.min(acks, senders.length), unprotected);
     cache.listen(this);
   }
 
@@ -101,6 +107,13 @@ export class Circle implements CacheListener {
 
   get members(): readonly WantedMember[] {
     return this.parts.members();
+  }
+
+  /** The members but this host itself, which is one if it has --standby. */
+  get others(): WantedMember[] {
+    return this.members.filter(
+      ({ address }) => this.reconfiguration.nodeAt(address)?.id !== this.lease.record.owner,
+    );
   }
 
   get isDegraded(): boolean {
@@ -207,6 +220,7 @@ export class Circle implements CacheListener {
   tick(tickMs: number): void {
     for (const sender of this.senders) sender.tick(tickMs);
     if (this.isOpen) this.reconfiguration.tick(this.members);
+    if (this.isOpen) this.briefing.tick(this.senders);
     this.step();
   }
 
@@ -244,7 +258,10 @@ export class Circle implements CacheListener {
 
   /** In a fleet it does even while none can be found. */
   private get wantsReplica(): boolean {
-    return this.members.some((member) => member.role === 'replica' || isEtcd(member));
+    const { owner } = this.lease.record;
+    const isOther = ({ address }: WantedMember): boolean =>
+      this.reconfiguration.nodeAt(address)?.id !== owner;
+    return this.members.some((member) => (member.role === 'replica' && isOther(member)) || isEtcd(member));
   }
 
   private terms(): ReplicationTerms {
@@ -307,11 +324,17 @@ export class Circle implements CacheListener {
   }
 
   private opening(): Partial<VolumeRecord> {
-    return { ...this.parts.opening, members: [...this.members], sharing: this.parts.sharing() };
+    const { parts } = this;
+    const steered = { members: [...this.members], sharing: parts.sharing(), lineage: parts.lineage() };
+    return { ...parts.opening, ...steered, handedTo: undefined };
   }
 
   private nextRoutineChange(): Partial<VolumeRecord> | undefined {
     const { lease, reconfiguration, members, parts } = this;
+    const nodes = nodesOf(lease.record);
+    // A stopped standby keeps its vote, so that either host can start with the witness alone.
+    const keepsVote = (node: MemberNode): boolean =>
+      lease.isStandby(node) && lease.record.voters.length !== 2;
     const changes = nextChange(lease.record, {
       members,
       copies: parts.tunables().copies,
@@ -319,9 +342,11 @@ export class Circle implements CacheListener {
         .nodesWithFenceCommand()
         .map(({ id }) => id)
         .slice(0, MAX_VOTERS),
+      standbys: nodes.filter((node) => lease.isStandby(node)).map(({ id }) => id),
+      lineage: parts.lineage(),
       sharing: parts.sharing(),
       sizeBytes: parts.cache.info.sizeBytes,
-      staying: nodesOf(lease.record).filter((node) => reconfiguration.mayStay(node, members)),
+      staying: nodes.filter((node) => reconfiguration.mayStay(node, members, keepsVote(node))),
       candidates: reconfiguration.candidatesAmong(members),
     });
     if (changes?.voters) reconfiguration.admitted([...changes.voters, ...(changes.holders ?? [])]);
@@ -350,7 +375,9 @@ export class Circle implements CacheListener {
     const isReplica = this.members.some(
       ({ address, role }) => address === node.address && role === 'replica',
     );
-    return isReplica && this.reconfiguration.mayStay(node, this.members);
+    return (
+      isReplica && node.id !== this.lease.record.owner && this.reconfiguration.mayStay(node, this.members)
+    );
   }
 
   private mayStay(sender: Sender): boolean {

@@ -10,9 +10,10 @@ import type { Tunables } from '../../src/control/settings.js';
 import { Quorum } from './quorum.js';
 import type { Sender } from './sender.js';
 
-export interface Wanted extends Pick<VolumeRecord, 'copies' | 'sharing'> {
+export interface Wanted extends Pick<VolumeRecord, 'copies' | 'sharing' | 'lineage'> {
   readonly members: readonly WantedMember[];
   readonly fenceCommands: string[];
+  readonly standbys: string[];
   readonly sizeBytes: number;
   /** The record's nodes that are still wanted, and willing. */
   readonly staying: readonly MemberNode[];
@@ -39,10 +40,12 @@ export function nextInSync(
 
 /** For a record whose in-sync set is as wanted. One thing changes at a time. */
 export function nextChange(record: VolumeRecord, wanted: Wanted): Partial<VolumeRecord> | undefined {
-  const { members, copies, fenceCommands, sharing, sizeBytes } = wanted;
+  const { members, copies, fenceCommands, standbys, lineage, sharing, sizeBytes } = wanted;
   if (!isSame(members, record.members)) return { members: [...members] };
   if (copies !== record.copies) return { copies };
   if (!isSame(fenceCommands, record.fenceCommands ?? [])) return { fenceCommands };
+  if (!isSame(standbys, record.standbys ?? [])) return { standbys };
+  if (lineage !== record.lineage) return { lineage };
   if (!isSame(sharing, record.sharing)) return { sharing };
   if (sizeBytes > record.source.sizeBytes) return { source: { ...record.source, sizeBytes } };
   if (record.formerVoters) return { formerVoters: undefined };

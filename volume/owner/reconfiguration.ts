@@ -47,11 +47,11 @@ export class Reconfiguration {
     return nodesOf(this.lease.record).find((node) => node.address === address);
   }
 
-  mayStay(node: MemberNode, members: readonly WantedMember[]): boolean {
+  mayStay(node: MemberNode, members: readonly WantedMember[], evenIfLeaving = false): boolean {
     const isReplaced = (this.candidates.get(node.address) ?? node).id !== node.id;
     return (
       members.some(({ address }) => address === node.address) &&
-      !this.lease.contact(node).isLeaving &&
+      (evenIfLeaving || !this.lease.contact(node).isLeaving) &&
       !isReplaced
     );
   }

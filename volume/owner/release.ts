@@ -36,7 +36,7 @@ export async function release(
   const final = { epoch: lease.epoch, sequence: log.tail };
   let isConfirmed = false;
   lease
-    .change(settledAs('released', final))
+    .change({ ...settledAs('released', final), lineage: context.folder.lineageEpochIn(lease.epoch) })
     .then(() => (isConfirmed = true), rethrowBug)
     .finally(() => waiters.check());
   await until(() => isConfirmed || lease.endReason !== undefined);

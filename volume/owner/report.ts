@@ -1,9 +1,10 @@
 import type { Placement } from '../../fleet/placer.js';
-import { isEtcd, type WantedMember } from '../../heartbeat/volume-record.js';
+import { inSyncStandbys, isEtcd, type WantedMember } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
 import {
   DROP_ADVICE,
+  type FailoverStatus,
   type ReplicaStatus,
   type VolumeState,
   type VolumeStatus,
@@ -13,6 +14,7 @@ import type { Log } from '../../src/log/log.js';
 import type { Circle } from './circle.js';
 import type { VolumeContext } from './context.js';
 import type { Sender } from './sender.js';
+import { failoverObstacle } from './failover.js';
 
 /** Why a volume serves no more. */
 export interface Ending {
@@ -99,6 +101,7 @@ export function memberFigures(
       lagBytes: log ? (log.layout.head - log.layout.endOf(sender?.written ?? 0)) * BLOCK_BYTES : 0,
       source: sender?.isVerified ? 'verified' : 'unverified',
       problem: circle?.problemOf(member),
+      standby: (circle && isStandbyAt(circle, member.address)) || undefined,
     };
   };
   const witness = (member: WantedMember): WitnessStatus => ({
@@ -106,15 +109,36 @@ export function memberFigures(
     state: circle?.stateOf(member) === 'voting' ? 'voting' : 'offline',
   });
   return {
-    replicas: members.filter(({ role }) => role === 'replica').map(replica),
+    replicas: (circle?.others ?? members).filter(({ role }) => role === 'replica').map(replica),
     witnesses: members.filter(({ role }) => role === 'witness').map(witness),
   };
 }
 
+function isStandbyAt({ reconfiguration, lease }: Circle, address: string): boolean {
+  const node = reconfiguration.nodeAt(address);
+  return node !== undefined && lease.isStandby(node);
+}
+
+/** Undefined unless this host or a replica has --standby. */
+export function failoverOf(circle: Circle | undefined, isStandby: boolean): FailoverStatus | undefined {
+  const record = circle?.lease.record;
+  if (!isStandby && !record?.standbys?.length) return undefined;
+  const problem = circle?.leasedEpoch()
+    ? failoverObstacle(circle.lease, circle.senders)
+    : 'there is no lease';
+  return { role: 'owner', owner: record?.replicator?.host, ready: problem === undefined, problem };
+}
+
 /** What a fleet's placer goes by. Undefined without a lease, and outside a fleet. */
-export function placementOf(circle: Circle | undefined): Placement | undefined {
+export function placementOf(
+  circle: Circle | undefined,
+  enlisted: ReadonlySet<string>,
+): Placement | undefined {
   if (!circle?.leasedEpoch()) return undefined;
-  const { members, lease, reconfiguration } = circle;
+  const { lease, reconfiguration } = circle;
+  const members = circle.members.filter(
+    ({ address }) => !enlisted.has(address) && !isStandbyAt(circle, address),
+  );
   const { name, heartbeatTimeoutMs, voters } = lease.record;
   if (!members.some(isEtcd) || !voters.some(isEtcd)) return undefined;
   const replicas = members
@@ -124,7 +148,14 @@ export function placementOf(circle: Circle | undefined): Placement | undefined {
       const isEvacuating = node !== undefined && lease.contact(node).isEvacuating;
       return { address: member.address, id: node?.id, state: circle.stateOf(member), isEvacuating };
     });
-  return { name, heartbeatTimeoutMs, members, replicas };
+  return {
+    name,
+    heartbeatTimeoutMs,
+    members,
+    replicas,
+    standbys: circle.members.filter((member) => !members.includes(member)).map(({ address }) => address),
+    standbyCopies: inSyncStandbys(lease.record).length,
+  };
 }
 
 /** A newcomer that is lost while it joins holds every later change up, though the lease goes on. */

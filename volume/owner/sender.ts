@@ -4,17 +4,19 @@ import { type RecordSource, remoteLog } from '../../replica/copies.js';
 import {
   type Ack,
   ATTACH,
+  BRIEF,
   type CopyState,
   DAMAGE,
   DISK_CALL_TIMEOUTS,
   MIRROR_SERVICE,
   REFILLED,
+  REWIND,
   REWRITE,
   WIPE,
 } from '../../replica/mirror-protocol.js';
 import type { Cache } from '../../src/cache/cache.js';
 import type { Tunables } from '../../src/control/settings.js';
-import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
+import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import type { Host } from '../../src/host/host.js';
 import { badBlocks, packRecords, type Sequence } from '../../src/log/record.js';
@@ -70,6 +72,7 @@ export class Sender {
   private penaltyMs = RETRY_MS;
   private nextProbeMs = Infinity;
   private isClosed = false;
+  private briefed: { rpc: Rpc; obstacle?: string; hotList: Buffer; isAnswered: boolean } | undefined;
   private readonly timeoutMs: number;
 
   constructor(
@@ -105,6 +108,19 @@ export class Sender {
     await rpc.call(REWRITE, {}, this.callTimeoutMs, packRecords(records));
     this.owner.host.logger.warn(`Record ${sequence} was damaged on ${this.node.address}, and was repaired.`);
     return true;
+  }
+
+  /** For a standby. Only news is sent, one call at a time. */
+  brief(obstacle: string | undefined, hotList: Buffer): void {
+    const { rpc } = this;
+    const last = this.briefed?.rpc === rpc ? this.briefed : undefined;
+    if (!rpc || (last && (!last.isAnswered || (last.obstacle === obstacle && last.hotList === hotList))))
+      return;
+    const briefed: NonNullable<Sender['briefed']> = { rpc, obstacle, hotList, isAnswered: false };
+    this.briefed = briefed;
+    rpc
+      .call(BRIEF, { obstacle }, this.callTimeoutMs, last?.hotList === hotList ? [] : [hotList])
+      .then(() => (briefed.isAnswered = true), rethrowBug);
   }
 
   tick(tickMs: number): void {
@@ -201,7 +217,8 @@ export class Sender {
       this.written = this.durable = 0;
       this.mustLeave = false;
       await this.probe(rpc);
-      if (!theirs || !this.isPrefix(theirs) || theirs.tail <= cache.log.mark) {
+      if (theirs && !this.isPrefix(theirs)) tail = await this.rewind(rpc, theirs);
+      if (!theirs || tail <= cache.log.mark) {
         tail = cache.log.mark;
         await rpc.call(WIPE, { mark: tail }, this.callTimeoutMs);
       }
@@ -233,6 +250,19 @@ export class Sender {
       this.mustLeave = true;
       rpc.close(error as Error);
     }
+  }
+
+  /** A former owner's log ends with records that nobody else got. Returns its tail without them, or 0. */
+  private async rewind(rpc: Rpc, theirs: CopyState): Promise<Sequence> {
+    const { layout } = this.owner.cache.log;
+    const tail = Math.min(theirs.tail, layout.lastUpTo(theirs.tailEpoch));
+    if (theirs.broken || theirs.mark > layout.mark || tail <= layout.mark) return 0;
+    const isShared = await rpc
+      .call(REWIND, { tail, epoch: layout.epochOf(tail) }, this.callTimeoutMs)
+      .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? false : Promise.reject(toError(error))));
+    // A log that was cut counts as one that may have lost its tail.
+    this.isSuspect ||= isShared;
+    return isShared ? tail : 0;
   }
 
   /** No stamp is used twice, so one shared stamp means a shared history up to it. */

@@ -7,6 +7,8 @@ import { changedMembers } from './reconfiguration.js';
 /** The circle that is wanted: by the flags, the record, the operator and a fleet's placer. It outlasts epochs. */
 export class WantedMembers {
   members: readonly WantedMember[];
+  /** The standbys that have asked for their places, this host included. */
+  readonly enlisted = new Set<string>();
   private readonly readOnly: boolean;
 
   /** `voter` is one that comes unasked: a fleet's etcd, or a store's witness. */
@@ -73,6 +75,17 @@ export class WantedMembers {
     await stable();
   }
 
+  /** False if it is a member already, or the circle is full. */
+  enlist(address: string): boolean {
+    if (this.members.length >= MAX_VOTERS || this.members.some((member) => member.address === address))
+      return false;
+    for (const former of this.enlisted)
+      if (!this.members.some((member) => member.address === former)) this.enlisted.delete(former);
+    this.enlisted.add(address);
+    this.change({ addReplicas: [address] });
+    return true;
+  }
+
   change(change: CircleChange): void {
     this.members = changedMembers(this.members, change);
     this.circle()?.step();
@@ -80,7 +93,7 @@ export class WantedMembers {
 
   /** Refuses to leave the volume with only replicas that are not in sync. */
   private checkKeepsCopy(change: CircleChange): void {
-    const replicas = this.members.filter(({ role }) => role === 'replica');
+    const replicas = (this.circle()?.others ?? this.members).filter(({ role }) => role === 'replica');
     const staying = replicas.filter(({ address }) => !change.remove?.includes(address));
     const hasCopy = (some: WantedMember[]): boolean =>
       some.some((member) => this.circle()?.stateOf(member) === 'in-sync');

@@ -3,23 +3,27 @@ import { mayHaveBeenDropped, obstacleTo, PreVote } from '../../heartbeat/electio
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
 import type { Lease } from '../../heartbeat/lease.js';
 import {
+  allNodes,
   allVoters,
   arrangeNodes,
   isEtcd,
+  isInSync,
   isKeptByOwner,
   isSettled,
-  type WantedMember,
   outranks,
   type VolumeRecord,
+  type WantedMember,
   without,
 } from '../../heartbeat/volume-record.js';
 import type { VolumeSettings } from '../../src/control/settings.js';
 import { DROP_ADVICE } from '../../src/control/status.js';
-import { BelayError, hasCode } from '../../src/errors.js';
+import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { CacheFolder } from '../folder/cache-folder.js';
-import { NotYet } from './promote.js';
+import { NotYet } from './complete-log.js';
 import { type ElectionOptions, winEpoch } from './subleases.js';
+import { YIELD } from '../../replica/mirror-protocol.js';
+import { askPeer } from '../../replica/service.js';
 
 /** An owner that holds its lease for this many heartbeat timeouts is alive. */
 const ALIVE_TIMEOUTS = 1.5;
@@ -63,13 +67,14 @@ export class Candidacy {
   /** Rejects with `NotYet`, or with a reason that is final. `hasServed` is for this process. */
   async win(members: readonly WantedMember[], hasServed: boolean): Promise<Lease> {
     const { host, voterClient, timeoutMs, nodeId, folder } = this.parts;
-    const preVote = new PreVote(host, voterClient, timeoutMs);
+    const preVote = new PreVote(host, voterClient, timeoutMs, this.silentOwner());
     const dropped = new Set(this.dropped);
     const record = await this.find(preVote, members, hasServed, dropped);
     this.found = record;
     if (this.parts.neverOwns) throw new NotYet('waiting for a host that may write to share the volume');
     const isMine = folder.servedLast(record);
     if (hasServed && !isMine) {
+      await folder.noteDisplaced().catch(rethrowBug);
       const successor = record.replicator?.host ?? 'another host';
       throw new BelayError(
         'FENCED',
@@ -78,8 +83,14 @@ export class Candidacy {
     }
     const obstacle = obstacleTo(preVote, record, nodeId);
     if (obstacle === 'quorum') throw this.noQuorum(preVote, record);
-    if (obstacle === 'lease') throw this.leaseIsHeld(preVote, record);
+    if (obstacle === 'lease') {
+      const refusal = this.leaseIsHeld(preVote, record);
+      if (hasCode(refusal, 'OWNED')) await folder.noteDisplaced().catch(rethrowBug);
+      this.askToYield(record);
+      throw refusal;
+    }
     this.rival = undefined;
+    if (!isMine) this.checkMayTakeBack(record);
     if (!isMine && !isSettled(record)) this.checkMayFollow(preVote, record);
     const lease = await winEpoch(this.parts, preVote, record, Math.max(this.floor, folder.recoveryEpoch));
     if (!lease) throw new NotYet('waiting for the voters to grant an epoch');
@@ -176,6 +187,36 @@ export class Candidacy {
     };
   }
 
+  /** A standby tries for the volume because its owner has gone silent. */
+  private silentOwner(): string | undefined {
+    const { folder, settings, nodeId } = this.parts;
+    const { record } = folder;
+    const id = settings.standby ? record?.replicator?.id : undefined;
+    return id === nodeId ? undefined : record && allNodes(record).find((node) => node.id === id)?.address;
+  }
+
+  /** Serving from the log is quicker than waiting for its flush. */
+  private askToYield({ name, volumeId, state, owner, inSync }: VolumeRecord): void {
+    const { host, timeoutMs } = this.parts;
+    const flusher = inSync.find(({ id }) => id === owner);
+    if (state === 'taking-over' && flusher)
+      askPeer(host, flusher.address, YIELD, { name, volumeId }, timeoutMs);
+  }
+
+  /** A former owner that a supervisor keeps restarting must not win while the present owner restarts. */
+  private checkMayTakeBack(record: VolumeRecord): void {
+    const { folder, settings, nodeId, servesSharers } = this.parts;
+    const { replicator, name } = record;
+    if (!folder.hasServed || replicator?.id === nodeId || isInSync(record, nodeId) || servesSharers) return;
+    const wasLost = folder.isDisplaced || (settings.standby && folder.record!.state !== 'released');
+    if (!wasLost || settings.takeOver || settings.discardDirty) return;
+    throw new BelayError(
+      'OWNED',
+      `this host has lost ${name} to the replicator on ${replicator?.host} and does not take it back by itself. ` +
+        'Start that one again or, to serve the volume here, start this one once with --take-over.',
+    );
+  }
+
   private noQuorum(preVote: PreVote, record: VolumeRecord): Error {
     return new NotYet(`waiting for voters: ${preVote.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
   }
@@ -194,12 +235,16 @@ export class Candidacy {
     }
     if (this.parts.servesSharers && record.sharing)
       return new NotYet(`joining the owner on ${replicator.host}, at ${record.sharing.address}`);
+    if (this.parts.settings.standby) {
+      const advice = `If it never adds this host, run \`belay set --add-replica\` there.`;
+      return new NotYet(`waiting to be in sync with the owner on ${replicator.host}. ${advice}`);
+    }
     if (this.rival?.epoch !== epoch) this.rival = { epoch, sinceMs: nowMs };
     if (nowMs - this.rival.sinceMs < ALIVE_TIMEOUTS * heartbeatTimeoutMs)
       return new NotYet(`waiting to see whether the owner on ${replicator.host} is alive`);
     return new BelayError(
       'OWNED',
-      `the volume ${record.name} is owned by the replicator on ${replicator.host}. Stop that one first, or use --share on both.`,
+      `the volume ${record.name} is owned by the replicator on ${replicator.host}. Stop that one first, or use --standby or --share on both.`,
     );
   }
 

@@ -1,26 +1,29 @@
-// The one way from a newly won epoch to the right to serve, or to a flushed source. Every start, takeover and
-// handover takes it: fence the replicas, complete the log, fence the source, flush.
+// The one way from a newly won epoch to the right to serve, or to a flushed source. Every start, takeover, failover
+// and handover takes it: fence the replicas, complete the log, fence the source, and serve or flush.
 //
 //   last replicator   record          this process    the log
 //   this folder       owned, taking   new             is completed from the replicas, and replayed
 //   this folder       owned, taking   has served      goes on
 //   this folder       settled         has served      goes on from the final stamp
-//   this folder       settled         new             is set aside: people may have used the source since
-//   another           any             new             is set aside, after a takeover if none has finished
+//   any               settled         new             is set aside: people may have used the source since
+//   another           owned, taking   a standby       is completed from the other replicas, and served
+//   another           owned, taking   new             is set aside for a copy of the replicas' log, which is served
 //   another           owned, taking   a replica       is flushed, with those of the other replicas
 //
-// It also ends the lineage, unless the disk is still what this folder's clients were told that it is.
-import type { Lease } from '../../heartbeat/lease.js';
+// A host that cannot make a whole copy flushes too. The lineage ends, unless the disk is still what clients were told.
 import { copiesToConsult, isKeptByOwner, isSettled } from '../../heartbeat/volume-record.js';
-import { consult, type Consultation, type History } from '../../replica/copies.js';
-import { MAX_FETCH_BLOCKS } from '../../replica/mirror-protocol.js';
+import type { Lease } from '../../heartbeat/lease.js';
+import { consult, type Consultation, type OwnCopy } from '../../replica/copies.js';
+import { copyStateOf } from '../../replica/replica-log.js';
 import type { FenceCommand } from '../../sources/fence-command.js';
 import type { Cache } from '../../src/cache/cache.js';
 import { DROP_ADVICE } from '../../src/control/status.js';
-import { assert, BelayError } from '../../src/errors.js';
+import { assert, BelayError, toError } from '../../src/errors.js';
 import type { Dialer } from '../../src/net/open-rpc.js';
 import type { SourceFacts } from '../../src/source/connector.js';
+import { checkFacts, checkFingerprint } from '../../src/source/fingerprint.js';
 import { type CacheFolder, isSameSource } from '../folder/cache-folder.js';
+import { completeCopy, completeOwnLog, NotYet } from './complete-log.js';
 import { fenceFormerOwner } from './fence.js';
 import { takeOver, type TakeoverParts } from './takeover.js';
 
@@ -32,12 +35,8 @@ export type PromotionStep =
   | 'opening the cache'
   | 'confirming the in-sync replicas';
 
-/** Not now: the message says what is waited for. */
-export class NotYet extends BelayError {
-  constructor(message: string) {
-    super('UNREACHABLE', message);
-  }
-}
+/** Whose log a promotion ends with: the folder's own, another replicator's, or none, as the source has every write. */
+export type Promoted = 'continued' | 'adopted' | 'settled';
 
 /** A node that means to serve the volume. */
 interface Owner {
@@ -46,6 +45,10 @@ interface Owner {
   readonly served: Cache | undefined;
   readonly facts: SourceFacts;
   readonly mayDiscard: boolean;
+  /** An operator has started it in place of the last replicator, and so says that its log is gone. */
+  readonly isReplacement: boolean;
+  /** A standby that was in sync a moment ago, so that nobody has had the time to use the source. */
+  readonly followsAtOnce: boolean;
 }
 
 export interface PromotionParts extends TakeoverParts {
@@ -54,33 +57,50 @@ export interface PromotionParts extends TakeoverParts {
   /** Left out by a replica, which only flushes. */
   readonly owner?: Owner;
   /** A replica's own copy of the log. */
-  readonly own?: Parameters<typeof consult>[3];
+  readonly own?: OwnCopy;
   onStep(step: PromotionStep): void;
 }
 
-/** Returns whether the owner's log goes on. Otherwise the source holds every write. After a rejection, resign. */
-export async function promote(parts: PromotionParts): Promise<boolean> {
+/** After a rejection, resign. */
+export async function promote(parts: PromotionParts): Promise<Promoted> {
   const { host, lease, owner } = parts;
-  const isMine = owner?.folder.servedLast(lease.record) === true;
+  const { record } = lease;
+  const isMine = owner?.folder.servedLast(record) === true;
   if (owner?.served) {
     assert(isMine, 'rule 9: a log goes on only while no other replicator has owned the volume');
     await resume(lease, owner.served);
-    return true;
+    return 'continued';
   }
   if (owner && mayHaveChanged(parts, owner)) await owner.folder.endLineage();
-  if (!isSettled(lease.record)) {
-    const replicas = await consult(parts.dialer, host.clock, lease, parts.own);
+  if (!isSettled(record)) {
+    const own = owner ? copyIn(owner.folder, record.volumeId) : parts.own;
+    const replicas = await consult(parts.dialer, host.clock, lease, own);
     try {
-      if (owner && isMine && (await completeLog(parts, owner, replicas))) return true;
+      if (owner && isMine && (await continueLog(parts, owner, replicas))) return 'continued';
       await owner?.folder.endLineage();
-      await flushFormerOwner(parts, replicas);
+      await fence(parts, replicas);
+      if (owner && !isMine && (await adoptLog(parts, owner, replicas))) return 'adopted';
+      await flush(parts, replicas);
     } finally {
       replicas.close();
     }
   }
   assert(isSettled(lease.record), 'rule 8: a new log begins only after a release or a takeover');
-  await owner?.folder.startLog(lease.record.volumeId, isMine ? lease.record.final?.sequence : undefined);
-  return false;
+  await owner?.folder.startLog(record.volumeId, isMine ? lease.record.final?.sequence : undefined);
+  if (owner?.followsAtOnce && !isMine && record.state === 'released') await owner.folder.adoptLineage(record);
+  return 'settled';
+}
+
+/** It counts if the record has this folder among the in-sync replicas. Completing the log may open it anew. */
+function copyIn(folder: CacheFolder, volumeId: string): OwnCopy {
+  return {
+    id: folder.data.id,
+    state: () => (folder.log?.volumeId === volumeId ? copyStateOf(folder.log) : undefined),
+    log: () => ({
+      readHeaders: (first) => folder.log!.readHeaders(first),
+      readRecords: (...request) => folder.log!.readRecords(...request),
+    }),
+  };
 }
 
 /** For a process that has served: its log has all that any replica has. */
@@ -102,8 +122,71 @@ function mayHaveChanged({ lease: { record }, source }: PromotionParts, { folder,
   );
 }
 
-async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): Promise<void> {
-  const { host, lease, source, owner } = parts;
+async function continueLog(parts: PromotionParts, owner: Owner, replicas: Consultation): Promise<boolean> {
+  const { lease, source } = parts;
+  const { folder, facts, mayDiscard } = owner;
+  parts.onStep('completing the log');
+  if (!(await completeOwnLog(lease, folder, replicas, mayDiscard))) return false;
+  const objection = folder.isDirty && folder.objectionTo(lease.record, source.uri, facts);
+  if (objection) throw objection;
+  await dropStaleFingerprint(lease, folder);
+  return true;
+}
+
+/** False if the log must be flushed instead. */
+async function adoptLog(parts: PromotionParts, { folder }: Owner, replicas: Consultation): Promise<boolean> {
+  const { host, lease } = parts;
+  const { record } = lease;
+  if (record.inSync.length === 0) return false;
+  parts.onStep('completing the log');
+  const obstacle = await completeCopy(lease, folder, replicas.history);
+  if (obstacle) {
+    host.logger.warn(`This host flushes the dirty data of ${record.name} before it serves: ${obstacle}`);
+    return false;
+  }
+  assert(
+    folder.log!.tail >= replicas.history.tail,
+    'rule 8: a promoted log has every record of the replicas',
+  );
+  await dropStaleFingerprint(lease, folder);
+  await claimSource(parts, folder);
+  if (replicas.wholeCount >= copiesToConsult(record)) await folder.adoptLineage(record);
+  host.logger.warn(
+    `Taking ${record.name} over from ${record.replicator?.host} in epoch ${lease.epoch}, with ${folder.describeSize()} of log.`,
+  );
+  return true;
+}
+
+/** The fingerprint says nothing once others may have written to the source. */
+async function dropStaleFingerprint({ record }: Lease, folder: CacheFolder): Promise<void> {
+  if (!folder.isDirty || record.state === 'taking-over') await folder.log!.advanceMark(folder.log!.mark, []);
+}
+
+/** Comes before the record names this host: if it cannot use the source, a replica must still flush. */
+async function claimSource({ lease, source, memory }: PromotionParts, folder: CacheFolder): Promise<void> {
+  const { record, epoch } = lease;
+  const { index, log } = await folder.indexLog();
+  const session = await source.open({
+    claim: { volumeId: record.volumeId, epoch },
+    check: (found) => checkFacts(source.uri, record.source, found),
+    maySend: () => lease.hasLease(),
+    maxSilenceMs: memory.pace.maxSilenceMs,
+  });
+  try {
+    const clean = log.samples.filter(({ block }) => index.find(block) < 0);
+    await checkFingerprint(session, source.uri, clean);
+    // The claim stays, so that the source goes on refusing the former owner.
+    await session.close();
+  } catch (error) {
+    memory.pace.sessionEnded(error);
+    session.destroy(toError(error));
+    throw error;
+  }
+}
+
+/** Makes sure that the replicas have all that is needed, and that the former owner writes no more. */
+async function fence(parts: PromotionParts, replicas: Consultation): Promise<void> {
+  const { lease, source, owner } = parts;
   const { record } = lease;
   parts.memory.enter(lease);
   if (owner && record.inSync.length > 0 && !isSameSource(record.source, source.uri, owner.facts)) {
@@ -115,7 +198,13 @@ async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): 
   checkEnough(parts, replicas);
   parts.onStep('fencing the former owner');
   // The folder's lock has stopped this host's own former process, and the command would cut this host off.
-  if (record.replicator?.id !== record.owner) await fenceFormerOwner(lease, parts.fenceCommand);
+  const hasStopped = record.replicator?.id === record.owner || record.handedTo !== undefined;
+  if (!hasStopped) await fenceFormerOwner(lease, parts.fenceCommand);
+}
+
+async function flush(parts: PromotionParts, replicas: Consultation): Promise<void> {
+  const { host, lease, owner } = parts;
+  const { record } = lease;
   parts.onStep('flushing');
   if (record.inSync.length > 0) return takeOver(parts, replicas);
   if (record.unprotected || isKeptByOwner(record)) {
@@ -130,83 +219,15 @@ async function flushFormerOwner(parts: PromotionParts, replicas: Consultation): 
 /** Rule 8: the copies that were read must meet every acknowledged write. */
 function checkEnough({ lease, owner }: PromotionParts, { history, wholeCount, absent }: Consultation): void {
   const needed = copiesToConsult(lease.record);
-  // An operator who starts a new replicator has lost the old one's log, so rebooted replicas are the best copies left.
-  if (wholeCount >= needed || (owner && absent === '')) return;
+  // With the old replicator's log gone, rebooted replicas are the best copies left.
+  if (wholeCount >= needed || (owner?.isReplacement && absent === '')) return;
   if (absent) {
     const have = `${wholeCount} of the ${needed} whole copies that it needs`;
     throw new NotYet(`the takeover has ${have}. Bring back ${absent}. ${DROP_ADVICE}`);
   }
+  const orElse = owner ? 'restart this host with --take-over.' : 'start a new one or run `belay recover`.';
   throw new NotYet(
     `${history.copies.length - wholeCount} in-sync replicas were rebooted, and may lack writes that were not flushed. ` +
-      'Restart the replicator or, if its cache is gone, start a new one or run `belay recover`.',
+      `Restart the replicator or, if its cache is gone, ${orElse}`,
   );
-}
-
-/** The replicas may be ahead, after a power cut, and may have what was damaged here. False if the log is given up. */
-async function completeLog(
-  parts: PromotionParts,
-  { folder, facts, mayDiscard }: Owner,
-  { history, wholeCount, absent }: Consultation,
-): Promise<boolean> {
-  const { lease, source } = parts;
-  const { record } = lease;
-  parts.onStep('completing the log');
-  if (folder.log!.suspect && absent && wholeCount < copiesToConsult(record)) {
-    throw new NotYet(
-      `this host was rebooted, and replicas may hold writes that it lost. Waiting for ${absent}. ${DROP_ADVICE}`,
-    );
-  }
-  if (folder.log!.suspect && wholeCount < copiesToConsult(record)) await folder.endLineage();
-  if (history.mark > folder.log!.mark) await folder.log!.advanceMark(history.mark, history.samples);
-  if (folder.log!.gaps.length > 0) await fillGaps(folder, history);
-  const gap = folder.log!.gaps.at(0);
-  if (gap && absent)
-    throw new NotYet(`record ${gap.first} of the cache is damaged. Waiting for ${absent}. ${DROP_ADVICE}`);
-  if (gap && mayDiscard) return false;
-  if (gap) {
-    throw new BelayError(
-      'DAMAGED',
-      `record ${gap.first} in ${folder.data.folder.path} is damaged, no replica has it, and nothing says which blocks ` +
-        'it wrote. `belay recover --force` flushes the rest; --discard-dirty sets it all aside.',
-    );
-  }
-  await pullTail(folder, history);
-  const log = folder.log!;
-  const objection = folder.isDirty && folder.objectionTo(record, source.uri, facts);
-  if (objection) throw objection;
-  // The samples say nothing once others may have written to the source.
-  if (!folder.isDirty || record.state === 'taking-over') await log.advanceMark(log.mark, []);
-  return true;
-}
-
-async function fillGaps(folder: CacheFolder, history: History): Promise<void> {
-  const log = folder.log!;
-  for (const { first, last } of log.gaps) {
-    for (let next = Math.max(first, log.mark + 1); next <= last;) {
-      const records = (await history.records(next, MAX_FETCH_BLOCKS)).slice(0, last - next + 1);
-      if (records.length === 0) break;
-      for (const record of records) await history.repair(record);
-      await log.patch(records);
-      next += records.length;
-    }
-  }
-  await folder.reopenLog();
-}
-
-async function pullTail(folder: CacheFolder, history: History): Promise<void> {
-  const log = folder.log!;
-  while (log.tail < history.tail) {
-    const records = await history.records(log.tail + 1, MAX_FETCH_BLOCKS);
-    // A replica's gap was synced there, and so may have been acknowledged.
-    if (records.length === 0)
-      throw new NotYet(
-        `record ${log.tail + 1} is damaged on the replicas, and missing here. Run \`belay recover --force\` on one.`,
-      );
-    for (const record of records) {
-      await history.repair(record);
-      if (!log.append(record, true))
-        throw new NotYet(`the file system of ${folder.data.folder.path} is full. Free some space.`);
-    }
-  }
-  await log.sync();
 }

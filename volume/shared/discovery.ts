@@ -101,6 +101,7 @@ export class Discovery {
       source: { uri },
     } = this.context.volume;
     if (!sharing || state !== 'owned' || replicator?.id === folder.data.id) return undefined;
+    if (sharing.address === this.context.hooks.service.address) return undefined;
     if (!isSameSource(source, uri, probed.facts)) {
       throw new BelayError(
         'FOREIGN',

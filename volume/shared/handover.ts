@@ -20,6 +20,7 @@ import type { LocalRoute } from './local-route.js';
 import type { LockServer } from './lock-server.js';
 import { HANDOVER_SERVICE, OFFER, SEAL } from './protocol.js';
 import type { Sharer } from './sharer.js';
+import type { Sender } from '../owner/sender.js';
 
 const POLL_MS = 2;
 /** Clients are held once the transferee is this close, or after so many rounds of catching up. */
@@ -46,6 +47,8 @@ export class Handover {
   private transfereeFolder = '';
   private readonly circle: Circle;
   private readonly waiters = new Waiters();
+  /** There if the transferee is a standby, which has the log already. */
+  private standby: Sender | undefined;
   private written = 0;
   private durable = 0;
   private deadlineMs = Infinity;
@@ -74,6 +77,7 @@ export class Handover {
     let stream: RecordStream | undefined;
     const poll = every(host.clock, POLL_MS, () => {
       stream?.pump();
+      this.followStandby();
       this.waiters.check();
       this.waiters.expire();
     });
@@ -95,7 +99,10 @@ export class Handover {
   }
 
   /** The point of no return. `session` is the one that this host will share the volume under. */
-  async record(session: string): Promise<VolumeRecord> {
+  async record(
+    session: string,
+    passToStandby: (id: string, circle: Circle, changes: Partial<VolumeRecord>) => Promise<void>,
+  ): Promise<VolumeRecord> {
     const { transferee, lockServer } = this.parts;
     const { circle } = this;
     await lockServer.waiters.until(() => circle.stopSteering() || circle.lease.endReason !== undefined);
@@ -105,11 +112,16 @@ export class Handover {
     this.checkVoters();
     lockServer.stopServing();
     lockServer.cache.fail(new BelayError('CLOSED', 'the volume is being handed over'));
-    await circle.lease.change({
-      replicator: { id: this.transfereeFolder, host: transferee.host, since: epoch + 1, epoch },
-      sharing: { ...sharing!, address: this.transfereeAddress, sessions: [...sharing!.sessions, session] },
-    });
-    await circle.lease.passTo(this.transfereeFolder);
+    const id = this.transfereeFolder;
+    const moved = { ...sharing!, address: this.transfereeAddress, sessions: [...sharing!.sessions, session] };
+    if (this.standby) await passToStandby(id, circle, { sharing: moved });
+    else {
+      await circle.lease.change({
+        replicator: { id, host: transferee.host, since: epoch + 1, epoch },
+        sharing: moved,
+      });
+      await circle.lease.passTo(id);
+    }
     return circle.lease.record;
   }
 
@@ -140,13 +152,18 @@ export class Handover {
     return Math.max(MIN_STALL_MS, DISK_CALL_TIMEOUTS * this.parts.lockServer.timeoutMs);
   }
 
-  private async offer(rpc: Rpc): Promise<RecordStream> {
+  private async offer(rpc: Rpc): Promise<RecordStream | undefined> {
     const { host, lockServer, transferee, attempt } = this.parts;
     const { cache } = lockServer;
     const { mark, usedBlocks } = cache.log;
     const offer = { record: this.circle.lease.record, session: transferee.id, attempt, mark, usedBlocks };
     this.transfereeFolder = await rpc.call(OFFER, offer, this.callTimeoutMs, [cache.clean.listHot()]);
     this.written = this.durable = mark;
+    if (offer.record.standbys?.includes(this.transfereeFolder)) {
+      this.standby = this.circle.quorum.senders.find(({ node }) => node.id === this.transfereeFolder);
+      if (this.standby) return undefined;
+      throw new BelayError('NO_LEASE', `${transferee.host} is not in sync. Try again.`);
+    }
     return new RecordStream(
       rpc,
       {
@@ -169,6 +186,13 @@ export class Handover {
     );
   }
 
+  private followStandby(): void {
+    const { standby } = this;
+    if (!standby) return;
+    standby.requestSync(this.parts.lockServer.cache.log.tail);
+    this.written = this.durable = standby.durable;
+  }
+
   private lagBlocks(): number {
     const { layout } = this.parts.lockServer.cache.log;
     return layout.head - layout.endOf(this.durable);
@@ -185,7 +209,7 @@ export class Handover {
     }
   }
 
-  private async seal(rpc: Rpc, stream: RecordStream): Promise<void> {
+  private async seal(rpc: Rpc, stream: RecordStream | undefined): Promise<void> {
     const { host, lockServer, route } = this.parts;
     const { log } = lockServer.cache;
     this.pausedSinceMs = host.clock.nowMs();
@@ -198,16 +222,17 @@ export class Handover {
       () => [...lockServer.sessions.values()].every((sharer) => sharer.writesInFlight === 0),
       "sharers' writes",
     );
-    stream.pump();
+    stream?.pump();
     await this.finish(lockServer.cache.flush(), 'a flush');
     lockServer.cache.pauseWriteBack('all');
     await this.until(() => lockServer.cache.writeBackIdle() === undefined, 'write-back');
     const { mark, tail, samples } = log;
     await this.until(() => this.written >= tail, 'the copy of the log');
-    await this.finish(
-      rpc.call(SEAL, { mark, tail, samples: [...samples] }, this.callTimeoutMs),
-      "the new owner's disk",
-    );
+    if (stream)
+      await this.finish(
+        rpc.call(SEAL, { mark, tail, samples: [...samples] }, this.callTimeoutMs),
+        "the new owner's disk",
+      );
     if (log.tail !== tail || lockServer.circle !== this.circle)
       throw new BelayError('NO_LEASE', 'the epoch ended');
   }

@@ -10,9 +10,6 @@ import { formatBytes } from '../../src/util/units.js';
 import type { CacheFolder } from '../folder/cache-folder.js';
 import { type Offer, SEAL } from './protocol.js';
 
-/** The rest of a log is lost at the ends of its segments. */
-const USABLE_SHARE = 0.9;
-
 /** The transferee's end of a handover: it copies the owner's log, and builds its index on the way. */
 export class LogTransfer {
   /** Resolves once the copy can begin. */
@@ -38,18 +35,18 @@ export class LogTransfer {
     this.receiver = new LogReceiver(rpc, offer.record, {
       log: () => this.open().log,
       append: (record) => this.append(record),
-      advanceMark: (mark, samples) => this.open().advanceMark(mark, samples),
+      advanceMark: (mark, samples) => this.open().log.advanceMark(mark, samples),
       exclusively: (step) => this.mutex.take(step),
       current: () => ({ log: this.copy?.log, quotaBlocks: 0 }),
     });
     rpc.serve(SEAL, ({ mark, tail, samples }) =>
       this.mutex.take(async () => {
         const copy = this.open();
-        if (mark > copy.log.mark) await copy.advanceMark(mark, samples);
+        if (mark > copy.log.mark) await copy.log.advanceMark(mark, samples);
         await copy.log.sync();
         if (this.open().log.tail !== tail || copy.log.mark !== mark) throw malformed('end of the log');
         this.isSealed = true;
-        folder.keepReceived(copy);
+        folder.keepIndex(copy);
         return true as const;
       }),
     );
@@ -66,12 +63,13 @@ export class LogTransfer {
 
   private async begin(): Promise<void> {
     const { folder, offer } = this;
-    if (offer.usedBlocks * BLOCK_BYTES > folder.logBytes * USABLE_SHARE) throw this.noRoom();
+    if (!folder.hasRoomFor(offer.usedBlocks * BLOCK_BYTES)) throw this.noRoom();
     // The owner that makes this offer has outlived any earlier one, so an earlier copy is of no use.
-    await discard(folder.takeReceived());
-    const log = await folder.startCopy(offer.record, offer.mark);
+    await discard(folder.takeIndex());
+    const log = await folder.startTransfer(offer.record, offer.mark);
     log.onChange = () => (log.failure ? this.rpc.close(log.failure) : this.receiver.acknowledge());
     this.copy = await DirtyLog.load(this.host, log);
+    this.copy.follow();
   }
 
   private open(): DirtyLog {
@@ -82,7 +80,7 @@ export class LogTransfer {
 
   private append(record: WholeRecord): void {
     const copy = this.open();
-    if (copy.receive(record)) return copy.log.requestSync();
+    if (copy.log.append(record) && copy.isCurrent) return copy.log.requestSync();
     this.host.logger.warn(`The handover to this host failed: ${this.noRoom().message}`);
     throw this.noRoom();
   }

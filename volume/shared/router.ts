@@ -58,6 +58,9 @@ export class Router {
     if (isStale || !uplink?.hasLease || uplink.welcome.epoch !== epoch || outbox.session !== offer.session)
       throw new BelayError('NO_LEASE', `${host.name} is not joined to this owner now. Try again.`);
     this.hotList = hotList;
+    // A standby's log is counted on as it is, and an owner that knows it as one sends no other.
+    if (offer.record.standbys?.includes(folder.data.id)) return folder.data.id;
+    if (settings.standby) throw new BelayError('NO_LEASE', `${host.name} is not in sync yet. Try again.`);
     this.transfer = new LogTransfer(host, folder, rpc, offer, former?.close());
     await this.transfer.ready;
     return folder.data.id;
