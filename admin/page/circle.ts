@@ -31,17 +31,18 @@ const UNUSED: Link = { tone: 'unknown', look: 'broken' };
 
 export function circleOfServed(volume: Judged<VolumeStatus>, host: string, writing: boolean): Circle {
   const { state, sourceConnected, verdict } = volume;
-  const replicas = volume.replicas.map(({ address, state, lagBytes }): Circle['voters'][number] => {
+  const replicas = volume.replicas.map(({ address, state, lagBytes, standby }): Circle['voters'][number] => {
     const tone = state === 'in-sync' ? 'ok' : state === 'syncing' ? 'warning' : 'critical';
     const mirror: Link =
       tone === 'critical' ? BROKEN : { tone, look: writing || lagBytes > 0 ? 'flowing' : 'steady' };
     const lag = lagBytes > 0 ? `, lag ${formatBytes(lagBytes)}` : '';
-    return { role: 'Replica', name: address, state: state + lag, tone, mirror };
+    return { role: standby ? 'Standby' : 'Replica', name: address, state: state + lag, tone, mirror };
   });
   const witnesses = volume.witnesses.map(({ address, state }): Circle['voters'][number] => {
     const mirror = state === 'voting' ? STEADY : BROKEN;
     return { role: 'Witness', name: address, state, tone: mirror.tone, mirror };
   });
+  if (state === 'standby' && !volume.sharing) return circleOfStandby(volume, host);
   const writeBack = sourceConnected ? STEADY : BROKEN;
   return {
     replicator: { role: 'Replicator', name: host, state, tone: verdict.level },
@@ -53,6 +54,17 @@ export function circleOfServed(volume: Judged<VolumeStatus>, host: string, writi
     },
     writeBack,
     voters: [...replicas, ...witnesses],
+  };
+}
+
+function circleOfStandby({ failover, source, verdict }: Judged<VolumeStatus>, host: string): Circle {
+  const mirror = failover?.ready ? STEADY : UNUSED;
+  const state = failover?.ready ? 'ready' : 'not ready';
+  return {
+    replicator: { role: 'Owner', name: failover?.owner ?? 'none yet', state: '', tone: mirror.tone },
+    source: { role: 'Source', name: source, state: 'may be behind', tone: 'unknown' },
+    writeBack: { tone: 'unknown', look: 'steady' },
+    voters: [{ role: 'This standby', name: host, state, tone: verdict.level, mirror }],
   };
 }
 

@@ -11,8 +11,8 @@ function verdictLine({ level, headline, detail }: Verdict): string {
 
 function circleOf({ replicas, witnesses }: VolumeStatus): Fact[] {
   return [
-    ...replicas.map(({ address, state, lagBytes, source, problem }): Fact => [
-      'Replica',
+    ...replicas.map(({ address, state, lagBytes, source, problem, standby }): Fact => [
+      standby ? 'Standby' : 'Replica',
       `${address}: ${state}, lag ${formatBytes(lagBytes)}, source ${source}${problem ? `. ${problem}` : ''}`,
     ]),
     ...witnesses.map(({ address, state }): Fact => ['Witness', `${address}: ${state}`]),

@@ -40,21 +40,25 @@ abstract class Daemon {
   }
 
   /** SIGTERM. */
-  stop(): Promise<void> {
+  stop(how?): Promise<void> {
     this.stopping = true;
     this.process.world.note(this.process.name, 'is told to stop');
-    return this.step(() => this.close()).then(() => this.process.kill());
+    return this.step(() => this.close(how)).then(() => this.process.kill());
   }
 
-  protected abstract close(): Promise<void>;
+  protected abstract close(how?): Promise<void>;
 
   protected launch(open: () => Promise<void>): void {
     this.ready = this.step(open).then(() => {
       this.process.world.note(this.process.name, 'is ready');
-      this.isReady = true;
-      this.onReady?.();
+      this.becomeReady();
     });
     this.ready.catch(rethrowBug);
+  }
+
+  protected becomeReady(): void {
+    this.isReady = true;
+    this.onReady?.();
   }
 
   private step(work: () => Promise<void>): Promise<void> {
@@ -89,6 +93,10 @@ export class ServeDaemon extends Daemon {
     });
   }
 
+  get device() {
+    return this.replicator!.device;
+  }
+
   status(): VolumeStatus | undefined {
     return this.replicator?.status();
   }
@@ -97,8 +105,8 @@ export class ServeDaemon extends Daemon {
     return Volume.open(this.process.host, source.connector(this.process), this.settings);
   }
 
-  protected async close(): Promise<void> {
-    await this.replicator?.stop();
+  protected async close(how?): Promise<void> {
+    await this.replicator?.stop(how);
   }
 }
 

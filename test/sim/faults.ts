@@ -23,7 +23,7 @@ export interface Fault {
   inject(trial: Trial): Repair | void;
 }
 
-function fault(weight: number, inject: Fault['inject']): Fault {
+export function fault(weight: number, inject: Fault['inject']): Fault {
   return { weight, inject };
 }
 
@@ -52,7 +52,7 @@ function kill(machine: Machine): void {
   for (const process of machine.processes) process.kill();
 }
 
-function pause(machine: Machine | undefined): Repair | void {
+export function pause(machine: Machine | undefined): Repair | void {
   const process = processOn(machine);
   process?.pause();
   return () => process?.resume();
@@ -125,7 +125,7 @@ function followUp(trial: Trial, delayMs: number, inject: Fault['inject']): void 
   });
 }
 
-function endOwner(trial: Trial): Repair {
+export function endOwner(trial: Trial): Repair {
   if (trial.dice.chance(0.5)) kill(trial.home);
   else trial.replaceDisk(trial.home);
   return trial.operator.hold(trial.home);

@@ -1,13 +1,14 @@
 import { parseArgs } from 'node:util';
 import { describeFailure, ONE_HOST, runSeed } from './run.js';
 import { SHARED } from './share/script.js';
+import { STANDBY } from './standby/script.js';
 
 const USAGE = `Runs the fault simulator.
 
   npm run sim -- [--seeds N] [--from S] [--keep-going]   N seeds from S (1000 from 1); stops at the first failure
   npm run sim -- --seed S                                one seed, with its history
 
-With --share, two to four hosts share the volume.`;
+With --share, two to four hosts share the volume. With --standby, two or three take turns.`;
 const PROGRESS_EVERY = 5000;
 
 function wholeNumber(flag: string, text: string): number {
@@ -23,6 +24,7 @@ function readFlags() {
         from: { type: 'string', default: '1' },
         seed: { type: 'string' },
         share: { type: 'boolean', default: false },
+        standby: { type: 'boolean', default: false },
         'keep-going': { type: 'boolean', default: false },
       },
     });
@@ -30,7 +32,7 @@ function readFlags() {
       seeds: wholeNumber('seeds', values.seeds),
       from: wholeNumber('from', values.from),
       seed: values.seed === undefined ? undefined : wholeNumber('seed', values.seed),
-      script: values.share ? SHARED : ONE_HOST,
+      script: values.share ? SHARED : values.standby ? STANDBY : ONE_HOST,
       keepGoing: values['keep-going'],
     };
   } catch (error) {

@@ -17,7 +17,7 @@ export class Operator {
   private readonly holds = new Map<Machine, number>();
   private readonly answered = new WeakSet<object>();
   /** Where the next replicator should start, and how. */
-  private next: { readonly machine: Machine; readonly discardDirty: boolean } | undefined;
+  private next: { readonly machine: Machine; readonly discardDirty: boolean; readonly takeOver?: boolean } | undefined;
   /** The host that a refusal has named, until one becomes the owner. */
   protected calledFor: { readonly machine: Machine; readonly instead: ServeDaemon | undefined } | undefined;
   private isRecovering = false;
@@ -65,7 +65,7 @@ export class Operator {
     if (trial.running.length === 0) this.restartReplicator();
   }
 
-  private superviseTarget(machine: Machine): void {
+  protected superviseTarget(machine: Machine): void {
     const daemon = this.trial.circle.targets.get(machine);
     if (daemon?.alive || !this.isFree(machine)) return;
     if (daemon?.error && this.isNews(daemon)) {
@@ -78,12 +78,12 @@ export class Operator {
 
   private restartReplicator(): void {
     const { trial } = this;
-    const { machine, discardDirty } = this.next ?? { machine: this.inCharge, discardDirty: false };
+    const { machine, discardDirty, takeOver = false } = this.next ?? { machine: this.inCharge, discardDirty: false };
     if (!this.isFree(machine)) return;
     this.next = undefined;
     const startsAfresh = trial.isHomeless && !this.circleKnowsVolume();
     if (startsAfresh) trial.promises.giveUpData('no voter knows the volume');
-    trial.serve(machine, { discardDirty: discardDirty || startsAfresh });
+    trial.serve(machine, { discardDirty: discardDirty || startsAfresh, takeOver });
   }
 
   protected watch(daemon: ServeDaemon): void {
@@ -160,6 +160,8 @@ export class Operator {
     if (named && named !== machine && named.disk.folders.has(CACHE_PATH) && !trial.emptied.has(named)) {
       this.next = { machine: named, discardDirty: false };
       this.calledFor = { machine: named, instead: trial.owner };
+    } else if (message.includes('--take-over')) {
+      this.next = { machine, discardDirty: false, takeOver: true };
     } else if (message.includes('--discard-dirty')) {
       trial.promises.giveUpData(`${process.name} says: ${message}`);
       trial.world.reach('dirty data was discarded');
@@ -212,7 +214,7 @@ export class Operator {
     return this.trial.circle.voters.some(knows);
   }
 
-  private expectPassing(error: unknown, who: string): void {
+  protected expectPassing(error: unknown, who: string): void {
     if (!hasCode(error, ...PASSING_CODES))
       throw new Violation('refused to start', `${who}: ${messageOf(error)}`);
   }
@@ -223,7 +225,7 @@ export class Operator {
     return true;
   }
 
-  private isHeld(machine: Machine): boolean {
+  protected isHeld(machine: Machine): boolean {
     return (this.holds.get(machine) ?? 0) > 0;
   }
 

@@ -115,7 +115,7 @@ export class Promises {
   }
 
   /** A new process serves the volume, or the source alone holds it. */
-  handOver(): void {
+  handOver(mustLoseNothing = false): void {
     const asyncBefore = this.lastAsyncTick();
     const fragileBefore = this.ownCopyIsOutOfReach
       ? Math.max(asyncBefore, this.aloneBefore, this.unreplicatedBefore())
@@ -124,7 +124,7 @@ export class Promises {
         : 0;
     if (this.ownCopyIsOutOfReach && this.mayLackGoodCopy && this.ownerLeftAlone)
       this.history.doubtLastFlush();
-    this.history.handOver(fragileBefore, this.dataIsGivenUp);
+    this.history.handOver(mustLoseNothing ? 0 : fragileBefore, this.dataIsGivenUp);
     this.ownCopyIsOutOfReach = this.dataIsGivenUp = false;
     this.takeoverEpoch = 0;
   }

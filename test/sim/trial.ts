@@ -42,7 +42,8 @@ export class Trial {
   /** A takeover has finished, and no replicator has started since. */
   sourceStandsAlone = false;
   private readonly harmedSinceEmptied = new Set<Machine>();
-  private hasHadReplica = false;
+  protected wasUsedDirectly = false;
+  protected hasHadReplica = false;
   private hasHadRival = false;
 
   constructor(
@@ -199,8 +200,13 @@ export class Trial {
     if (this.dice.chance(0.7)) {
       const first = this.dice.below(this.plan.sectors);
       this.audit.writeBehind(first, 1 + this.dice.below(this.plan.sectors - first));
+      this.wasUsedDirectly = true;
       this.world.reach('the source was used directly after a takeover');
     }
+  }
+
+  protected get copyHolders(): Machine[] {
+    return this.peers;
   }
 
   protected inherit(machine: Machine): void {
@@ -241,8 +247,8 @@ export class Trial {
       this.ambush(claimant, 25);
     };
     source.onSend = (offset, data, sender) => {
-      if (sender !== this.owner?.process || promises.harmed.size > 0) return;
-      audit.expectDurable(offset, data, sender, this.peers, copiesOf(this.owner.status()));
+      if (sender !== this.owner?.process || !this.owner.isReady || promises.harmed.size > 0) return;
+      audit.expectDurable(offset, data, sender, this.copyHolders, copiesOf(this.owner.status()));
     };
     source.onChange = (session) => {
       this.trip('write-back');

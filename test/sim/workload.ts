@@ -129,7 +129,7 @@ export class Workload {
     world.note(name, `> ${label}`);
     this.inFlight.set(daemon, this.waiting(daemon) + 1);
     try {
-      await steps.send(daemon.replicator!.device);
+      await steps.send(daemon.device);
     } catch (error) {
       if (!daemon.alive) return false;
       rethrowBug(error);

@@ -416,7 +416,8 @@ export class Circle implements CacheListener {
     } catch (error) {
       return rethrowBug(error);
     }
-    if (!quorum.equals(this.quorum) && quorum.senders.length + this.quorum.senders.length > 0) {
+    const hasChanged = !quorum.equals(this.quorum) && quorum.senders.length + this.quorum.senders.length > 0;
+    if (hasChanged || (!this.isOpen && this.parts.isFailover)) {
       const names = quorum.senders.map(({ node }) => node.address).join(', ');
       this.parts.host.logger[names ? 'info' : 'warn'](
         names ? `In sync: ${names}.` : 'No replica is in sync.',
