@@ -110,6 +110,7 @@ function voterSets({ voters, formerVoters }: VolumeRecord): MemberNode[][] {
 }
 
 export function allVoters(record: VolumeRecord): MemberNode[] {
+  if (!record.formerVoters) return [...record.voters];
   return [
     ...new Map(
       voterSets(record)
@@ -125,6 +126,7 @@ export function nodesOf({ voters, holders = [] }: VolumeRecord): MemberNode[] {
 
 /** Everyone who is sent the heartbeats and the record. */
 export function allNodes(record: VolumeRecord): MemberNode[] {
+  if (!record.holders) return allVoters(record);
   return [
     ...new Map([...allVoters(record), ...(record.holders ?? [])].map((node) => [node.id, node])).values(),
   ];

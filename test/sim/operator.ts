@@ -17,7 +17,8 @@ export class Operator {
   private readonly holds = new Map<Machine, number>();
   private readonly answered = new WeakSet<object>();
   /** Where the next replicator should start, and how. */
-  private next: { readonly machine: Machine; readonly discardDirty: boolean; readonly takeOver?: boolean } | undefined;
+  private next:
+    { readonly machine: Machine; readonly discardDirty: boolean; readonly takeOver?: boolean } | undefined;
   /** The host that a refusal has named, until one becomes the owner. */
   protected calledFor: { readonly machine: Machine; readonly instead: ServeDaemon | undefined } | undefined;
   private isRecovering = false;
@@ -78,7 +79,11 @@ export class Operator {
 
   private restartReplicator(): void {
     const { trial } = this;
-    const { machine, discardDirty, takeOver = false } = this.next ?? { machine: this.inCharge, discardDirty: false };
+    const {
+      machine,
+      discardDirty,
+      takeOver = false,
+    } = this.next ?? { machine: this.inCharge, discardDirty: false };
     if (!this.isFree(machine)) return;
     this.next = undefined;
     const startsAfresh = trial.isHomeless && !this.circleKnowsVolume();

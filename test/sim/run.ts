@@ -12,7 +12,7 @@ import { World } from './world.js';
 /** States that show in what the product logs. */
 const LOGGED_STATES: readonly [RegExp, string][] = [
   [/^Took .* over/, 'a takeover finished'],
-  [/^Taking .* over from/, 'a new owner served from the replicas\' log'],
+  [/^Taking .* over from/, "a new owner served from the replicas' log"],
   [/^Stopped the flush/, 'a flush yielded to a new owner'],
   [/^Dropping the last/, "a former owner's log was rewound"],
   [/^Holding I\/O/, 'a living replicator lost its epoch'],

@@ -4,6 +4,7 @@ import {
   inSyncStandbys,
   isEtcd,
   isInSync,
+  outranks,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
 import type { Proposal } from '../../heartbeat/ballot.js';
@@ -216,7 +217,7 @@ export class Standby {
     if (record.source.uri === this.context.source.uri) this.context.grow(record.source.sizeBytes);
     if (!this.isInSync) return;
     this.inSyncMs = host.clock.nowMs();
-    if (!folder.isCopy || folder.record!.epoch < record.epoch) folder.noteCopy(record).catch(rethrowBug);
+    if (!folder.isCopy || outranks(record, folder.record)) folder.noteCopy(record).catch(rethrowBug);
   }
 
   /** Asks a living owner to count on this host no more, so that no write waits for it. */

@@ -4,7 +4,7 @@ import { Operator } from '../operator.js';
 import { Violation } from '../violation.js';
 
 /** The hosts get this long, once faults have stopped, to find an owner by themselves. */
-const TIMEOUT_MS = 60_000;
+const TIMEOUT_MS = 45_000;
 
 /** Keeps every host running. Only after a disk was harmed may the hosts need more than that. */
 export class StandbyOperator extends Operator {
@@ -39,7 +39,9 @@ export class StandbyOperator extends Operator {
       daemon.process.kill();
     }
     // Two hosts that started a new volume at one moment, while faults kept them from hearing each other.
-    const isSplit = daemon.status()?.replicas.some(({ problem }) => problem?.includes('keeps another volume'));
+    const isSplit = daemon
+      .status()
+      ?.replicas.some(({ problem }) => problem?.includes('keeps another volume'));
     if (isSplit && daemon.isReady) this.giveUp('two new volumes were begun at once');
   }
 
@@ -63,7 +65,7 @@ export class StandbyOperator extends Operator {
     if (this.hasForced) return this.giveUp('the hosts needed a recovery by hand');
     trial.world.reach('the hosts were restarted with --take-over');
     this.hasForced = true;
-    this.servedMs = trial.world.nowMs - TIMEOUT_MS / 2;
+    this.servedMs = trial.world.nowMs - (3 / 4) * TIMEOUT_MS;
     for (const daemon of trial.running) daemon.process.kill();
   }
 

@@ -36,7 +36,8 @@ function isWell(trial: StandbyTrial): boolean {
   if (running.some((daemon) => daemon.stopping || workload.waiting(daemon) > 0)) return false;
   if ([...trial.circle.targets.values()].some(({ alive, stopping }) => alive && stopping)) return false;
   const { state, replicas, sourceConnected, problem } = owner.status()!;
-  if (state === 'degraded' && replicas.length < (trial.circle.settings.acks ?? 0)) trial.tune({ acks: undefined });
+  if (state === 'degraded' && replicas.length < (trial.circle.settings.acks ?? 0))
+    trial.tune({ acks: undefined });
   // A voter's folder was lost while the voters changed.
   trial.operator.hasGivenUp ||= trial.emptied.size > 0 && problem?.includes('--force') === true;
   return (
@@ -64,13 +65,15 @@ async function finish(trial: StandbyTrial): Promise<boolean> {
   const readAll = async (): Promise<boolean> => {
     if ((await step('a read', (owner) => workload.read(owner))) && !promises.mayLackGoodCopy) return true;
     if (!trial.owner!.alive || !['serving', 'degraded'].includes(trial.owner!.status()!.state)) return false;
-    if (!promises.mayLackGoodCopy) throw new Violation('client error', 'a read failed, though a good copy exists');
+    if (!promises.mayLackGoodCopy)
+      throw new Violation('client error', 'a read failed, though a good copy exists');
     return step('overwriting the damage', (owner) => workload.change(owner, 'zero', 0, plan.sectors));
   };
   if (!(await readAll())) return false;
   // Long enough for the standbys to follow the hot list, which the next write then outdates.
   if (plan.ending === 'failover') await world.runFor(2500);
-  if (!isWell(trial) || !(await step('a write', (owner) => workload.change(owner, 'write', 0, 8)))) return false;
+  if (!isWell(trial) || !(await step('a write', (owner) => workload.change(owner, 'write', 0, 8))))
+    return false;
   const { owner } = trial;
   if (plan.ending === 'failover' && promises.harmed.size === 0 && owner!.status()!.failover!.ready) {
     trial.operator.hold(owner!.machine);
@@ -80,7 +83,9 @@ async function finish(trial: StandbyTrial): Promise<boolean> {
     if (trial.circle.settings.onDegraded === 'pause') trial.tune({ onDegraded: 'continue' });
     if (!(await readAll())) throw new Violation('client error', 'the promoted standby does not serve');
   }
-  return step('the last drain', (last) => trial.drain(last).catch((error) => (trial.expectOperatingError(error), false)));
+  return step('the last drain', (last) =>
+    trial.drain(last).catch((error) => (trial.expectOperatingError(error), false)),
+  );
 }
 
 /** Two or three hosts with --standby, under every fault of the plain simulator and some more. */

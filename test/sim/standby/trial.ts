@@ -69,7 +69,8 @@ export class StandbyTrial extends Trial {
   override inject(name: string) {
     const { home, dice } = this;
     if (name in STANDBY_FAULTS) return STANDBY_FAULTS[name].inject(this);
-    if (!['rival', 'blackout', 'zombie'].includes(name) && dice.chance(0.3)) this.home = dice.pick(this.hosts);
+    if (!['rival', 'blackout', 'zombie'].includes(name) && dice.chance(0.3))
+      this.home = dice.pick(this.hosts);
     const repair = FAULTS[name].inject(this);
     this.home = home;
     return repair;
@@ -105,7 +106,9 @@ export class StandbyTrial extends Trial {
   }
 
   protected override excuses(daemon: StandbyDaemon, error: unknown, waitedMs: number): boolean {
-    return (daemon.hasLostVolume && hasCode(error, 'CLOSED', 'FENCED')) || super.excuses(daemon, error, waitedMs);
+    return (
+      (daemon.hasLostVolume && hasCode(error, 'CLOSED', 'FENCED')) || super.excuses(daemon, error, waitedMs)
+    );
   }
 
   private crown(daemon: StandbyDaemon): void {
