@@ -1,4 +1,4 @@
-import { BelayError, rethrowBug } from '../../src/errors.js';
+import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 import { type Dialer, openRpc } from '../../src/net/open-rpc.js';
 import type { Rpc } from '../../src/net/rpc.js';
@@ -17,6 +17,7 @@ export class PeerVoterClient implements VoterClient {
   async ask(address: string, ballot: Ballot, timeoutMs: number): Promise<Vote> {
     if (this.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
     let connection = this.connections.get(address);
+    const isReused = connection !== undefined;
     if (!connection) {
       this.connections.set(
         address,
@@ -25,7 +26,16 @@ export class PeerVoterClient implements VoterClient {
       const forget = (): boolean => this.connections.delete(address);
       void connection.then((rpc) => rpc.ended.then(forget), forget);
     }
-    return (await connection).call(VOTE, ballot, timeoutMs);
+    const rpc = await connection;
+    try {
+      return await rpc.call(VOTE, ballot, timeoutMs);
+    } catch (error) {
+      // A standby's connections lie idle until a failover, and only their use shows that a voter has rebooted.
+      const wasStale = isReused && ballot.kind === 'peek' && rpc.endReason && !hasCode(error, 'TIMEOUT');
+      if (!wasStale) throw error;
+      await rpc.ended;
+      return this.ask(address, ballot, timeoutMs);
+    }
   }
 
   close(): void {
