@@ -8,6 +8,8 @@ const SLOW = [
   'test/iscsi/circle.test.ts',
   'test/partition/partition.test.ts',
   'test/processes/edges.test.ts',
+  'test/processes/failover.test.ts',
+  'test/sim/seeds.test.ts',
   'test/volume/shared/live.test.ts',
 ];
 

@@ -30,7 +30,7 @@ export interface Successor {
   /** One try. It rejects with what is in the way. */
   campaign(record: VolumeRecord): Promise<void>;
   /** Ends the try that is under way, if it has a lease. */
-  interrupt(): boolean;
+  interrupt(): void;
   stop(): void;
 }
 
@@ -42,6 +42,7 @@ export class FailureDetector {
   private dueMs: number | undefined;
   private failures = 0;
   private isStopped = false;
+  private record: VolumeRecord | undefined;
   private yieldedMs = -Infinity;
   private unyieldingMs = 0;
 
@@ -52,6 +53,7 @@ export class FailureDetector {
 
   tick(record: VolumeRecord): void {
     const { host, voter, id } = this.parts;
+    this.record = record;
     if (this.isCampaigning || this.isStopped) return;
     const holder = voter.leaseHolder(record.name);
     if (holder !== undefined && holder === record.replicator?.id) this.failures = this.unyieldingMs = 0;
@@ -78,9 +80,15 @@ export class FailureDetector {
       void this.run(record);
   }
 
+  /** Stops the flush, or puts it off. While the owner is heard it does nothing, so that no later takeover is delayed. */
   yieldFlush(): void {
-    const nowMs = this.parts.host.clock.nowMs();
-    if (nowMs < this.yieldedMs + this.unyieldingMs || !this.successor.interrupt()) return;
+    const { host, voter, id } = this.parts;
+    const { record } = this;
+    const nowMs = host.clock.nowMs();
+    if (!record || nowMs < this.yieldedMs + this.unyieldingMs) return;
+    const isHeard = voter.leaseLeftMs(record.name) > record.heartbeatTimeoutMs / 2;
+    if (isHeard && voter.leaseHolder(record.name) !== id) return;
+    this.successor.interrupt();
     this.yieldedMs = nowMs;
     this.unyieldingMs = Math.max(FIRST_UNYIELDING_MS, 2 * this.unyieldingMs);
   }

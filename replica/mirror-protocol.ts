@@ -62,7 +62,7 @@ export const PROBE = method(
 export const DAMAGE = method('damage', z.object({ sequence: sequenceSchema }), done);
 
 // These two go to the vote service, and are only requests: the record shows what came of them.
-/** From a node that would serve the volume, to the replica that is flushing it. */
+/** From a node that would serve the volume, to the replicas that flush it, or are about to. */
 export const YIELD = method('yield', z.object({ name: nameSchema, volumeId: idSchema }), done);
 /** From a standby that is not in the circle, to the owner. */
 export const ENLIST = method('enlist', z.object({ name: nameSchema, address: addressSchema }), done);

@@ -77,10 +77,8 @@ class ReplicaSuccessor implements Successor {
     }
   }
 
-  interrupt(): boolean {
-    const { lease } = this.role;
-    lease?.end(YIELDED);
-    return lease !== undefined;
+  interrupt(): void {
+    this.role.lease?.end(YIELDED);
   }
 
   stop(): void {

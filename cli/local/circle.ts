@@ -13,10 +13,12 @@ export interface LocalCircleOptions {
   readonly serveFlags: readonly string[];
   /** For the store alone: what it needs to reach the disk. */
   readonly storeVariables?: Record<string, string>;
-  readonly onLog: (role: Role, line: string) => void;
+  readonly onLog: (role: Role | PairHost, line: string) => void;
 }
 
 export type Role = 'store' | 'replica' | 'serve';
+export const PAIR = ['host1', 'host2'] as const;
+export type PairHost = (typeof PAIR)[number];
 
 /** After the first port. They must not change between runs: the circle stores its addresses. */
 const PORT_OFFSETS = {
@@ -38,7 +40,7 @@ export function createSparseFile(path: string, sizeBytes: number): void {
 
 /** A store with its witness, a replica and a replicator on this machine. */
 export class LocalCircle {
-  readonly children = new Map<Role, Child>();
+  readonly children = new Map<Role | PairHost, Child>();
   #stopping = false;
 
   constructor(private readonly options: LocalCircleOptions) {}
@@ -80,6 +82,27 @@ export class LocalCircle {
     return { store, replica, serve: await this.#spawn('serve', settings, serveFlags) };
   }
 
+  /** Two hosts with one command, in the place of a replicator that is gone. Each is the other's replica. */
+  async startPair(store: Ports): Promise<Ports[]> {
+    const { folder, cacheBytes, serveFlags } = this.options;
+    const peerOf = (host: PairHost): string => `unix:${join(folder, `${host}.sock`)}`;
+    const flags = [...serveFlags, '--standby', ...PAIR.map((host) => `--replica=${peerOf(host)}`)];
+    const anyPort = '127.0.0.1:0';
+    const common = {
+      source: `nbd://${store.nbd}`,
+      'cache-size': cacheBytes,
+      listen: anyPort,
+      admin: anyPort,
+    };
+    const start = (host: PairHost): Promise<Ports> =>
+      this.#spawn(
+        host,
+        { ...common, cache: join(folder, host), 'peer-listen': peerOf(host), 'host-name': host },
+        flags,
+      );
+    return Promise.all(PAIR.map(start));
+  }
+
   /** Ends every process at once. Dirty data stays in the folders. */
   async kill(): Promise<void> {
     this.#stopping = true;
@@ -98,14 +121,17 @@ export class LocalCircle {
   }
 
   #spawn(
-    role: Role,
+    role: Role | PairHost,
     settings: Record<string, string | number>,
     more: readonly string[] = [],
     variables = {},
   ): Promise<Ports> {
     if (this.#stopping) throw new BelayError('CLOSED', 'Stopped before the circle was up.');
     const flags = Object.entries(settings).map(([key, value]) => `--${key}=${value}`);
-    const child = new Child([role, ...flags, ...more], variables, (line) => this.options.onLog(role, line));
+    const command = role === 'store' || role === 'replica' ? role : 'serve';
+    const child = new Child([command, ...flags, ...more], variables, (line) =>
+      this.options.onLog(role, line),
+    );
     this.children.set(role, child);
     return child.ready;
   }

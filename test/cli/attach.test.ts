@@ -11,6 +11,7 @@ import { NbdServer } from '../../nbd/server.js';
 import { MIB } from '../../src/util/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { eventually, scratchFolder } from '../support/processes.js';
+import { nbdConnector } from '../../nbd/connector.js';
 
 const OPTIONS = { blockBytes: 512, timeoutMs: 30_000 };
 const DB = { address: '127.0.0.1:10809', name: 'db' };
@@ -110,13 +111,14 @@ test('the keeper reconnects after a restart, but not to a smaller disk, and ends
   const offered = [];
   const control = {
     holdFor: vi.fn(),
+    resendAfter: vi.fn(),
     offerSocket: (descriptor) => offered.push(fstatSync(descriptor).isSocket()),
     lostConnection: vi.fn(() => false),
     close: vi.fn(),
   };
   const logger = { warn: vi.fn(), info: vi.fn() };
   const smaller = await serve(target.address, { db: MIB / 2 });
-  const running = new Keeper(devices, '/dev/nbd0', target, control).run(logger);
+  const running = new Keeper(devices, '/dev/nbd0', target, control, 30_000).run(logger);
   await eventually(() => logger.warn.mock.calls.length > 0);
   expect(logger.warn.mock.calls[0][0]).toMatch(/another disk/);
   expect(offered).toEqual([]);
@@ -133,15 +135,79 @@ test('the keeper reconnects after a restart, but not to a smaller disk, and ends
   expect(control.holdFor).toHaveBeenCalledWith(600);
 });
 
+test('a planned stop shortens the timeout before it closes the connections, so that lost requests are sent again soon', async () => {
+  const { devices, root } = machine();
+  const target = { address: `unix:${root}/nbd`, name: 'db' };
+  const server = new NbdServer({ closeNoticeMs: 2000 });
+  server.add('db', new MemoryDevice(MIB));
+  await server.listen(target.address);
+  await devices.connect('/dev/nbd0', target, OPTIONS);
+  const control = {
+    holdFor() {},
+    resendAfter: vi.fn(),
+    offerSocket: vi.fn(),
+    lostConnection: () => false,
+    close() {},
+  };
+  const running = new Keeper(devices, '/dev/nbd0', target, control, 30_000).run({ warn() {}, info() {} });
+  await eventually(() => control.offerSocket.mock.calls.length === CONNECTIONS);
+  const kernel = await nbdConnector(`nbd+unix:///db?socket=${root}/nbd`).open();
+  await kernel.flush();
+  const closing = server.close();
+  await eventually(() => control.resendAfter.mock.lastCall[0] === 1);
+  await kernel.flush();
+  await closing;
+  await serve(target.address, { db: MIB });
+  await eventually(() => control.resendAfter.mock.lastCall[0] === 30);
+  await devices.disconnect('/dev/nbd0', true);
+  await running;
+});
+
+test.each([
+  ['v.1.7', true, true],
+  ['v.7', true, false],
+  ['v.1.7', false, false],
+])(
+  'after a failover to lineage %s, a device with every address (%s) is reconnected: %s',
+  async (lineage, hasAll, goesOn) => {
+    const { devices, root } = machine();
+    const [lost, promoted] = [`unix:${root}/lost`, `unix:${root}/promoted`];
+    const target = hasAll
+      ? { address: lost, alternates: [promoted], name: 'db' }
+      : { address: promoted, name: 'db' };
+    await devices.connect('/dev/nbd0', target, { ...OPTIONS, lineage: 'v.1' });
+    await serve(promoted, { db: MIB }, lineage);
+    const control = {
+      holdFor() {},
+      resendAfter() {},
+      offerSocket: vi.fn(),
+      lostConnection: () => false,
+      close() {},
+    };
+    const warn = vi.fn();
+    const running = new Keeper(devices, '/dev/nbd0', target, control, 30_000).run({ warn, info() {} });
+    await eventually(() => warn.mock.calls.length + control.offerSocket.mock.calls.length > 0);
+    expect(control.offerSocket.mock.calls.length > 0).toBe(goesOn);
+    await devices.disconnect('/dev/nbd0', true);
+    await running;
+  },
+);
+
 test('in a container, where the kernel reports no dead connection, the keeper goes on offering new ones', async () => {
   const { devices, root } = machine();
   rmSync(join(root, 'proc/sys/net'), { recursive: true });
   const target = { address: `unix:${root}/nbd`, name: 'db' };
   await serve(target.address, { db: MIB });
   await devices.connect('/dev/nbd0', target, OPTIONS);
-  const control = { holdFor: vi.fn(), offerSocket: vi.fn(), lostConnection: () => false, close: vi.fn() };
+  const control = {
+    holdFor: vi.fn(),
+    resendAfter: vi.fn(),
+    offerSocket: vi.fn(),
+    lostConnection: () => false,
+    close: vi.fn(),
+  };
   const logger = { warn: vi.fn(), info: vi.fn() };
-  const running = new Keeper(devices, '/dev/nbd0', target, control).run(logger);
+  const running = new Keeper(devices, '/dev/nbd0', target, control, 30_000).run(logger);
   await eventually(() => control.offerSocket.mock.calls.length >= 2 * CONNECTIONS);
   await devices.disconnect('/dev/nbd0', true);
   await running;
@@ -154,9 +220,15 @@ test.each(['v.2', undefined])(
     const { devices, root } = machine();
     const target = { address: `unix:${root}/nbd`, name: 'db' };
     await devices.connect('/dev/nbd0', target, { ...OPTIONS, lineage: 'v.1' });
-    const control = { holdFor: vi.fn(), offerSocket: vi.fn(), lostConnection: () => false, close: vi.fn() };
+    const control = {
+      holdFor: vi.fn(),
+      resendAfter: vi.fn(),
+      offerSocket: vi.fn(),
+      lostConnection: () => false,
+      close: vi.fn(),
+    };
     const logger = { warn: vi.fn(), info: vi.fn() };
-    const running = new Keeper(new NbdDevices(root), '/dev/nbd0', target, control).run(logger);
+    const running = new Keeper(new NbdDevices(root), '/dev/nbd0', target, control, 30_000).run(logger);
     await eventually(() => logger.warn.mock.calls.length > 0);
     const changed = await serve(target.address, { db: MIB }, other);
     await eventually(() =>

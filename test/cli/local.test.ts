@@ -63,7 +63,7 @@ test('up says how to move its ports when one is taken', async () => {
 test('the drill passes whatever the variables say, and tidies up', async () => {
   const TMPDIR = scratchFolder();
   const { code, stdout } = await belay(['drill'], { env: { TMPDIR, BELAY_MODE: 'write-through' } });
-  expect(stdout).toMatch(/source lacks 16 MiB.*Killed.*taken-over.*Passed/s);
+  expect(stdout).toMatch(/source lacks 16 MiB.*Killed.*taken-over.*Failover: host. serves after.*Passed/s);
   expect(code).toBe(0);
   expect(readdirSync(TMPDIR)).toEqual([]);
 });

@@ -12,8 +12,9 @@ const { include: SOURCE } = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'),
 const COPIED = ['package.json', 'test/sim', ...SOURCE];
 
 /** The first seed that fails, and the check that failed. */
-function firstFailure(copy: string, seeds: string): [seed: string, check: string] | undefined {
-  const run = spawnSync(process.execPath, ['--import', 'tsx', 'test/sim/main.ts', '--seeds', seeds], {
+function firstFailure(copy: string, seeds: string, flag?: string): [seed: string, check: string] | undefined {
+  const flags = ['--seeds', seeds, ...(flag ? [flag] : [])];
+  const run = spawnSync(process.execPath, ['--import', 'tsx', 'test/sim/main.ts', ...flags], {
     cwd: copy,
     encoding: 'utf8',
     maxBuffer: 2 ** 28,
@@ -26,7 +27,7 @@ function firstFailure(copy: string, seeds: string): [seed: string, check: string
 
 function isCaught(mutant: Mutant, copy: string, seeds: string): boolean {
   writeFileSync(join(copy, mutant.file), mutatedText(mutant, ROOT));
-  const failure = firstFailure(copy, seeds);
+  const failure = firstFailure(copy, seeds, mutant.flag);
   cpSync(join(ROOT, mutant.file), join(copy, mutant.file));
   console.log(
     `| ${mutant.rule} | ${mutant.breach} | ${failure?.join(' | ') ?? `NOT CAUGHT in ${seeds} |`} |`,

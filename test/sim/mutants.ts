@@ -8,6 +8,8 @@ export interface Mutant {
   readonly file: string;
   readonly from: string;
   readonly to: string;
+  /** The simulator's flag for the kind of run that reaches it. */
+  readonly flag?: string;
 }
 
 export const MUTANTS: readonly Mutant[] = [
@@ -99,8 +101,8 @@ export const MUTANTS: readonly Mutant[] = [
     rule: 9,
     breach: 'A replicator replays its log after a finished takeover',
     file: 'volume/promotion/promote.ts',
-    from: 'if (!isSettled(lease.record)) {',
-    to: 'if (!isSettled(lease.record) || (isMine && owner?.folder.isDirty)) {',
+    from: 'if (!isSettled(record)) {',
+    to: 'if (!isSettled(record) || (isMine && owner?.folder.isDirty)) {',
   },
   {
     rule: 9,
@@ -108,6 +110,39 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/candidacy.ts',
     from: 'if (hasServed && !isMine) {',
     to: 'if (false) {',
+  },
+  {
+    rule: 8,
+    breach: 'A standby is promoted from its own copy, not the newest',
+    file: 'volume/promotion/promote.ts',
+    from: 'const replicas = await consult(parts.dialer, host.clock, lease, own);',
+    to: `const replicas = await consult(parts.dialer, host.clock, lease, own);
+      if (owner?.folder.isCopy && owner.folder.log) Object.assign(replicas.history, { tail: owner.folder.log.tail });`,
+    flag: '--standby',
+  },
+  {
+    rule: 7,
+    breach: 'A standby outside the in-sync set serves its old copy',
+    file: 'volume/promotion/complete-log.ts',
+    from: 'if (isInSync(record, folder.data.id)) {',
+    to: `if (folder.log && !folder.isCopy) return Object.assign(history, { tail: 0 }) && undefined;
+      if (isInSync(record, folder.data.id)) {`,
+  },
+  {
+    rule: 9,
+    breach: 'A former owner keeps the records that nobody else got',
+    file: 'replica/session.ts',
+    from: 'if (isShared) await replicaLog.rewind(tail);',
+    to: '',
+    flag: '--standby',
+  },
+  {
+    rule: 9,
+    breach: "A standby's read cache keeps blocks that were written since",
+    file: 'volume/standby/standby-cache.ts',
+    from: 'appended: (header) => this.invalidate(header),',
+    to: 'appended: () => {},',
+    flag: '--standby',
   },
   {
     rule: 11,

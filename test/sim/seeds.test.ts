@@ -2,6 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { MUTANTS, mutatedText } from './mutants.js';
 import { describeFailure, runSeed } from './run.js';
+import { STANDBY } from './standby/script.js';
 
 const SEEDS = 1000;
 
@@ -33,6 +34,24 @@ test(
     );
   },
 );
+
+test('standbys keep the promises under random faults', { timeout: 600_000 }, async () => {
+  const reached = new Set();
+  for (let seed = 1; seed <= 120; seed++) {
+    const outcome = await runSeed(seed, { script: STANDBY });
+    if (outcome.failure)
+      expect.fail(describeFailure(await runSeed(seed, { script: STANDBY, recording: true })));
+    for (const state of outcome.reached) reached.add(state);
+  }
+  expect([...reached]).toEqual(
+    expect.arrayContaining([
+      'a standby was promoted with dirty data',
+      'a promotion was cut short',
+      'a lineage outlasted a failover',
+      'the volume was handed over',
+    ]),
+  );
+});
 
 test('a seed runs the same way every time, with a history or without', async () => {
   for (let seed = 1; seed <= 10; seed++) {

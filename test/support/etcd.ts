@@ -9,7 +9,7 @@ import { systemRandom } from '../../src/system/random.js';
 import { freeAddress } from './ports.js';
 import { eventually, scratchFolder, toFlags } from './processes.js';
 
-class WantedMember {
+class Member {
   log = '';
 
   constructor(url, flags) {
@@ -57,7 +57,7 @@ export async function startEtcd({ size = 1, flags = {}, tls = undefined } = {}) 
   const peerUrls = [...addresses].slice(size).map((address) => `http://${address}`);
   const members = urls.map(
     (url, at) =>
-      new WantedMember(url, {
+      new Member(url, {
         name: `m${at}`,
         'data-dir': join(folder, `m${at}`),
         'listen-client-urls': url,

@@ -29,13 +29,21 @@ interface Status {
 
 /** One of the four nodes: a QEMU guest, or processes on the host. */
 export abstract class Machine {
+  #role: Role | undefined;
+
   constructor(
     protected readonly site: Site,
     readonly name: Name,
   ) {}
 
   get role(): Role {
-    return NODES[this.name].role;
+    return this.#role ?? NODES[this.name].role;
+  }
+
+  /** In place of the role that nodes.json gives it. */
+  actAs(role: Role): this {
+    this.#role = role;
+    return this;
   }
 
   abstract run(script: string, onLine?: OnLine): Promise<string[]>;
@@ -50,9 +58,12 @@ export abstract class Machine {
   }
 
   /** What `belay drain` does. */
-  async drain(): Promise<void> {
-    const { error } = (await this.#ask('POST /drain')) as { error?: { message: string } };
-    if (error) throw new Error(`the drain failed: ${error.message}`);
+  drain(): Promise<void> {
+    return this.#act('drain');
+  }
+
+  handOver(): Promise<void> {
+    return this.#act('handover');
   }
 
   /** The volume as the replicator sees it. */
@@ -85,6 +96,11 @@ export abstract class Machine {
   protected heard(line: string): void {
     const message = /^\{.*\}$/.test(line) ? (JSON.parse(line) as { msg?: string }).msg : undefined;
     this.site.note(this.name, message ?? line);
+  }
+
+  async #act(action: string): Promise<void> {
+    const { error } = (await this.#ask(`POST /${action}`)) as { error?: { message: string } };
+    if (error) throw new Error(`the ${action} failed: ${error.message}`);
   }
 
   /** Calls the admin port from bash, since to start node in an emulated guest takes many seconds. */

@@ -40,6 +40,8 @@ export class Writer {
   readonly durable: string[] = [];
   readonly #ended: Promise<void>;
   #failure?: Error;
+  #lastMs: number | undefined;
+  #longestPauseMs = 0;
 
   constructor(
     private readonly guest: Guest,
@@ -47,7 +49,7 @@ export class Writer {
   ) {
     this.#ended = guest
       .run(workload.write, (line) => {
-        if (/^(\w{32} {2}file-\d+|\d+\|\w{64})$/.test(line)) this.durable.push(line);
+        if (/^(\w{32} {2}file-\d+|\d+\|\w{64})$/.test(line)) this.#note(line);
       })
       .then(
         () => {},
@@ -64,6 +66,20 @@ export class Writer {
       if (this.#failure) throw this.#failure;
       return this.durable.length >= goal;
     });
+  }
+
+  /** The longest time between two durable items since the last call. */
+  takeLongestPause(): string {
+    const seconds = (this.#longestPauseMs / 1000).toFixed(1);
+    this.#longestPauseMs = 0;
+    return `${seconds} s`;
+  }
+
+  #note(item: string): void {
+    const nowMs = performance.now();
+    this.#longestPauseMs = Math.max(this.#longestPauseMs, nowMs - (this.#lastMs ?? nowMs));
+    this.#lastMs = nowMs;
+    this.durable.push(item);
   }
 
   async stop(): Promise<void> {

@@ -27,6 +27,8 @@ import { askPeer } from '../../replica/service.js';
 
 /** An owner that holds its lease for this many heartbeat timeouts is alive. */
 const ALIVE_TIMEOUTS = 1.5;
+/** A share of the heartbeat timeout: how often replicas are asked not to flush. */
+const YIELD_SHARE = 1 / 6;
 
 export interface CandidacyParts extends ElectionOptions {
   readonly folder: CacheFolder;
@@ -47,6 +49,7 @@ export class Candidacy {
   private floor: Epoch = 0;
   /** The newest record that the last try found. */
   found: VolumeRecord | undefined;
+  private nextYieldMs = 0;
   private rival: { readonly epoch: Epoch; readonly sinceMs: number } | undefined;
 
   constructor(private readonly parts: CandidacyParts) {}
@@ -195,12 +198,13 @@ export class Candidacy {
     return id === nodeId ? undefined : record && allNodes(record).find((node) => node.id === id)?.address;
   }
 
-  /** Serving from the log is quicker than waiting for its flush. */
-  private askToYield({ name, volumeId, state, owner, inSync }: VolumeRecord): void {
-    const { host, timeoutMs } = this.parts;
-    const flusher = inSync.find(({ id }) => id === owner);
-    if (state === 'taking-over' && flusher)
-      askPeer(host, flusher.address, YIELD, { name, volumeId }, timeoutMs);
+  /** Serving from the log is quicker than waiting for its flush. Replicas give standbys the first try unasked. */
+  private askToYield({ name, volumeId, state, inSync }: VolumeRecord): void {
+    const { host, timeoutMs, settings, nodeId } = this.parts;
+    if (host.clock.nowMs() < this.nextYieldMs || (settings.standby && state !== 'taking-over')) return;
+    this.nextYieldMs = host.clock.nowMs() + timeoutMs * YIELD_SHARE;
+    for (const { id, address } of inSync)
+      if (id !== nodeId) askPeer(host, address, YIELD, { name, volumeId }, timeoutMs);
   }
 
   /** A former owner that a supervisor keeps restarting must not win while the present owner restarts. */

@@ -2,6 +2,7 @@ import { EXT4_FILES, SQLITE_ROWS, XFS_FILES } from '../workloads.js';
 import { partition, replicaLoss, sourceOutage } from './circle.js';
 import { cacheDiskFailure, container, freeze, memoryPressure, restart } from './client.js';
 import { deployment } from './deployment.js';
+import { failover, remoteFailover } from './failover.js';
 import { lio, lioPorts } from './lio.js';
 import { blackout, powerCut, slowTrim } from './power.js';
 import type { Scenario } from './scenario.js';
@@ -12,6 +13,8 @@ export const SCENARIOS = new Map<string, Scenario>([
   ['power-cut-sqlite', powerCut('The same under SQLite', SQLITE_ROWS)],
   ['slow-trim', slowTrim],
   ['restart', restart],
+  ['failover', failover],
+  ['remote-failover', remoteFailover],
   ['replica-loss', replicaLoss],
   ['partition', partition],
   ['freeze', freeze],

@@ -15,7 +15,11 @@ export const restart: Scenario = {
         await rig.client.run(`systemctl ${command} belay-serve`);
         await rig.writer.advance();
         const { epoch } = await rig.client.volume();
-        lab.check(epoch > before.epoch, `a new replicator serves, in epoch ${epoch}`);
+        const pause = rig.writer.takeLongestPause();
+        lab.check(
+          epoch > before.epoch,
+          `a new replicator serves, in epoch ${epoch}, after a pause of ${pause}`,
+        );
       }
       await rig.expectNoErrors();
     },
