@@ -1,6 +1,6 @@
 import { defineConfig } from 'vitest/config';
 
-// Each takes half a minute or more, on real processes and in real time.
+// Each takes half a minute or more, on real processes or over many seeds.
 const SLOW = [
   'test/cli/mistakes.test.ts',
   'test/coop/live.test.ts',

@@ -6,7 +6,7 @@ import type { CommandEntry } from './support/command.js';
 // prettier-ignore
 const COMMANDS: readonly CommandEntry[] = [
   ['up', 'Run a whole circle on this machine, to try it', () => import('./commands/up.js')],
-  ['drill', 'Kill a replicator under test, and check that no byte is lost', () => import('./commands/drill.js')],
+  ['drill', 'Kill hosts under test, watch a takeover and a failover, and check every byte', () => import('./commands/drill.js')],
   ['serve', 'Cache a source on the local SSD, and export it over NBD', () => import('./commands/serve.js')],
   ['replica', "Keep a copy of other hosts' dirty data, or vote as a witness", () => import('./commands/replica.js')],
   ['store', 'Export a disk with an epoch fence and a witness', () => import('./commands/store.js')],
@@ -17,7 +17,7 @@ const COMMANDS: readonly CommandEntry[] = [
   ['empty', "Move a fleet's copies off a peer, for maintenance", () => import('./commands/empty.js')],
   ['inspect', 'Show what a cache or replica folder holds, offline', () => import('./commands/inspect.js')],
   ['recover', "Write a folder's dirty data to the source, offline and without a quorum", () => import('./commands/recover.js')],
-  ['handover', 'Move a shared volume, with its dirty data, to another host', () => import('./commands/handover.js')],
+  ['handover', 'Move a volume, with its dirty data, to a standby or sharer', () => import('./commands/handover.js')],
   ['attach', 'Make a served volume a /dev/nbdN that rides out restarts', () => import('./commands/attach.js')],
   ['detach', 'Flush a /dev/nbdN and remove it', () => import('./commands/detach.js')],
   ['discover', "List an iSCSI portal's targets and disks", () => import('./commands/discover.js')],

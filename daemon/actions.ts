@@ -7,8 +7,8 @@ import { BelayError, refuse } from '../src/errors.js';
 import type { Logger } from '../src/host/host.js';
 import { didYouMean } from '../src/util/suggest.js';
 import type { ServedVolume } from './served-volume.js';
-import type { VolumeSlot } from './volume-slot.js';
 import type { VolumeFront } from './volume-front.js';
+import type { VolumeSlot } from './volume-slot.js';
 
 const PROGRESS_PERIOD_MS = 250;
 

@@ -1,6 +1,7 @@
 import { Cooperation } from '../coop/cooperation.js';
 import { MAX_PEERS } from '../coop/mesh/mesh.js';
 import { policyMaker, type PolicyName } from '../coop/policies.js';
+import { ReplicaService } from '../replica/service.js';
 import { peerAddressOf, type PeeringValues } from '../settings/caching.js';
 import type { TAKEOVER_SETTINGS } from '../settings/schema.js';
 import type { Values } from '../settings/setting.js';
@@ -11,11 +12,10 @@ import { dialledAddress, isLocalAddress, parseAddress } from '../src/net/address
 import { type OpenCleanReader, openCleanReader } from '../src/read-cache/open.js';
 import type { ShareHooks } from '../volume/shared/context.js';
 import { ShareService } from '../volume/shared/service.js';
+import type { StandbyHooks } from '../volume/standby/standby.js';
 import type { Daemon } from './daemon.js';
 import { takeoverHooks } from './takeover.js';
 import { runTarget } from './target.js';
-import { ReplicaService } from '../replica/service.js';
-import type { StandbyHooks } from '../volume/standby/standby.js';
 
 /** The peer port of `belay serve`, if it has one: caching and sharing with other hosts, and holding replicas for them. */
 export class Peering {

@@ -7,6 +7,7 @@ import { fenceCommandOf } from '../sources/fence-command.js';
 import { assert, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import type { Host, Logger } from '../src/host/host.js';
+import { Mutex } from '../src/util/mutex.js';
 import { formatBytes } from '../src/util/units.js';
 import { Waiters } from '../src/util/waiters.js';
 import { volumeActions, watchDrain } from './actions.js';
@@ -14,9 +15,8 @@ import { CLOSE_NOTICE_MS } from './attach/keeper.js';
 import type { Daemon } from './daemon.js';
 import type { Peering } from './peering.js';
 import type { ServedVolume } from './served-volume.js';
-import { type SlotState, VolumeSlot } from './volume-slot.js';
-import { Mutex } from '../src/util/mutex.js';
 import { VolumeFront } from './volume-front.js';
+import { type SlotState, VolumeSlot } from './volume-slot.js';
 
 /** How long `ready` waits for volumes that are still on their way, once one is served. */
 const READY_GRACE_MS = 30_000;

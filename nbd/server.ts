@@ -1,6 +1,7 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import type { BlockDevice } from '../src/block-device.js';
 import { adviceOn, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { sleep } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { formatAddress, parseAddress } from '../src/net/address.js';
 import { listenOn } from '../src/net/listen.js';
@@ -14,7 +15,6 @@ import type { Agreement, Offer } from './server-handshake.js';
 import { serverTls, type StartTls, type TlsCredentials } from './tls.js';
 import type { TransmissionHost } from './transmission.js';
 import { isExportName } from './uri.js';
-import { sleep } from '../src/host/clock.js';
 
 const MAX_CONNECTIONS = 512;
 const MAX_NEGOTIATING = 256;

@@ -2,12 +2,12 @@
 import { z } from 'zod';
 import { proposalSchema } from '../heartbeat/ballot.js';
 import { addressSchema, epochSchema, nameSchema } from '../heartbeat/volume-record.js';
+import { idSchema } from '../src/folder/data-folder.js';
 import type { Service } from '../src/host/transport.js';
 import type { Sequence } from '../src/log/record.js';
 import { MAX_SAMPLES, fingerprintSchema, sequenceSchema } from '../src/log/state.js';
 import { done, FIRST_RAW_KIND, malformed, method, nothing } from '../src/net/rpc.js';
 import { getU48LE, putU48LE } from '../src/util/bytes.js';
-import { idSchema } from '../src/folder/data-folder.js';
 
 export const MIRROR_SERVICE: Service = { name: 'mirror', version: 1, bulk: true };
 /** Calls that wait for a disk get this many heartbeat timeouts. */

@@ -1,13 +1,13 @@
+import type { Proposal } from '../heartbeat/ballot.js';
 import { BLOCK_BYTES } from '../src/block-device.js';
 import { BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
+import type { Host } from '../src/host/host.js';
 import type { Log } from '../src/log/log.js';
 import type { LogReader } from '../src/log/reader.js';
 import type { Sequence } from '../src/log/record.js';
 import { Scrubber } from '../src/log/scrub.js';
 import { Mutex } from '../src/util/mutex.js';
 import type { CopyState } from './mirror-protocol.js';
-import type { Proposal } from '../heartbeat/ballot.js';
-import type { Host } from '../src/host/host.js';
 
 const RELOAD_MS = 5000;
 /** A log that is idle for so many ticks is synced, so that a failover need not wait for that. */

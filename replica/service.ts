@@ -2,10 +2,10 @@ import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { Channel, PeerServer, Service } from '../src/host/transport.js';
+import { openRpc } from '../src/net/open-rpc.js';
 import { type Method, Rpc } from '../src/net/rpc.js';
 import { ENLIST, MIRROR_SERVICE, YIELD } from './mirror-protocol.js';
 import { MirrorSession, type SessionParts } from './session.js';
-import { openRpc } from '../src/net/open-rpc.js';
 
 /** A folder that votes and holds logs: a replica target's, or a standby's. */
 export interface ReplicaEndpoint extends SessionParts {

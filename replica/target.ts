@@ -7,6 +7,7 @@ import { type DataFolder, openDataFolder } from '../src/folder/data-folder.js';
 import { every, sleep, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
+import { Log, type LogHome } from '../src/log/log.js';
 import { LOG_PREFIX, removeOrphans } from '../src/log/state.js';
 import type { Dialer } from '../src/net/open-rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
@@ -14,7 +15,6 @@ import { type ReplicaParts, type Successor, FailureDetector } from './failure-de
 import { loopback } from './loopback.js';
 import { ReplicaLog } from './replica-log.js';
 import { type ReplicaEndpoint, ReplicaService } from './service.js';
-import { Log, type LogHome } from '../src/log/log.js';
 
 const TICK_MS = 100;
 const TICKS_PER_RESHARE = 10;

@@ -16,6 +16,7 @@ import { assembleCache, warmSeal } from './owner/assembly.js';
 import { Circle } from './owner/circle.js';
 import type { VolumeContext } from './owner/context.js';
 import { type DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
+import { handoverTo } from './owner/failover.js';
 import { release } from './owner/release.js';
 import {
   blockedChangeOf,
@@ -28,12 +29,11 @@ import {
 import { verify } from './owner/verify.js';
 import { WantedMembers } from './owner/wanted-members.js';
 import { Candidacy } from './promotion/candidacy.js';
+import { NotYet } from './promotion/complete-log.js';
 import { promote, type Promoted } from './promotion/promote.js';
 import { TakeoverMemory } from './promotion/takeover.js';
 import type { Role } from './role.js';
-import { NotYet } from './promotion/complete-log.js';
 import type { Standby } from './standby/standby.js';
-import { handoverTo } from './owner/failover.js';
 
 const RETRY_MS = 100;
 const SPACE_RETRY_MS = 1000;

@@ -4,6 +4,7 @@ import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/c
 import { assert, BelayError, hasCode, refuse, rethrowBug, toError } from '../src/errors.js';
 import { every, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
+import { openCleanReader } from '../src/read-cache/open.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { CacheFolder } from './folder/cache-folder.js';
 import { probeSource, VolumeContext } from './owner/context.js';
@@ -14,10 +15,9 @@ import { ShareContext, type ShareHooks } from './shared/context.js';
 import { Lineage } from './shared/lineage.js';
 import { sharerStatus } from './shared/report.js';
 import { type HandoverReport, Sharing } from './sharing.js';
-import { openCleanReader } from '../src/read-cache/open.js';
-import { Standby, type StandbyHooks } from './standby/standby.js';
-import { standbyStatus } from './standby/report.js';
 import { handOverToStandby } from './standby-handover.js';
+import { standbyStatus } from './standby/report.js';
+import { Standby, type StandbyHooks } from './standby/standby.js';
 
 const TICK_MS = 100;
 

@@ -13,10 +13,10 @@ import { BelayError, rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import { systemClock } from '../../src/system/clock.js';
 import { formatBytes, KIB, MIB } from '../../src/util/units.js';
+import type { Ports } from '../local/child.js';
 import { createSparseFile, LocalCircle, PAIR } from '../local/circle.js';
 import { defineCommand } from '../support/command.js';
 import { emphasise } from '../terminal/output.js';
-import type { Ports } from '../local/child.js';
 
 const DISK_BYTES = 16 * MIB;
 const CACHE_BYTES = 128 * MIB;

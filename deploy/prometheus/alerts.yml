@@ -27,7 +27,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: 'Writes to {{ $labels.volume }} would be lost with {{ $labels.instance }}.' }
       - alert: BelaySourceUnreachable
-        expr: belay_source_connected == 0
+        expr: belay_source_connected == 0 unless on (instance, volume) belay_state{state="standby"}
         for: 1m
         labels: { severity: critical }
         annotations: { summary: 'The source of {{ $labels.volume }} cannot be reached.' }
@@ -41,6 +41,11 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: '{{ $labels.peer }} is missing from the circle of {{ $labels.volume }}.' }
+      - alert: BelayFailoverNotReady
+        expr: belay_failover_ready == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: 'No standby could take {{ $labels.volume }} over.' }
       - alert: BelayTakeover
         expr: belay_held_taking_over == 1
         labels: { severity: warning }

@@ -1,5 +1,6 @@
 import { BLOCK_BYTES } from '../block-device.js';
 import { assert, BelayError, toError } from '../errors.js';
+import { sleep } from '../host/clock.js';
 import type { Position } from '../log/layout.js';
 import type { Epoch, Sequence } from '../log/record.js';
 import type { Sample } from '../log/state.js';
@@ -9,12 +10,11 @@ import { blocksOf } from '../util/chunks.js';
 import type { BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import type { WindowPlan } from './dirty-index.js';
+import { type ExpressLane, TURN_MS } from './express-lane.js';
 import { carryLost, readOrRepair } from './lost-blocks.js';
 import { addWork, exceeds, NO_WORK, rangesPart, type Work, workOf } from './plan-parts.js';
 import type { RefusedBlocks } from './refused-blocks.js';
 import { writeOut, type WriteOutHooks, type WriteOutTarget } from './write-out.js';
-import { type ExpressLane, TURN_MS } from './express-lane.js';
-import { sleep } from '../host/clock.js';
 
 /** So many windows may be on the source, unflushed, if its pace allows. */
 const MAX_WINDOWS_AHEAD = 4;

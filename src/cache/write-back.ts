@@ -8,10 +8,10 @@ import { NumberQueue } from '../util/number-queue.js';
 import { adviceOn, type BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import { MAX_RANGES } from './dirty-index.js';
+import { ExpressLane } from './express-lane.js';
 import { RefusedBlocks } from './refused-blocks.js';
 import { WriteBackPass, type PassMemory } from './write-back-pass.js';
 import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
-import { ExpressLane } from './express-lane.js';
 
 // Shares of the log. The rest, above the limit and the credit, is lost at the ends of segments.
 const WRITER_LIMIT = 0.85;

@@ -7,11 +7,11 @@ import { Keeper } from '../../daemon/attach/keeper.js';
 import { negotiate } from '../../daemon/attach/kernel-socket.js';
 import { describeLineage } from '../../daemon/attach/lineage.js';
 import { withRealName } from '../../daemon/attach/real-name.js';
+import { nbdConnector } from '../../nbd/connector.js';
 import { NbdServer } from '../../nbd/server.js';
 import { MIB } from '../../src/util/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { eventually, scratchFolder } from '../support/processes.js';
-import { nbdConnector } from '../../nbd/connector.js';
 
 const OPTIONS = { blockBytes: 512, timeoutMs: 30_000 };
 const DB = { address: '127.0.0.1:10809', name: 'db' };

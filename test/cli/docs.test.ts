@@ -10,7 +10,7 @@ test('the reference is in step with the commands, settings and metrics', async (
 
 test('the configuration files in the docs use only keys that exist', () => {
   const pages = ['reference', 'deployment'].map((page) => readFileSync(`docs/${page}.md`, 'utf8')).join('');
-  const files = [...pages.matchAll(/(?:```toml|<<'END')\n(.*?)\n(?:```|END)/gs)];
+  const files = [...pages.matchAll(/(?:```toml|<<'?END'?)\n(.*?)\n(?:```|END)/gs)];
   expect(files.length).toBeGreaterThanOrEqual(4);
   const path = join(scratchFolder(), 'belay.toml');
   for (const [, text] of files) {

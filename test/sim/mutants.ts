@@ -10,6 +10,8 @@ export interface Mutant {
   readonly to: string;
   /** The simulator's flag for the kind of run that reaches it. */
   readonly flag?: string;
+  /** Tried first. A change of the code can change what a seed does, and then all are tried. */
+  readonly seed?: number;
 }
 
 export const MUTANTS: readonly Mutant[] = [

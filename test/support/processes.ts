@@ -81,9 +81,9 @@ export class BelayProcess {
   /** Resolves to the `ready` line, or rejects with what the process said as it exited. */
   readyLine() {
     return new Promise((resolve, reject) => {
-      const probed = () => /^ready.*(?=\n)/m.exec(this.stdout)?.forEach(resolve);
-      probed();
-      this.child.stdout.on('data', probed);
+      const check = () => /^ready.*(?=\n)/m.exec(this.stdout)?.forEach(resolve);
+      check();
+      this.child.stdout.on('data', check);
       this.exited.then((code) => reject(new Error(`belay exited ${code}: ${this.stderr}`)));
     });
   }

@@ -1,11 +1,11 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import { Cache } from '../../src/cache/cache.js';
+import type { Origin } from '../../src/read-cache/clean-reader.js';
 import type { CleanReaderOptions, OpenCleanReader } from '../../src/read-cache/open.js';
 import type { Claim, SourceSession } from '../../src/source/connector.js';
 import { checkFingerprint, firstFingerprintBlocks, readFingerprint } from '../../src/source/fingerprint.js';
 import { SourceLink } from '../../src/source/link.js';
 import type { VolumeContext } from './context.js';
-import type { Origin } from '../../src/read-cache/clean-reader.js';
 
 export interface CacheAssembly {
   /** The record as it was found. */

@@ -27,12 +27,12 @@ import type { Host } from '../../src/host/host.js';
 import type { Log } from '../../src/log/log.js';
 import type { Epoch, LogRecord, Sequence } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
+import { Briefing } from './failover.js';
 import { isSame, nextChange, nextInSync } from './next-change.js';
 import { Quorum } from './quorum.js';
 import { Reconfiguration } from './reconfiguration.js';
 import { Sender, type SenderOwner } from './sender.js';
 import { probeSource } from './source-probe.js';
-import { Briefing } from './failover.js';
 
 /** A replica whose connection broke keeps its place for this share of the heartbeat timeout. */
 const GRACE_SHARE = 1 / 4;

@@ -1,6 +1,6 @@
 // What an owner does for its standbys.
-import { hasEpochQuorum, inSyncStandbys, nodesOf, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import type { Lease } from '../../heartbeat/lease.js';
+import { hasEpochQuorum, inSyncStandbys, nodesOf, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import type { Cache } from '../../src/cache/cache.js';
 import type { Clock } from '../../src/host/clock.js';
 import type { Sender } from './sender.js';

@@ -13,8 +13,8 @@ import {
 import type { Log } from '../../src/log/log.js';
 import type { Circle } from './circle.js';
 import type { VolumeContext } from './context.js';
-import type { Sender } from './sender.js';
 import { failoverObstacle } from './failover.js';
+import type { Sender } from './sender.js';
 
 /** Why a volume serves no more. */
 export interface Ending {

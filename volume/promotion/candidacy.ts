@@ -15,6 +15,8 @@ import {
   type WantedMember,
   without,
 } from '../../heartbeat/volume-record.js';
+import { YIELD } from '../../replica/mirror-protocol.js';
+import { askPeer } from '../../replica/service.js';
 import type { VolumeSettings } from '../../src/control/settings.js';
 import { DROP_ADVICE } from '../../src/control/status.js';
 import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
@@ -22,8 +24,6 @@ import type { Epoch } from '../../src/log/record.js';
 import type { CacheFolder } from '../folder/cache-folder.js';
 import { NotYet } from './complete-log.js';
 import { type ElectionOptions, winEpoch } from './subleases.js';
-import { YIELD } from '../../replica/mirror-protocol.js';
-import { askPeer } from '../../replica/service.js';
 
 /** An owner that holds its lease for this many heartbeat timeouts is alive. */
 const ALIVE_TIMEOUTS = 1.5;

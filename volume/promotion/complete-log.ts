@@ -1,6 +1,6 @@
 // Brings a folder's log up to the in-sync replicas' history: its own log, a standby's copy, or a new copy.
-import { copiesToConsult, isInSync } from '../../heartbeat/volume-record.js';
 import type { Lease } from '../../heartbeat/lease.js';
+import { copiesToConsult, isInSync } from '../../heartbeat/volume-record.js';
 import type { Consultation, History } from '../../replica/copies.js';
 import { MAX_FETCH_BLOCKS } from '../../replica/mirror-protocol.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';

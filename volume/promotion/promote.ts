@@ -11,8 +11,8 @@
 //   another           owned, taking   a replica       is flushed, with those of the other replicas
 //
 // A host that cannot make a whole copy flushes too. The lineage ends, unless the disk is still what clients were told.
-import { copiesToConsult, isKeptByOwner, isSettled } from '../../heartbeat/volume-record.js';
 import type { Lease } from '../../heartbeat/lease.js';
+import { copiesToConsult, isKeptByOwner, isSettled } from '../../heartbeat/volume-record.js';
 import { consult, type Consultation, type OwnCopy } from '../../replica/copies.js';
 import { copyStateOf } from '../../replica/replica-log.js';
 import type { FenceCommand } from '../../sources/fence-command.js';

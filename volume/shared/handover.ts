@@ -16,11 +16,11 @@ import type { Rpc } from '../../src/net/rpc.js';
 import { Waiters } from '../../src/util/waiters.js';
 import type { Circle } from '../owner/circle.js';
 import { RecordStream } from '../owner/record-stream.js';
+import type { Sender } from '../owner/sender.js';
 import type { LocalRoute } from './local-route.js';
 import type { LockServer } from './lock-server.js';
 import { HANDOVER_SERVICE, OFFER, SEAL } from './protocol.js';
 import type { Sharer } from './sharer.js';
-import type { Sender } from '../owner/sender.js';
 
 const POLL_MS = 2;
 /** Clients are held once the transferee is this close, or after so many rounds of catching up. */

@@ -1,3 +1,4 @@
+import type { Proposal } from '../../heartbeat/ballot.js';
 import { HEARTBEATS_PER_TIMEOUT } from '../../heartbeat/lease.js';
 import {
   allNodes,
@@ -7,7 +8,6 @@ import {
   outranks,
   type VolumeRecord,
 } from '../../heartbeat/volume-record.js';
-import type { Proposal } from '../../heartbeat/ballot.js';
 import { Voter } from '../../heartbeat/voter.js';
 import { ENLIST } from '../../replica/mirror-protocol.js';
 import { ReplicaLog } from '../../replica/replica-log.js';
