@@ -1,4 +1,5 @@
 import { disk } from './disk.js';
+import { failover } from './failover.js';
 import type { Group } from './group.js';
 import { hitRates } from './hit-rate.js';
 import { index } from './index-scale.js';
@@ -21,6 +22,7 @@ export const GROUPS: readonly Group[] = [
   full,
   misses,
   takeover,
+  failover,
   paper,
   handover,
   secondHost,

@@ -42,6 +42,16 @@ test.each([[[]], [['r:1']]])(
   },
 );
 
+test('a drain tries a refused block again before it reports it', async () => {
+  const story = new Story();
+  const heal = spoil(story, 5);
+  const served = await story.serve('a');
+  await served.write(5, 1);
+  story.source.onRequest = () => void (served.status().refusedBytes > 0 && heal());
+  await served.drain();
+  expect(story.onSource(5)).toEqual([1]);
+});
+
 test('a bad block inside a trimmed range reads as zeros, and the rest is zeroed', async () => {
   const story = new Story();
   story.source.poke(0, Buffer.alloc(64 * BLOCK, 9));
@@ -273,6 +283,7 @@ test('a flush fails while a refused block that it covers is on one host alone', 
   await served.write(1, 1, { fua: true });
   replica.kill();
   await served.write(5, 1);
+  await story.until(() => served.status().refusedBytes > 0);
   await expect(served.flush()).rejects.toMatchObject({ code: 'IO' });
 });
 

@@ -106,7 +106,7 @@ export class CacheFolder {
 
   /** The same, unless writes may be acknowledged that a successor would lack. */
   promisedLineageIn(epoch: Epoch): Epoch | undefined {
-    return this.wantsLag ? undefined : this.lineageEpochIn(epoch);
+    return this.allowsLag ? undefined : this.lineageEpochIn(epoch);
   }
 
   hasRoomFor(logBytes: number): boolean {
