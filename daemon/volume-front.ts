@@ -30,8 +30,8 @@ export class VolumeFront {
   /** --on-promote has been started, and --on-demote not since. */
   #isPromoted = false;
   #hasLostVolume: boolean;
-  /** A stop or a handover has taken the clients away, and nothing lets them in meanwhile. */
-  #isDismissed = false;
+  #isStopping = false;
+  #isHandingOver = false;
   #leasedMs = 0;
 
   constructor(
@@ -58,8 +58,11 @@ export class VolumeFront {
   }
 
   async handOver(to: string | undefined, onProgress: (progress: Progress) => void): Promise<HandoverReport> {
+    if (this.#isStopping) throw new BelayError('LOCKED', 'the volume is being stopped.');
+    let hasDismissed = false;
     const dismissClients = async (): Promise<void> => {
-      const failure = await this.demote();
+      hasDismissed = this.#isHandingOver = true;
+      const failure = await this.#stopApplication();
       if (failure) throw new BelayError('IO', `the handover was called off. ${failure}`);
       await this.detach();
       await this.#closeWaysIn();
@@ -67,19 +70,22 @@ export class VolumeFront {
     try {
       return await this.volume.handOver(to, onProgress, dismissClients);
     } finally {
-      if (this.#followsOwner) this.resume();
+      if (hasDismissed) {
+        this.#isHandingOver = false;
+        this.#follow();
+      }
     }
   }
 
   /** Stops the application, while the volume still serves it. Resolves to how that failed, if it did. */
   demote(): Promise<string | undefined> {
-    this.#isDismissed = true;
-    return this.#mutex.take(() => (this.#isPromoted ? this.#runHook('on-demote') : undefined));
+    this.#isStopping = true;
+    return this.#stopApplication();
   }
 
-  /** Calls a stop or a handover off. */
+  /** Calls a stop off. */
   resume(): void {
-    this.#isDismissed = false;
+    this.#isStopping = false;
     this.#follow();
   }
 
@@ -94,7 +100,7 @@ export class VolumeFront {
 
   /** A device that is still attached holds its I/O for the next start. */
   async close(): Promise<void> {
-    this.#isDismissed = true;
+    this.#isStopping = true;
     this.#timer?.cancel();
     this.volume.onOwnershipChange(undefined);
     await this.parts.attaching.last;
@@ -107,10 +113,21 @@ export class VolumeFront {
     return standby && !share;
   }
 
+  /** The clients have been taken away, and nothing lets them in. */
+  get #isDismissed(): boolean {
+    return this.#isStopping || this.#isHandingOver;
+  }
+
+  #stopApplication(): Promise<string | undefined> {
+    return this.#mutex.take(() => (this.#isPromoted ? this.#runHook('on-demote') : undefined));
+  }
+
   #ownershipChanged(): void {
-    if (!this.volume.isOwner) {
-      this.#hasLostVolume ||= this.#isPromoted;
-      if (this.#followsOwner) this.#dropClients();
+    if (!this.volume.isOwner) this.#hasLostVolume ||= this.#isPromoted;
+    if (!this.volume.isOwner && this.#followsOwner) {
+      this.#dropClients();
+      // Before the hook, or an unmount would wait for I/O that the device holds.
+      void this.#mutex.take(() => this.#cutOffDevice());
     }
     this.#follow();
   }
@@ -120,8 +137,6 @@ export class VolumeFront {
     const step = async (): Promise<void> => {
       if (this.#hasLostVolume) {
         this.#hasLostVolume = false;
-        // First, or an unmount would wait for I/O that the device holds.
-        if (this.#followsOwner) await this.#cutOffDevice();
         await this.#runHook('on-demote');
       }
       if (!volume.isOwner || this.#isDismissed) return;

@@ -75,7 +75,10 @@ export class PreVote {
       // A peer that is no longer a voter may hold anything, for an operator can drop one without telling it.
       for (const node of allVoters(asked)) {
         const held = this.voteOf(node)?.record;
-        if (held?.volumeId === asked.volumeId && outranks(held, record)) record = amend(held);
+        if (held?.volumeId !== asked.volumeId) continue;
+        // The first release's voters drop the fields that they do not know.
+        const isFuller = held.standbys && !record.standbys && !outranks(record, held);
+        if (isFuller || outranks(held, record)) record = amend(held);
       }
       if (record === asked) return this.relocated(record);
     }

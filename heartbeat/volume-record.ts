@@ -189,5 +189,7 @@ export function without(record: VolumeRecord, addresses: ReadonlySet<string>): V
     inSync,
     acks: Math.min(inSync.length, Math.max(1, record.acks - lost)),
     unprotected: record.unprotected || (lost > 0 && inSync.length === 0),
+    // A write may have been on the dropped replicas alone.
+    lineage: lost > 0 && lost >= record.acks ? undefined : record.lineage,
   };
 }

@@ -72,9 +72,6 @@ export class Replicator {
   private readonly candidacy: Candidacy;
   private readonly takeoverMemory = new TakeoverMemory();
   private readonly waiters = new Waiters();
-  /** Only the start that the operator watched may discard. */
-  private readonly mayDiscard: boolean;
-  private readonly isAskedToOwn: boolean;
   private promoted: Promoted | undefined;
   /** The role has it too, once it has served. */
   private cache: Cache | undefined;
@@ -89,8 +86,6 @@ export class Replicator {
   ) {
     const { host, folder, probed, settings } = context;
     const { fleet, sharers } = hooks;
-    this.mayDiscard = settings.discardDirty && !context.isReady;
-    this.isAskedToOwn = settings.takeOver && !context.isReady;
     const wanted = { ...settings, readOnly: settings.readOnly && !sharers };
     this.wantedMembers = new WantedMembers(
       wanted,
@@ -109,7 +104,9 @@ export class Replicator {
     this.candidacy = new Candidacy({
       host,
       folder,
-      settings: { ...settings, discardDirty: this.mayDiscard, takeOver: this.isAskedToOwn },
+      get settings() {
+        return context.settings;
+      },
       timeoutMs: settings.heartbeatTimeoutMs,
       voterClient: this.voterClient,
       nodeId: folder.data.id,
@@ -415,14 +412,15 @@ export class Replicator {
   }
 
   private async promote(lease: Lease): Promise<Cache> {
-    const { role, context, hooks, mayDiscard } = this;
+    const { role, context, hooks } = this;
+    const { discardDirty: mayDiscard, takeOver } = context.settings;
     const { host, folder, source } = context;
     const { record } = lease;
     const served = role.cache;
     if (!served) await this.cache?.end(new BelayError('CLOSED', 'the start is tried again'));
     if (record.source.uri === source.uri && !isSettled(record)) context.grow(record.source.sizeBytes);
     const { standby } = hooks;
-    const isReplacement = !standby || this.isAskedToOwn || mayDiscard;
+    const isReplacement = !standby || takeOver || mayDiscard;
     const followsAtOnce = standby?.followsAtOnce === true;
     this.promoted = await promote({
       host,

@@ -34,7 +34,7 @@ export interface VolumeHooks extends Omit<ReplicatorHooks, 'standby'> {
 export class Volume {
   /** Resolves once the volume is shared, stood by for, or owned with its reachable replicas in sync. After a rejection, `destroy`. */
   readonly ready: Promise<void>;
-  /** The folder's last process owned the volume, and did not release it. */
+  /** The folder's last process owned the volume. */
   readonly wasOwner: boolean;
   private readonly role = new Role(NEW_CANDIDATE, () => this.roleChanged());
   private readonly probe: DiskProbe;
@@ -46,7 +46,8 @@ export class Volume {
   private replicator: Replicator | undefined;
   /** It has been ready as the owner, and has not lost the volume since. */
   private owns = false;
-  private isHandingOver = false;
+  private handingOver: Promise<HandoverReport> | undefined;
+  private isStopping = false;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -72,7 +73,7 @@ export class Volume {
         replicator: () => this.replicator,
         refuse: (error) => this.refuse(error),
       });
-    this.wasOwner = folder.hasServed && folder.record!.state !== 'released';
+    this.wasOwner = folder.hasServed;
     this.standby =
       hooks.standby &&
       new Standby(context, {
@@ -189,19 +190,18 @@ export class Volume {
         `${context.settings.name} is not shared. Serve it with --standby or --share, here and on the new owner.`,
       );
     const replicator = this.owningReplicator();
-    if (this.isHandingOver) throw new BelayError('LOCKED', 'the volume is being handed over already.');
-    this.isHandingOver = true;
-    try {
-      return await handOverToStandby({ context, role: this.role, replicator, standby, dismissClients }, to);
-    } finally {
-      this.isHandingOver = false;
-    }
+    if (this.isStopping) throw new BelayError('LOCKED', 'the volume is being stopped.');
+    if (this.handingOver) throw new BelayError('LOCKED', 'the volume is being handed over already.');
+    const parts = { context, role: this.role, replicator, standby, dismissClients };
+    return (this.handingOver = handOverToStandby(parts, to).finally(() => (this.handingOver = undefined)));
   }
 
   /** An owner drains and releases, and any other host leaves. No new request may come. If it rejects, dirty data stays. */
   async stop({ forRestart = false } = {}): Promise<void> {
     const { role, sharing, standby, context } = this;
+    this.isStopping = true;
     try {
+      if (this.handingOver) await this.handingOver.catch(rethrowBug);
       if (role.ending && role.ending.state !== 'stopped') throw role.ending.reason;
       if (role.ending) return;
       if (sharing && context.isReady) await sharing.leave();

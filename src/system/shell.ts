@@ -18,7 +18,11 @@ export function runShell(
     if (pid === undefined) return;
     const timer = setTimeout(() => {
       resolve(`took over ${timeoutMs / 1000} s`);
-      process.kill(-pid, 'SIGKILL');
+      try {
+        process.kill(-pid, 'SIGKILL');
+      } catch {
+        // It has just ended, or runs as another user.
+      }
     }, timeoutMs);
     child.on('exit', (code, signal) => {
       clearTimeout(timer);

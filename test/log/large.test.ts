@@ -52,6 +52,7 @@ test.each([
 test('a small log refuses the large records of a handover once it is full', () =>
   withLog(async (host, log) => {
     const copy = await DirtyLog.load(host, log);
-    const taken = Array.from({ length: 4 }, () => copy.receive(record(log.tail + 1, 99)));
+    copy.follow();
+    const taken = Array.from({ length: 4 }, () => log.append(record(log.tail + 1, 99)) && copy.isCurrent);
     expect(taken).toEqual([true, true, false, false]);
   }));

@@ -101,6 +101,41 @@ test('a handover loses nothing even in async, fences nobody, and leaves the data
   expect(fences).toBe(1);
 });
 
+test('--discard-dirty is spent once the host stands by', async () => {
+  const { story, owner, standby } = await pair({ discardDirty: true, onDegraded: 'continue' });
+  const heal = cutOff(story, standby.process.machine.name);
+  await owner.write(1, 1, { fua: true });
+  owner.kill();
+  heal();
+  await story.wait(20_000);
+  expect(standby.status()).toMatchObject({ state: 'standby', failover: { ready: false } });
+});
+
+test('a stop waits for a handover, and refuses the next', async () => {
+  const { story, owner, standby } = await pair();
+  await owner.write(1, 1);
+  const { replicator } = owner;
+  const handOver = () => replicator.handOver(undefined);
+  const outcomes = await owner.run(() => Promise.allSettled([handOver(), replicator.stop(), handOver()]));
+  expect(outcomes.map(({ reason }) => reason?.message)).toEqual([
+    undefined,
+    undefined,
+    expect.stringMatching(/being stopped/),
+  ]);
+  await untilOwner(story, standby);
+  expect(await standby.read(1)).toEqual([1]);
+});
+
+test('a remote device does not follow a failover that has dropped the only holder of a write', async () => {
+  const { story, owner, standby } = await pair({ replicas: ['r1'], acks: 1 });
+  const before = owner.status();
+  owner.kill();
+  story.machine('r1').powerCut();
+  await standby.run(() => standby.replicator.changeCircle({ remove: ['r1:1'], force: true }));
+  await untilOwner(story, standby);
+  expect(circleWide(standby.status())).not.toBe(circleWide(before));
+});
+
 test('a planned restart keeps the volume from the standby, and a later loss is noticed as soon as ever', async () => {
   const { story, flags, owner, standby } = await pair();
   await owner.write(1, 1);

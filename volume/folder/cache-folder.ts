@@ -235,8 +235,8 @@ export class CacheFolder {
   }
 
   /** Lets go of the volume. With dirty data that takes the discard flag: without it, `objection` is thrown. */
-  async forget(objection: Error): Promise<void> {
-    if (this.isDirty && !this.settings.discardDirty) throw objection;
+  async forget(objection: Error, mayDiscard = this.settings.discardDirty): Promise<void> {
+    if (this.isDirty && !mayDiscard) throw objection;
     if (this.isDirty)
       this.host.logger.warn(`Discarding ${this.describeSize()} of dirty data, as --discard-dirty allows.`);
     const { log } = this;

@@ -427,6 +427,7 @@ export class Circle implements CacheListener {
     this.intent = undefined;
     this.isChanging = false;
     this.isOpen = true;
+    for (const sender of this.senders) sender.clearSuspicion();
     this.reconfiguration.tick(this.members);
     this.step();
   }
@@ -460,6 +461,7 @@ export class Circle implements CacheListener {
       tunables: () => this.parts.tunables(),
       isCounted: () => this.quorum.senders.includes(sender) || (this.isChanging && this.isWaitedFor(sender)),
       isAwaited: () => this.parts.tunables().replication === 'sync',
+      isOpen: () => this.isOpen,
       probeSource: (rpc) => this.probeSource(rpc),
       acknowledged: () => (this.intent || this.lease.endReason ? this.step() : cache.update(this.terms())),
       changed: () => this.step(),

@@ -40,6 +40,8 @@ export class VolumeContext {
 
   becomeReady(): void {
     this.isReady = true;
+    // These speak for the start that the operator watched, and not for a failover weeks later.
+    this.set({ discardDirty: false, takeOver: false });
     this.waiters.check();
   }
 }

@@ -39,6 +39,8 @@ export interface SenderOwner {
   /** In the in-sync set, or proposed for it. */
   isCounted(): boolean;
   isAwaited(): boolean;
+  /** The voters have this epoch's first change. */
+  isOpen(): boolean;
   /** Throws if the replica reaches another disk. True if there is evidence that it reaches the same, undefined if it got no connection. */
   probeSource(rpc: Rpc): Promise<boolean | undefined>;
   acknowledged(): void;
@@ -67,6 +69,7 @@ export class Sender {
   private rpc: Rpc | undefined;
   private tailAtAttach: Sequence = 0;
   private isSuspect = false;
+  private refilled: Rpc | undefined;
   private answersHeartbeats = false;
   private syncWanted: Sequence = 0;
   private penaltyMs = RETRY_MS;
@@ -143,6 +146,15 @@ export class Sender {
       void this.probeAgain(this.rpc!);
     }
     stream.pump();
+  }
+
+  /** Until the circle is open, the record may promise a lineage that a rebooted replica cannot keep. */
+  clearSuspicion(): void {
+    const { refilled } = this;
+    if (!refilled || refilled !== this.rpc || !this.owner.isOpen()) return;
+    this.isSuspect = false;
+    this.refilled = undefined;
+    refilled.call(REFILLED, {}, this.callTimeoutMs).catch(rethrowBug);
   }
 
   close(): void {
@@ -292,8 +304,8 @@ export class Sender {
     this.quotaBlocks = Math.max(MIN_QUOTA_BLOCKS, quotaBlocks);
     this.isRefused = false;
     if (this.isSuspect && isRefilled) {
-      this.isSuspect = false;
-      rpc.call(REFILLED, {}, this.callTimeoutMs).catch(rethrowBug);
+      this.refilled = rpc;
+      this.clearSuspicion();
     }
     if (wasLive) this.owner.acknowledged();
     else this.owner.changed();

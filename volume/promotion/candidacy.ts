@@ -133,6 +133,7 @@ export class Candidacy {
           `cache ${settings.cachePath} holds ${folder.describeSize()} of dirty data, but ${foreign.address} keeps another ` +
             `volume named ${settings.name}. Drain it without that peer, or drop the data with --discard-dirty.`,
         ),
+        settings.discardDirty,
       );
     }
     let start = folder.record;
@@ -212,7 +213,10 @@ export class Candidacy {
     const { folder, settings, nodeId, servesSharers } = this.parts;
     const { replicator, name } = record;
     if (!folder.hasServed || replicator?.id === nodeId || isInSync(record, nodeId) || servesSharers) return;
-    const wasLost = folder.isDisplaced || (settings.standby && folder.record!.state !== 'released');
+    const own = folder.record!;
+    // A promotion that reached no voter has left the record with the owner before it.
+    const isFollowed = (replicator?.since ?? 0) >= (own.replicator?.since ?? 0);
+    const wasLost = folder.isDisplaced || (settings.standby && own.state !== 'released' && isFollowed);
     if (!wasLost || settings.takeOver || settings.discardDirty) return;
     throw new BelayError(
       'OWNED',
