@@ -12,7 +12,7 @@ async function hitRate(
   offsets: number[],
   requestBytes: number,
 ): Promise<number> {
-  const source = await rig.nbdkit('the source', 'pattern', String(SOURCE_BYTES));
+  const source = await rig.nbdkit('the source', 'null', String(SOURCE_BYTES));
   const belay = await rig.serve(source.uri, { cacheBytes });
   const missed = async (): Promise<number> => (await belay.status()).readCache.missBytes;
   const client = new Client(belay.uri, { writes: false, requestBytes, depth: 8 });

@@ -93,3 +93,9 @@ export async function warm(server: Server, spanBytes: number): Promise<void> {
 export async function readFirstBlock(server: Server): Promise<void> {
   await runLoad(server, reads(4 * KIB, 1), { spanBytes: 4 * KIB });
 }
+
+/** Gives a server, and the client, the time to compile their code. */
+export async function rehearse(server: Server, loads: readonly Load[], seconds: number): Promise<void> {
+  for (const load of loads) await runLoad(server, load, { spanBytes: 4 * MIB, seconds });
+  await server.settle?.();
+}

@@ -1,7 +1,7 @@
 // A working set that fits in the cache, with the source 2 ms away.
 import { GIB, KIB, MIB } from '../src/util/units.js';
 import type { Bench, Group, Side } from './group.js';
-import { FLUSHED_WRITES, type Load, reads, runSettled, sequential, warm, writes } from './load.js';
+import { FLUSHED_WRITES, type Load, reads, rehearse, runSettled, sequential, warm, writes } from './load.js';
 import { HOST } from './processes.js';
 import type { Rig, ServeOptions, Server } from './rig.js';
 
@@ -39,7 +39,11 @@ async function qemuMirror(rig: Rig): Promise<Server> {
 
 async function race(bench: Bench, ours: Server, theirs: Server, loads: readonly Load[]): Promise<void> {
   const sizeBytes = bench.pace.quick ? DISK_BYTES / 4 : DISK_BYTES;
-  for (const server of [ours, theirs]) await warm(server, sizeBytes);
+  const small = loads.filter(({ requestBytes }) => requestBytes < MIB);
+  for (const server of [ours, theirs]) {
+    await warm(server, sizeBytes);
+    await rehearse(server, small, bench.pace.seconds);
+  }
   await bench.compareLoads(ours, theirs, { spanBytes: sizeBytes, seconds: bench.pace.seconds }, loads);
 }
 
