@@ -1,11 +1,11 @@
-// The two indexes of a 1 TiB cache, without its data.
+// The two indexes of a large cache, without its data.
 import { BLOCK_BYTES } from '../src/block-device.js';
 import { DirtyIndex } from '../src/cache/dirty-index.js';
 import { MAX_RECORD_BLOCKS, type RecordHeader } from '../src/log/record.js';
 import { PackedMap } from '../src/read-cache/packed-map.js';
 import { DEFAULT_POLICY, LOCAL_POLICIES } from '../src/read-cache/policy/local-policies.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES } from '../src/util/chunks.js';
-import { formatBytes, GIB, TIB } from '../src/util/units.js';
+import { formatBytes, GIB } from '../src/util/units.js';
 import type { Bench, Group } from './group.js';
 
 const LOOKUPS = 2_000_000;
@@ -84,7 +84,7 @@ const residentBytes = (): number => process.memoryUsage.rss();
 
 export const index: Group = {
   name: 'index',
-  about: 'the full indexes of a cache of up to 1 TiB; needs 5 GiB of memory',
+  about: 'the time and memory that full indexes take',
   run(bench) {
     const indexes: Filled[] = [];
     const weigh = (name: string, cacheBytes: number, fill: () => Filled): void => {
@@ -94,8 +94,8 @@ export const index: Group = {
       const value = (residentBytes() - before) / (cacheBytes / BLOCK_BYTES);
       bench.figure({ name: `${label}, for each 4 KiB`, value, unit: 'bytes' });
     };
-    const denseBytes = bench.pace.quick ? 64 * GIB : TIB;
-    const scatteredBytes = denseBytes / 16;
+    const denseBytes = (bench.pace.quick ? 16 : 64) * GIB;
+    const scatteredBytes = denseBytes / 4;
     // The log takes half of the cache at most, and the read cache nearly all.
     weigh('The dirty index', denseBytes, () => fillDirtyIndex(denseBytes / 2 / BLOCK_BYTES));
     weigh("The read cache's index", denseBytes, () => fillReadIndex(denseBytes, CHUNK_BLOCKS));
