@@ -2,6 +2,7 @@ import { defineConfig } from 'vitest/config';
 
 // Each takes half a minute or more, on real processes or over many seeds.
 const SLOW = [
+  'test/cli/live-changes.test.ts',
   'test/cli/mistakes.test.ts',
   'test/coop/live.test.ts',
   'test/fleet/cluster.test.ts',

@@ -8,7 +8,7 @@ import { Refusal } from './guard.js';
 export type Action = (
   request: Readonly<Record<string, unknown>>,
   onProgress: (progress: Progress) => void,
-) => Promise<unknown>;
+) => unknown;
 
 /** The reply is one of these a line: any number of the first, then one of the others. Blank lines mean "still at it". */
 export type ActionLine =
@@ -18,6 +18,22 @@ export type ActionLine =
 
 export interface DrainResult {
   readonly drainedBytes: number;
+}
+
+export interface GrowResult {
+  readonly formerBytes: number;
+  readonly sizeBytes: number;
+}
+
+export interface ReloadResult {
+  readonly changes: readonly string[];
+  readonly needsRestart: readonly string[];
+}
+
+export interface SnapshotState {
+  /** The sources are the instant, and the URIs work. */
+  readonly isReached: boolean;
+  readonly volumes: readonly { readonly name: string; readonly uri: string }[];
 }
 
 const MAX_BODY_BYTES = 64 * KIB;

@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs';
+import type { Layer } from '../settings/layers.js';
 import { BelayError, explain, hasCode, isOutOfSpace, refuse, shortageOf } from '../src/errors.js';
 import { printable, redact } from '../src/util/redact.js';
 import { didYouMean } from '../src/util/suggest.js';
-import type { CommandEntry } from './support/command.js';
+import type { CommandEntry, Invocation } from './support/command.js';
 
 const EXIT_FAILED = 1;
 const EXIT_BAD_SETTING = 2;
@@ -33,7 +34,9 @@ function findCommand(commands: readonly CommandEntry[], words: readonly string[]
   refuse(`There is no command "${words[0]}".${hint}`);
 }
 
-async function run(commands: readonly CommandEntry[], typed: readonly string[]): Promise<number | void> {
+async function run(commands: readonly CommandEntry[], all: readonly string[]): Promise<number | void> {
+  const typed = all.includes('--') ? all.slice(0, all.indexOf('--')) : all;
+  const trailing = all.slice(typed.length);
   const words = typed.filter(
     (word, at) => !(word === '--help' || word === '-h' || (at === 0 && word === 'help')),
   );
@@ -47,16 +50,21 @@ async function run(commands: readonly CommandEntry[], typed: readonly string[]):
 
   try {
     const { settings, section } = command;
-    const layers = [
-      flagLayer(name, command, words.slice(name.split(' ').length)),
-      variableLayer(settings, process.env, section !== undefined),
-    ];
-    const file = section && (await import('../settings/file.js')).layersFromFile(section, layers);
-    layers.push(...(file?.layers ?? []));
-    return await command.run(resolveSettings(settings, layers), {
-      layers,
-      volumeTables: file?.volumeTables ?? [],
+    const own = [...words.slice(name.split(' ').length), ...(command.takesCommand ? [] : trailing)];
+    const flags = flagLayer(name, command, own);
+    const files = section && (await import('../settings/file.js'));
+    const read = (first: Layer): Pick<Invocation, 'layers' | 'volumeTables'> => {
+      const given = [first, variableLayer(settings, process.env, section !== undefined)];
+      const file = files?.layersFromFile(section!, given);
+      return { layers: [...given, ...(file?.layers ?? [])], volumeTables: file?.volumeTables ?? [] };
+    };
+    const lasting = Object.entries(flags.values).filter(([key]) => !settings[key].flagOnly);
+    const configuration = read(flags);
+    return await command.run(resolveSettings(settings, configuration.layers), {
+      ...configuration,
       commands,
+      command: trailing.slice(1),
+      reread: () => read({ ...flags, values: Object.fromEntries(lasting) }),
     });
   } catch (error) {
     return report(error, command.badSettingExit);

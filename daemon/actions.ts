@@ -1,5 +1,5 @@
-// What `belay drain`, `set`, `verify` and `handover` do inside the daemon.
-import type { Action, DrainResult } from '../admin/action.js';
+// What the commands that act on a volume do inside the daemon.
+import type { Action, DrainResult, GrowResult } from '../admin/action.js';
 import { resolveSettings } from '../settings/layers.js';
 import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
 import type { Progress, VerifyReport } from '../src/control/status.js';
@@ -7,6 +7,7 @@ import { BelayError, refuse } from '../src/errors.js';
 import type { Logger } from '../src/host/host.js';
 import { didYouMean } from '../src/util/suggest.js';
 import type { ServedVolume } from './served-volume.js';
+import type { Snapshots } from './snapshots.js';
 import type { VolumeFront } from './volume-front.js';
 import type { VolumeSlot } from './volume-slot.js';
 
@@ -24,6 +25,12 @@ function select(volumes: readonly VolumeSlot[], name: unknown): readonly VolumeS
     'NOT_FOUND',
     `No volume is named ${JSON.stringify(name)}. This daemon serves ${namesOf(volumes)}.`,
   );
+}
+
+function selectOne(all: readonly VolumeSlot[], name: unknown, verb: string): VolumeSlot {
+  const volumes = select(all, name);
+  if (volumes.length > 1) refuse(`Say which volume to ${verb}, with --name: ${namesOf(volumes)}.`);
+  return volumes[0];
 }
 
 /** Reports how much of what is dirty now has gone, until `work` settles. */
@@ -57,13 +64,7 @@ export async function watchDrain(
   return { drainedBytes: totalBytes };
 }
 
-async function set(
-  volumes: readonly VolumeSlot[],
-  request: Record<string, unknown>,
-  logger: Logger,
-): Promise<void> {
-  if (volumes.length > 1) refuse(`Say which volume to change, with --name: ${namesOf(volumes)}.`);
-  const [slot] = volumes;
+async function set(slot: VolumeSlot, request: Record<string, unknown>, logger: Logger): Promise<void> {
   const { volume } = slot;
   const known = Object.keys(SET_SETTINGS);
   for (const key of Object.keys(request)) {
@@ -88,6 +89,7 @@ async function set(
 export function volumeActions(
   all: () => readonly VolumeSlot[],
   fronts: ReadonlyMap<string, VolumeFront>,
+  snapshots: Snapshots,
   logger: Logger,
 ): Record<string, Action> {
   return {
@@ -102,16 +104,29 @@ export function volumeActions(
       };
       return watchDrain(volumes, drainAll, onProgress);
     },
-    set: ({ name, ...request }) => set(select(all(), name), request, logger),
+    set: ({ name, ...request }) => set(selectOne(all(), name, 'change'), request, logger),
     async handover({ name, to }, onProgress) {
-      const volumes = select(all(), name);
-      if (volumes.length > 1) refuse(`Say which volume to hand over, with --name: ${namesOf(volumes)}.`);
-      const { volume } = volumes[0];
+      const { volume } = selectOne(all(), name, 'hand over');
       return (fronts.get(volume.values.name) ?? volume).handOver(
         typeof to === 'string' ? to : undefined,
         onProgress,
       );
     },
+    async grow({ name }): Promise<GrowResult> {
+      const { volume } = selectOne(all(), name, 'grow');
+      const formerBytes = volume.status().sizeBytes;
+      await volume.grow();
+      await fronts.get(volume.values.name)?.followSize();
+      return { formerBytes, sizeBytes: volume.status().sizeBytes };
+    },
+    'snapshot-begin'({ id, names = [] }) {
+      const given = [...new Set([names].flat())];
+      const slots = (given.length > 0 ? given : [undefined]).map((name) => selectOne(all(), name, 'cut'));
+      const volumes = slots.map(({ volume }) => volume);
+      return snapshots.begin(id, volumes);
+    },
+    'snapshot-renew': ({ id }) => snapshots.renew(id),
+    'snapshot-end': ({ id }) => snapshots.end(id),
     async verify({ name }, onProgress) {
       const reports: (VerifyReport & { name: string })[] = [];
       for (const { volume } of select(all(), name))

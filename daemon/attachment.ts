@@ -80,6 +80,10 @@ export class Attachment {
     }
   }
 
+  async followSize(): Promise<void> {
+    await this.keeper?.followSize();
+  }
+
   /** Rejects if the device is in use. */
   async checkUnused(): Promise<void> {
     if (this.devices.isAttached(this.device, this.target)) await this.devices.flushUnclaimed(this.device);

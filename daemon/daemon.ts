@@ -4,6 +4,7 @@ import { History } from '../admin/history.js';
 import type { DaemonStatus } from '../admin/report.js';
 import { AdminServer } from '../admin/server.js';
 import { readFleet } from '../fleet/overview.js';
+import type { Settings } from '../settings/setting.js';
 import { misspeltVariables } from '../settings/variables.js';
 import type { TargetStatus, VolumeStatus } from '../src/control/status.js';
 import { every } from '../src/host/clock.js';
@@ -17,6 +18,7 @@ import { FleetMember } from './fleet-member.js';
 import { FolderGuard } from './folder-guard.js';
 import { systemHost } from './host.js';
 import { type Log, openLog } from './logging.js';
+import { reloadAction, type ReloadParts } from './reload.js';
 import { isMachineLate, operatingError, Retry } from './retry.js';
 import { StopRequests } from './stop-requests.js';
 import { notifySystemd } from './systemd.js';
@@ -56,7 +58,9 @@ export class Daemon {
     this.stops = new StopRequests(values['stop-with-stdin']);
     const own = parseAddress(values.admin);
     this.admin = new AdminServer({
-      token: trust.adminToken,
+      get token() {
+        return trust.adminToken;
+      },
       hostNames: [this.host.name, ...('host' in own ? [own.host] : []), ...values['admin-host']],
       actions: this.actions,
       history,
@@ -84,6 +88,10 @@ export class Daemon {
     console.log(['ready', ...ports.map((port) => `${port}=${this.addresses[port]}`)].join(' '));
     this.log.info('Ready.');
     notifySystemd(this.log);
+  }
+
+  offerReload<S extends Settings>(parts: ReloadParts<S>): void {
+    this.actions.set('reload', reloadAction(this.trust, this.log, parts));
   }
 
   guardOf(path: string, host = this.host): FolderGuard {

@@ -7,6 +7,12 @@ import { systemDisk } from '../src/system/disk.js';
 import { systemRandom } from '../src/system/random.js';
 
 export function systemHost(logger: Logger, peers: PeerOptions = {}): Host {
-  const transport = peerTransport({ ...peers, logger });
+  const transport = peerTransport({
+    ...peers,
+    logger,
+    get secret() {
+      return peers.secret;
+    },
+  });
   return { name: hostname(), clock: systemClock, random: systemRandom, disk: systemDisk, transport, logger };
 }

@@ -69,6 +69,16 @@ export class Peering {
     else mesh.setPeers(values.peer);
   }
 
+  /** Whether `open` has made all that a later volume needs. */
+  canServe(volume: VolumeValues): boolean {
+    const needsPeers = volume['cache-policy'] === 'c2p';
+    return !(
+      (volume.standby && !this.standby) ||
+      (volume.share && !this.#shareService) ||
+      (needsPeers && !this.cooperation)
+    );
+  }
+
   /** How a volume opens its read cache. Its values have passed `checkCaching`. */
   readCacheOf(volume: VolumeValues): OpenCleanReader {
     const { 'cache-policy': policy, dedup } = volume;

@@ -6,6 +6,7 @@ import {
   type VolumeValues,
 } from '../settings/volumes.js';
 import type { BlockDevice } from '../src/block-device.js';
+import type { Snapshot } from '../src/cache/snapshot.js';
 import type { CircleChange } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { assert, BelayError, messageOf, refuse, rethrowBug } from '../src/errors.js';
@@ -101,6 +102,16 @@ export class ServedVolume {
   async drain(): Promise<void> {
     this.#checkServing();
     await this.volume.drain();
+  }
+
+  async grow(): Promise<void> {
+    this.#checkServing();
+    await this.volume.grow();
+  }
+
+  snapshot(): Snapshot {
+    this.#checkServing();
+    return this.volume.snapshot();
   }
 
   verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {

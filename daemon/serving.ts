@@ -1,12 +1,14 @@
 import { progressReporter } from '../admin/progress.js';
 import { NbdServer, type NbdServerOptions } from '../nbd/server.js';
 import type { TlsCredentials } from '../nbd/tls.js';
+import { localNbdUri } from '../nbd/uri.js';
 import type { VolumeValues } from '../settings/volumes.js';
 import { volumeConnectorOf } from '../sources/connect.js';
 import { fenceCommandOf } from '../sources/fence-command.js';
 import { assert, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import type { Host, Logger } from '../src/host/host.js';
+import { parseAddress } from '../src/net/address.js';
 import { Mutex } from '../src/util/mutex.js';
 import { formatBytes } from '../src/util/units.js';
 import { Waiters } from '../src/util/waiters.js';
@@ -14,7 +16,10 @@ import { volumeActions, watchDrain } from './actions.js';
 import { CLOSE_NOTICE_MS } from './attach/keeper.js';
 import type { Daemon } from './daemon.js';
 import type { Peering } from './peering.js';
+import type { Plan } from './plan.js';
 import type { ServedVolume } from './served-volume.js';
+import { Snapshots } from './snapshots.js';
+import { planVolumes } from './volume-changes.js';
 import { VolumeFront } from './volume-front.js';
 import { type SlotState, VolumeSlot } from './volume-slot.js';
 
@@ -23,6 +28,9 @@ const READY_GRACE_MS = 30_000;
 
 /** The set of volumes of `belay serve`, and the ways in to them. */
 export class Serving {
+  /** It never moves on by itself, or a client that reconnects would write to another disk. */
+  defaultExport: string | undefined;
+  #isStopping = false;
   readonly #slots = new Map<string, VolumeSlot>();
   readonly #fronts = new Map<string, VolumeFront>();
   readonly #waiters = new Waiters();
@@ -45,11 +53,17 @@ export class Serving {
     this.#server = new NbdServer({
       ...this.#options,
       tls,
-      defaultExport: first.length === 1,
+      defaultExport: () => this.defaultExport,
       closeNoticeMs: CLOSE_NOTICE_MS,
     });
+    if (first.length === 1) this.defaultExport = first[0].name;
+    const uriOf = (name: string): string =>
+      localNbdUri(parseAddress(daemon.addresses.nbd!), name, tls !== undefined);
+    const snapshots = new Snapshots(daemon.host.clock, this.#server, uriOf);
     daemon.volumes = () => this.#all().map((slot) => slot.status());
-    for (const [name, action] of Object.entries(volumeActions(() => this.#all(), this.#fronts, log)))
+    for (const [name, action] of Object.entries(
+      volumeActions(() => this.#all(), this.#fronts, snapshots, log),
+    ))
       actions.set(name, action);
   }
 
@@ -98,6 +112,8 @@ export class Serving {
   async remove(name: string): Promise<void> {
     const slot = this.#slots.get(name);
     if (!slot) return;
+    // While clients still run, so that a source that takes nothing costs no service.
+    if (slot.state.is === 'serving' && slot.volume.isOwner) await slot.volume.drain();
     await slot.cancelStart();
     const front = this.#fronts.get(name);
     await front?.demote();
@@ -109,6 +125,29 @@ export class Serving {
     this.#fronts.delete(name);
     await slot.stop();
     this.#slots.delete(name);
+    if (this.defaultExport === name) this.defaultExport = undefined;
+  }
+
+  /** What it takes to serve these volumes, and no others. */
+  plan(wanted: readonly VolumeValues[], defaultExport: string | undefined): Plan {
+    this.#checkNotStopping();
+    const { daemon, peering } = this;
+    for (const values of wanted) volumeConnectorOf(values, daemon.trust.sources, daemon.log);
+    const plan = planVolumes(
+      {
+        slots: this.#all(),
+        canServe: (values) => peering.canServe(values),
+        start: (values) => this.#start(values),
+        remove: (name) => this.remove(name),
+        abandon: (name) => this.#abandon(name),
+      },
+      wanted,
+    );
+    if (defaultExport !== undefined && defaultExport !== this.defaultExport) {
+      const change = `give the empty export name to ${defaultExport}`;
+      plan.steps.push({ change, apply: () => void (this.defaultExport = defaultExport) });
+    }
+    return plan;
   }
 
   /** Resolves once a volume is served, and the others have had their chance. Rejects if all have failed. */
@@ -124,6 +163,7 @@ export class Serving {
 
   /** Stops the applications, and detaches every device, or none. Resolves to why it cannot. */
   async detach(): Promise<string | undefined> {
+    this.#isStopping = true;
     for (const slot of this.#all()) void slot.cancelStart();
     await this.#attaching.last;
     const fronts = [...this.#fronts.values()];
@@ -164,12 +204,39 @@ export class Serving {
 
   /** Drains first, while clients still run, so that the next start has little to read. */
   async stopForRestart(): Promise<void> {
+    this.#isStopping = true;
     await Promise.all(this.#served().map((volume) => volume.drain().catch(rethrowBug)));
     await this.stop(true);
   }
 
   async destroy(): Promise<void> {
     await Promise.all(this.#all().map((slot) => slot.destroy()));
+  }
+
+  #checkNotStopping(): void {
+    if (this.#isStopping) throw new BelayError('LOCKED', 'The daemon is stopping.');
+  }
+
+  async #start(values: VolumeValues): Promise<void> {
+    this.#checkNotStopping();
+    if (values.standby) this.peering.standby!.service.setStandby(values.name, undefined);
+    this.add(values);
+    const slot = this.#slots.get(values.name)!;
+    const settled = this.#waiters.until(() => !['opening', 'starting'].includes(slot.state.is));
+    const late = (): Error => new BelayError('TIMEOUT', 'it is still starting');
+    await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);
+    if (slot.state.is !== 'serving')
+      throw new BelayError('IO', `${values.name} is not served yet: ${slot.status().problem}`);
+  }
+
+  async #abandon(name: string): Promise<void> {
+    const slot = this.#slots.get(name);
+    await slot?.cancelStart();
+    // It may have come to serve since the plan was made.
+    if (slot?.state.is === 'serving') return this.remove(name);
+    await slot?.destroy();
+    this.#fronts.delete(name);
+    this.#slots.delete(name);
   }
 
   #all(): VolumeSlot[] {

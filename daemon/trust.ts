@@ -1,23 +1,32 @@
 // Nothing listens beyond loopback without credentials, unless --insecure is given.
+import { isDeepStrictEqual } from 'node:util';
 import type { CertificateStatus } from '../admin/report.js';
 import type { EtcdGateway } from '../heartbeat/etcd/gateway.js';
-import { serverTls, type TlsCredentials } from '../nbd/tls.js';
+import { parsePskFile, serverTls, type TlsCredentials } from '../nbd/tls.js';
 import { checkOptions, type PeerOptions } from '../peer/options.js';
 import type { CertificateFiles } from '../settings/certificates.js';
 import { etcdCertificatesOf, isEtcdExposed, openEtcd } from '../settings/etcd.js';
 import type { COMMON_SETTINGS, SERVE_SETTINGS } from '../settings/schema.js';
 import { readAdminToken, readSecretFile } from '../settings/secret-file.js';
 import type { Values } from '../settings/setting.js';
-import { readSourceCredentials, type SourceCredentials } from '../settings/source-credentials.js';
+import {
+  readChapPasswords,
+  readSourceCredentials,
+  type SourceCredentials,
+} from '../settings/source-credentials.js';
 import { refuse } from '../src/errors.js';
 import { isLocalAddress, parseAddress } from '../src/net/address.js';
+import type { Plan } from './plan.js';
+
+/** `planRenewal` deals with these. */
+export const RENEWABLE_KEYS = ['secret-file', 'admin-token-file', 'psk-file'];
 
 export type DaemonValues = Values<typeof COMMON_SETTINGS> & { readonly admin: string };
 
 export class Trust {
   readonly sources: SourceCredentials;
-  readonly peers: PeerOptions;
-  readonly adminToken: string | undefined;
+  readonly peers: PeerOptions & { secret?: string };
+  adminToken: string | undefined;
   readonly etcd: EtcdGateway | undefined;
   readonly certificateFiles: readonly CertificateFiles[];
 
@@ -40,6 +49,34 @@ export class Trust {
       );
     this.adminToken = readAdminToken(values['admin-token-file']);
     if (!this.adminToken) this.#permitOpen('admin port', values.admin, '--admin-token-file');
+  }
+
+  /** Reads the secrets again. They serve new connections. Certificates are renewed without being asked. */
+  planRenewal(values: DaemonValues): Plan {
+    const { 'secret-file': secretPath, 'psk-file': pskPath } = values;
+    const { peers, sources } = this;
+    const secret = secretPath && readSecretFile(secretPath, 'secret');
+    checkOptions({ secret });
+    const token = readAdminToken(values['admin-token-file']);
+    const psk = pskPath === undefined ? undefined : parsePskFile(readSecretFile(pskPath, 'PSK'));
+    const plan: Plan = { steps: [], needsRestart: [] };
+    const renew = (key: string, was: unknown, is: unknown, apply: () => void): void => {
+      if (isDeepStrictEqual(was, is)) return;
+      // Whether a port may be open at all was decided at the start.
+      if (was === undefined || is === undefined) plan.needsRestart.push(key);
+      else plan.steps.push({ change: `use the new contents of ${key}`, apply });
+    };
+    renew('secret-file', peers.secret, secret, () => (peers.secret = secret));
+    renew('admin-token-file', this.adminToken, token, () => (this.adminToken = token));
+    renew('psk-file', sources.psk, psk, () => {
+      const keys = sources.psk as Map<string, Buffer>;
+      keys.clear();
+      for (const [user, key] of psk!) keys.set(user, key);
+    });
+    const { password, targetPassword } = readChapPasswords(values);
+    if (password !== sources.password || targetPassword !== sources.targetPassword)
+      plan.needsRestart.push('the CHAP passwords');
+    return plan;
   }
 
   /** Each file once, though peers and etcd may share it. */

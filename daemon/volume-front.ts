@@ -89,6 +89,10 @@ export class VolumeFront {
     this.#follow();
   }
 
+  async followSize(): Promise<void> {
+    await this.#attachment?.followSize();
+  }
+
   /** Rejects if the device is in use. */
   async checkUnused(): Promise<void> {
     await this.#attachment?.checkUnused();

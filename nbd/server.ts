@@ -31,8 +31,8 @@ export interface NbdServerOptions {
   readonly tls?: TlsCredentials;
   /** Gets the time that the device took, for a sample of the requests. */
   readonly onLatency?: (exportName: string, command: CommandName, latencyMs: number) => void;
-  /** Whether the empty name selects the only export, while there is just one. True if absent. */
-  readonly defaultExport?: boolean;
+  /** Whether the empty name selects the only export, while there is just one. True if absent. A function names it. */
+  readonly defaultExport?: boolean | (() => string | undefined);
   /** Beyond this many open exports, clients are refused. */
   readonly maxConnections?: number;
   /** @internal Beyond this many handshakes, the oldest is dropped. */
@@ -165,20 +165,25 @@ export class NbdServer {
   }
 
   private offerTo(client: NbdClient): Offer {
-    const { onStoreOption, defaultExport = true } = this.options;
+    const { onStoreOption } = this.options;
     return {
       startTls: this.startTls,
       answerStoreOption: onStoreOption && ((data) => onStoreOption(client, data)),
       list: () => [...this.exports].map(([name, { description }]) => ({ name, description })),
       open: async (wanted) => {
-        const wantsDefault = defaultExport && wanted === '' && this.exports.size === 1;
-        const name = wantsDefault ? [...this.exports.keys()][0] : wanted;
+        const name = wanted || (this.defaultName() ?? '');
         const entry = this.exports.get(name);
         if (!entry) return undefined;
         this.checkRoom(client);
         return { name, description: entry.description, device: await entry.open(client), token: entry };
       },
     };
+  }
+
+  private defaultName(): string | undefined {
+    const { defaultExport = true } = this.options;
+    if (typeof defaultExport === 'function') return defaultExport();
+    return defaultExport && this.exports.size === 1 ? [...this.exports.keys()][0] : undefined;
   }
 
   private checkRoom(client: NbdClient): void {

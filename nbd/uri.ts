@@ -1,5 +1,5 @@
 import { BelayError } from '../src/errors.js';
-import type { Address } from '../src/net/address.js';
+import { type Address, formatAddress, isWildcard } from '../src/net/address.js';
 import { printable } from './fields.js';
 import { DEFAULT_PORT, MAX_NAME_BYTES } from './protocol.js';
 
@@ -43,6 +43,14 @@ export function parseNbdUri(text: string): NbdUri {
     tlsHostname: query.get('tls-hostname'),
     verifyPeer: choice(query, 'tls-verify-peer', ['0', '1']) !== '0',
   };
+}
+
+/** How a client on this host reaches an export that is served at `address`. */
+export function localNbdUri(address: Address, exportName: string, tls: boolean): string {
+  const scheme = tls ? 'nbds' : 'nbd';
+  const name = encodeURIComponent(exportName);
+  if ('path' in address) return `${scheme}+unix:///${name}?socket=${encodeURIComponent(address.path)}`;
+  return `${scheme}://${formatAddress(isWildcard(address) ? { ...address, host: 'localhost' } : address)}/${name}`;
 }
 
 export function isExportName(name: string): boolean {

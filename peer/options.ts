@@ -23,7 +23,7 @@ export interface PeerLimits {
 }
 
 export interface PeerOptions {
-  /** Proved in both directions, and never sent. */
+  /** Proved in both directions, and never sent. It is read for each connection. */
   readonly secret?: string;
   /** Mutual TLS. With a secret too, both are required. */
   readonly tls?: PeerTls;
@@ -50,7 +50,15 @@ export function checkOptions(options: PeerOptions): PeerSettings {
     );
   }
   if (tls) contextOf(tls);
-  return { ...options, ...LIMITS, ...limits, clock };
+  return {
+    ...options,
+    ...LIMITS,
+    ...limits,
+    clock,
+    get secret() {
+      return options.secret;
+    },
+  };
 }
 
 export function contextOf({ ca, cert, key }: PeerTls): SecureContext {

@@ -1,7 +1,8 @@
-import { dirname } from 'node:path';
+import { readdirSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
-import { refuse } from '../src/errors.js';
+import { hasCode, messageOf, refuse } from '../src/errors.js';
 import { didYouMean } from '../src/util/suggest.js';
 import { type Layer, resolveSettings } from './layers.js';
 import { COMMON_SETTINGS, CONFIG_SETTING, type Section, SECTIONS, VOLUME_SETTINGS } from './schema.js';
@@ -14,6 +15,7 @@ export interface ConfigFile {
   readonly volumeTables: readonly Layer[];
 }
 
+const MAX_VOLUME_FILES = 4096;
 const TABLE = z.record(z.string(), z.unknown());
 const HOMES: Record<string, Settings> = {
   '[[volume]]': VOLUME_SETTINGS,
@@ -35,6 +37,19 @@ function parseToml(path: string): Record<string, unknown> {
   }
 }
 
+/** Editors and package managers leave files of other names. */
+function volumeFilesBeside(path: string): string[] {
+  const folder = join(dirname(path), 'volumes.d');
+  let names: string[];
+  try {
+    names = readdirSync(folder).filter((name) => /^[^.#].*\.toml$/.test(name));
+  } catch (error) {
+    return hasCode(error, 'ENOENT') ? [] : refuse(`Cannot read ${folder}: ${messageOf(error)}.`);
+  }
+  if (names.length > MAX_VOLUME_FILES) refuse(`${folder} holds more than ${MAX_VOLUME_FILES} files.`);
+  return names.sort().map((name) => join(folder, name));
+}
+
 function unknownKey(key: string, known: readonly string[]): string {
   const homes = Object.keys(HOMES).filter((home) => Object.hasOwn(HOMES[home], key));
   if (homes.length > 0) return `it belongs under ${homes.join(' or ')}.`;
@@ -44,10 +59,16 @@ function unknownKey(key: string, known: readonly string[]): string {
 /** Checks every key of the file, whichever daemon reads it. Values are checked as they are resolved. */
 export function readConfigFile(path: string): ConfigFile {
   const mistakes: string[] = [];
-  const layerOf = (title: string, table: unknown, settings: Settings, tables: string[] = []): Layer => {
-    const spell = (key: string): string => `${path}: ${title}${title && ' '}${key}`;
+  const layerOf = (
+    title: string,
+    table: unknown,
+    settings: Settings,
+    tables: string[] = [],
+    file = path,
+  ): Layer => {
+    const spell = (key: string): string => `${file}: ${title}${title && ' '}${key}`;
     const values =
-      TABLE.safeParse(table).data ?? refuse(`${path}: write ${title} as a table, with keys below it.`);
+      TABLE.safeParse(table).data ?? refuse(`${file}: write ${title} as a table, with keys below it.`);
     for (const key of Object.keys(values)) {
       if (!Object.hasOwn(settings, key)) {
         mistakes.push(`${spell(key)}: ${unknownKey(key, [...Object.keys(settings), ...tables])}`);
@@ -64,9 +85,19 @@ export function readConfigFile(path: string): ConfigFile {
   for (const [section, table] of Object.entries({ serve, replica, store }) as [Section, unknown][]) {
     if (table !== undefined) sections[section] = layerOf(`[${section}]`, table, SECTIONS[section]);
   }
-  const volumeTables = [volume]
-    .flat()
-    .map((table, at) => layerOf(`[[volume]] ${at + 1}`, table, VOLUME_SETTINGS));
+  const tablesIn = (file: string, tables: unknown): Layer[] =>
+    [tables].flat().map((table, at) => layerOf(`[[volume]] ${at + 1}`, table, VOLUME_SETTINGS, [], file));
+  const volumeTables = tablesIn(path, volume);
+  const files = volumeFilesBeside(path);
+  // Every table would inherit that source, and the volume itself would vanish.
+  if (files.length > 0 && sections.serve?.values.source !== undefined)
+    mistakes.push(`${path}: with files in volumes.d, move [serve]'s volume into a [[volume]] table.`);
+  for (const file of files) {
+    const { volume: tables = [], ...stray } = parseToml(file);
+    for (const key of Object.keys(stray))
+      mistakes.push(`${file}: ${key}: only [[volume]] tables belong here.`);
+    volumeTables.push(...tablesIn(file, tables));
+  }
   if (mistakes.length > 0) refuse(mistakes.join('\n'));
   return { common, sections, volumeTables };
 }

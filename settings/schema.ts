@@ -85,7 +85,7 @@ export const CIRCLE_SETTINGS = {
 };
 
 const { 'cache-size': cacheSize, 'log-size': logSize } = VOLUME_SETTINGS;
-const LIVE_SETTINGS = { ...TUNABLE_SETTINGS, 'cache-size': cacheSize, 'log-size': logSize };
+export const LIVE_SETTINGS = { ...TUNABLE_SETTINGS, 'cache-size': cacheSize, 'log-size': logSize };
 
 /** What `belay set` takes. A key that is left out stays as it is, so none has a default. */
 export const SET_SETTINGS = {
@@ -163,6 +163,7 @@ export const SERVE_SETTINGS = {
   ...VOLUME_SETTINGS,
   listen: withDefault(address, DEFAULT_NBD_ADDRESS, 'Where NBD clients connect'),
   'nbd-tls': nbdTls,
+  'default-export': optional(volumeName, 'The volume that the empty export name selects; unset, the only one at the start'),
   admin: withDefault(address, '127.0.0.1:10811', 'The admin port: status, metrics and the page'),
   ...PEERING_SETTINGS,
   ...TAKEOVER_SETTINGS,

@@ -91,16 +91,12 @@ function volumeOf(layers: readonly Layer[], home: Layer): VolumeValues {
   return volume;
 }
 
-/** One for each `[[volume]]` table, which stands between the variables and `[serve]`; with no table, one. */
-export function volumesOf({
-  layers,
-  volumeTables,
-}: Record<'layers' | 'volumeTables', readonly Layer[]>): VolumeValues[] {
-  if (volumeTables.length === 0) return [volumeOf(layers, layers[0])];
-  const given = layers.filter(({ origin }) => origin !== 'file');
-  const volumes = volumeTables.map((table) =>
-    volumeOf([...given, table, ...layers.slice(given.length)], table),
-  );
+export function checkDefaultExport(wanted: string | undefined, volumes: readonly VolumeValues[]): void {
+  if (wanted !== undefined && !volumes.some(({ name }) => name === wanted))
+    refuse(`default-export names "${wanted}", but no volume has that name.`);
+}
+
+export function checkDistinct(volumes: readonly VolumeValues[]): void {
   const own = {
     source: volumes.flatMap(({ source }) => source).map((uri) => JSON.stringify(locate(uri))),
     name: volumes.map(({ name }) => name),
@@ -111,6 +107,19 @@ export function volumesOf({
     if (repeated(values))
       refuse(`Two volumes have the same ${key}. Give each its own, in its [[volume]] table.`);
   }
+}
+
+/** One for each `[[volume]]` table, which stands between the variables and `[serve]`; with no table, one. */
+export function volumesOf({
+  layers,
+  volumeTables,
+}: Record<'layers' | 'volumeTables', readonly Layer[]>): VolumeValues[] {
+  if (volumeTables.length === 0) return [volumeOf(layers, layers[0])];
+  const given = layers.filter(({ origin }) => origin !== 'file');
+  const volumes = volumeTables.map((table) =>
+    volumeOf([...given, table, ...layers.slice(given.length)], table),
+  );
+  checkDistinct(volumes);
   if (volumes.length > 1 && volumes[0]['discard-dirty']) {
     refuse('--discard-dirty would apply to every volume. Start the one that it is meant for by itself.');
   }

@@ -158,6 +158,15 @@ export class Replicator {
     await this.cache!.drain();
   }
 
+  /** Resolves once the record has the source's present size. */
+  async grow(): Promise<void> {
+    await this.until(() => this.hasLease);
+    const cache = this.cache!;
+    await cache.renewSource();
+    this.role.circle?.step();
+    await this.until(() => (this.role.lease?.record.source.sizeBytes ?? 0) >= cache.info.sizeBytes);
+  }
+
   /** A change to async takes effect once the folder and the record have noted it. */
   settingsChanged(): void {
     const { host, folder } = this.context;

@@ -1,4 +1,5 @@
 import { type BlockDevice, DONE } from '../src/block-device.js';
+import type { Snapshot } from '../src/cache/snapshot.js';
 import type { CircleChange, Tunables, VolumeSettings } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { assert, BelayError, hasCode, refuse, rethrowBug, toError } from '../src/errors.js';
@@ -157,6 +158,19 @@ export class Volume {
   /** Resolves once all that is dirty now, on any host, is clean. */
   async drain(): Promise<void> {
     return (this.sharing?.device ?? this.owningReplicator()).drain();
+  }
+
+  /** Follows a source that has become larger. */
+  async grow(): Promise<void> {
+    await this.owningReplicator().grow();
+  }
+
+  /** Cuts now. Close it, so that write-back goes on. */
+  snapshot(): Snapshot {
+    if (this.sharing)
+      refuse("With --share, sharers may hold writes that the owner's log lacks, so it has no instant.");
+    if (!this.owns) throw this.notTheOwner();
+    return this.role.cache!.takeSnapshot();
   }
 
   /** A sharer keeps the settings for when it owns the volume. */

@@ -9,7 +9,7 @@ import { resolveSettings } from '../../settings/layers.js';
 import { type Section, SECTIONS, VOLUME_SETTINGS } from '../../settings/schema.js';
 import { ambient, type Settings, withDefault } from '../../settings/setting.js';
 import { misspeltVariables } from '../../settings/variables.js';
-import { checkFleetChoice, volumesOf } from '../../settings/volumes.js';
+import { checkDefaultExport, checkFleetChoice, volumesOf } from '../../settings/volumes.js';
 import { connectorOf, volumeConnectorOf } from '../../sources/connect.js';
 import { hasCode, messageOf, refuse } from '../../src/errors.js';
 import { printable } from '../../src/util/redact.js';
@@ -38,6 +38,7 @@ const CHECKS: Record<Section, (file: FileLayers, trustOf: (values: DaemonValues)
       checkCaching(volume, values);
       volumeConnectorOf(volume, trust.sources, plainLogger);
     }
+    checkDefaultExport(values['default-export'], volumes);
     const peerAddress = peerAddressOf(values, volumes);
     if (peerAddress) trust.checkPeerPort(peerAddress);
     const own = Object.entries(SECTIONS.serve).filter(([key]) => !(key in VOLUME_SETTINGS));

@@ -8,10 +8,11 @@ export default defineCommand({
   settings: { ...CONFIG_SETTING, ...REPLICA_SETTINGS },
   section: 'replica',
   examples: ['belay replica --dir /var/lib/belay/replica --listen 0.0.0.0:10810 --secret-file peer-secret'],
-  run: (values) =>
+  run: (values, { reread }) =>
     runDaemon('replica', values, async (daemon) => {
       const settings = { path: values.dir, capacityBytes: values.capacity };
       const stop = await startTarget(daemon, values.listen, settings, takeoverHooks(daemon, values));
+      daemon.offerReload({ settings: REPLICA_SETTINGS, values, reread });
       daemon.announce();
       await daemon.stops.first();
       await stop();

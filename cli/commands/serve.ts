@@ -1,10 +1,16 @@
 import { NbdDevices } from '../../daemon/attach/devices.js';
 import { type Daemon, runDaemon } from '../../daemon/daemon.js';
 import { Peering } from '../../daemon/peering.js';
+import type { Configuration } from '../../daemon/reload.js';
 import { Serving } from '../../daemon/serving.js';
 import { checkCaching } from '../../settings/caching.js';
-import { CONFIG_SETTING, SERVE_SETTINGS } from '../../settings/schema.js';
-import { checkFleetChoice, volumesOf } from '../../settings/volumes.js';
+import { CONFIG_SETTING, SERVE_SETTINGS, VOLUME_SETTINGS } from '../../settings/schema.js';
+import {
+  checkDefaultExport,
+  checkFleetChoice,
+  volumesOf,
+  type VolumeValues,
+} from '../../settings/volumes.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import { defineCommand } from '../support/command.js';
 
@@ -25,12 +31,20 @@ export default defineCommand({
     'belay serve --source nbd://san/db --cache /var/lib/belay/cache --replica peer1:10810 --secret-file peer-secret',
   ],
   run(values, invocation) {
-    const volumes = volumesOf(invocation);
-    for (const volume of volumes) {
-      checkFleetChoice(volume, values.etcd.length > 0);
-      checkCaching(volume, values);
-    }
-    if (volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
+    const checkedVolumes = (
+      configuration: Configuration,
+      defaultExport: string | undefined,
+    ): VolumeValues[] => {
+      const volumes = volumesOf(configuration);
+      for (const volume of volumes) {
+        checkFleetChoice(volume, values.etcd.length > 0);
+        checkCaching(volume, values);
+      }
+      checkDefaultExport(defaultExport, volumes);
+      if (volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
+      return volumes;
+    };
+    const volumes = checkedVolumes(invocation, values['default-export']);
     return runDaemon('serve', values, async (daemon) => {
       const peering = new Peering(daemon);
       const serving = new Serving(
@@ -40,9 +54,18 @@ export default defineCommand({
         daemon.trust.nbdTls(values),
         values['fence-command'],
       );
+      serving.defaultExport = values['default-export'] ?? serving.defaultExport;
       try {
         await peering.open(values, volumes);
         await serving.open(values.listen);
+        daemon.offerReload({
+          settings: SERVE_SETTINGS,
+          values,
+          reread: invocation.reread,
+          ownKeys: [...Object.keys(VOLUME_SETTINGS), 'default-export'],
+          plan: ({ 'default-export': name }, configuration) =>
+            serving.plan(checkedVolumes(configuration, name), name),
+        });
         const ready = await Promise.race([serving.ready().then(() => true), daemon.stops.first()]);
         if (ready) daemon.announce();
       } catch (error) {

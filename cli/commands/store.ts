@@ -19,7 +19,7 @@ export default defineCommand({
   positionals: ['disk'],
   section: 'store',
   examples: ['belay store /dev/vg0/db --dir /var/lib/belay/store'],
-  run(values) {
+  run(values, { reread }) {
     const folder = storeFolderOf(values);
     return runDaemon('store', values, async (daemon) => {
       const { host, trust, log, addresses } = daemon;
@@ -39,6 +39,7 @@ export default defineCommand({
       );
       addresses.nbd = store.address;
       daemon.store = store;
+      daemon.offerReload({ settings: STORE_SETTINGS, values, reread });
       daemon.announce();
       await daemon.stops.first();
       await stopWitness();

@@ -9,12 +9,13 @@ export const ADMIN_SETTING = {
 };
 
 /** For the commands that change something through the admin port. */
+export const ACCESS_SETTINGS = { ...ADMIN_SETTING, 'admin-token-file': COMMON_SETTINGS['admin-token-file'] };
+
 export const CHANGE_SETTINGS = {
-  ...ADMIN_SETTING,
-  'admin-token-file': COMMON_SETTINGS['admin-token-file'],
+  ...ACCESS_SETTINGS,
   name: optional(text('NAME'), 'The volume, if the daemon serves several'),
 };
 
-export function adminClientOf(values: Values<typeof CHANGE_SETTINGS>): AdminClient {
+export function adminClientOf(values: Values<typeof ACCESS_SETTINGS>): AdminClient {
   return new AdminClient(values.admin, readAdminToken(values['admin-token-file']));
 }

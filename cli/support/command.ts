@@ -13,6 +13,10 @@ export interface Invocation {
   /** The file's `[[volume]]` tables. */
   readonly volumeTables: readonly Layer[];
   readonly commands: readonly CommandEntry[];
+  /** The words after `--`, with `takesCommand`. */
+  readonly command: readonly string[];
+  /** Reads the file again. Flags that speak for one start are left out. */
+  reread(this: void): Pick<Invocation, 'layers' | 'volumeTables'>;
 }
 
 export interface Command<S extends Settings = Settings> {
@@ -21,6 +25,7 @@ export interface Command<S extends Settings = Settings> {
   readonly positionals?: readonly string[];
   /** The table of the configuration file that it reads. Such a command also takes every BELAY_* variable. */
   readonly section?: 'serve' | 'replica' | 'store';
+  readonly takesCommand?: boolean;
   readonly examples?: readonly string[];
   /** For a command whose exit code 2 means something else. */
   readonly badSettingExit?: number;

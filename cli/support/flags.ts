@@ -79,6 +79,7 @@ export function helpOf(name: string, summary: string, command: Command): string 
     ...flagsOf(command).map(([key, setting]) => row(spellFlag(key, setting), setting)),
   ];
   const examples = command.examples?.map((example) => `  ${example}`).join('\n');
-  const parts = [`Usage: ${usageOf(name, command)} [FLAGS]`, `${summary}.`, rows.join('\n')];
+  const usage = `Usage: ${usageOf(name, command)} [FLAGS]${command.takesCommand ? ' -- COMMAND...' : ''}`;
+  const parts = [usage, `${summary}.`, rows.join('\n')];
   return [...parts, ...(examples ? [`Examples:\n${examples}`] : [])].join('\n\n');
 }

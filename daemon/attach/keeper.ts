@@ -20,6 +20,9 @@ const SHORT_TIMEOUT_FOR_MS = 2000;
 export const CLOSE_NOTICE_MS = 100;
 /** With no word from the kernel, as in a container, it is offered connections this often. It drops those it does not need. */
 const CHECKS_PER_BLIND_OFFER = 4;
+/** NBD has no word for a disk that has grown, so the server is asked this often. */
+const CHECKS_PER_SIZE = 40;
+const MAX_SECTOR_BYTES = 4096;
 
 /** Gives an attached device new connections whenever its own die. nbd-client's -persist fails the I/O meanwhile. */
 export class Keeper {
@@ -82,7 +85,7 @@ export class Keeper {
         if (!problem && complaint) logger.info(`${this.device} is connected again.`);
         complaint = problem;
         lost = problem !== undefined;
-      }
+      } else if (checks % CHECKS_PER_SIZE === 0) void this.followSize().catch(rethrowBug);
       await sleep(
         systemClock,
         this.#eagerChecks-- > 0 && !this.#sentinel ? EAGER_PERIOD_MS : CHECK_PERIOD_MS,
@@ -91,6 +94,11 @@ export class Keeper {
     this.#sentinel?.removeAllListeners('close').destroy();
     this.#stopped = true;
     this.control.close();
+  }
+
+  /** Resizes the device if the export has grown. */
+  async followSize(): Promise<void> {
+    this.#grow(await negotiate(await this.#server()));
   }
 
   /** For a keeper in the server's own process, which knows of the stop before any socket does. */
@@ -129,12 +137,24 @@ export class Keeper {
     });
   }
 
+  async #server(): Promise<Export> {
+    const { target } = this;
+    return target.alternates?.length ? { ...target, address: (await findServer(target)).address } : target;
+  }
+
+  #grow({ sizeBytes, lineage }: { sizeBytes: number; lineage?: string }): void {
+    const { devices, device, target } = this;
+    if (this.#stopped || !devices.isAttached(device, target)) return;
+    const wholeBytes = sizeBytes - (sizeBytes % MAX_SECTOR_BYTES);
+    if (wholeBytes <= devices.sizeBytes(device)) return;
+    checkLineage(devices, device, lineage, target);
+    this.control.resize(wholeBytes);
+  }
+
   async #reconnect(): Promise<string | undefined> {
     try {
       const { target } = this;
-      const server = target.alternates?.length
-        ? { ...target, address: (await findServer(target)).address }
-        : target;
+      const server = await this.#server();
       await this.#watch(server);
       if (this.#shortenedMs !== undefined && !this.#stopped) this.#restoreTimeout();
       for (let made = 0; made < CONNECTIONS; made++) {
@@ -146,6 +166,7 @@ export class Keeper {
             );
           }
           checkLineage(this.devices, this.device, lineage, target);
+          this.#grow({ sizeBytes, lineage });
           if (this.devices.isAttached(this.device, this.target)) this.control.offerSocket(descriptor);
         });
       }

@@ -22,6 +22,7 @@ const CONTROL = { family: 16, getFamily: 3, id: 1, name: 2, groups: 7, groupId: 
 const NBD = {
   reconfigure: 3,
   index: 1,
+  sizeBytes: 2,
   timeout: 4,
   sockets: 7,
   deadConnectionTimeout: 8,
@@ -33,7 +34,8 @@ const padded = (bytes: number): number => (bytes + 3) & ~3;
 
 function integer(value: number, bytes = 4): Buffer {
   const buffer = Buffer.alloc(bytes);
-  buffer.writeUInt32LE(value);
+  buffer.writeUInt32LE(value % 2 ** 32);
+  if (bytes === 8) buffer.writeUInt32LE(Math.floor(value / 2 ** 32), 4);
   return buffer;
 }
 
@@ -98,6 +100,7 @@ export interface DeviceControl {
   holdFor(seconds: number): void;
   /** A request that is sent from now on, and has no answer for this long, is sent again. */
   resendAfter(seconds: number): void;
+  resize(sizeBytes: number): void;
   /** The kernel takes it if a connection is dead, and drops it if none is. */
   offerSocket(descriptor: number): void;
   /** Whether a connection may have died since the last call. */
@@ -131,6 +134,7 @@ export async function openDeviceControl(index: number): Promise<DeviceControl> {
   return {
     holdFor: (seconds) => reconfigure(attribute(NBD.deadConnectionTimeout, integer(seconds, 8))),
     resendAfter: (seconds) => reconfigure(attribute(NBD.timeout, integer(seconds, 8))),
+    resize: (sizeBytes) => reconfigure(attribute(NBD.sizeBytes, integer(sizeBytes, 8))),
     offerSocket(descriptor) {
       const item = attribute(NBD.socketItem | NESTED, attribute(NBD.socketFd, integer(descriptor)));
       reconfigure(attribute(NBD.sockets | NESTED, item));

@@ -23,6 +23,7 @@ import { IoDeadline } from './io-deadline.js';
 import { describeLost } from './lost-blocks.js';
 import { ReadPath } from './read-path.js';
 import type { CacheListener, CacheTunables, ReplicationTerms } from './replication.js';
+import type { Snapshot } from './snapshot.js';
 import { type WriteBackPause, WriteBack } from './write-back.js';
 import { WriteQueue } from './write-queue.js';
 
@@ -196,12 +197,23 @@ export class Cache implements BlockDevice {
     );
   }
 
+  takeSnapshot(): Snapshot {
+    return this.writeBack.takeSnapshot();
+  }
+
+  /** Connects to the source anew, for only that shows its size. */
+  renewSource(): Promise<void> {
+    return this.link.renew(() => this.writeBack.idle());
+  }
+
   listen(listener: CacheListener | undefined): void {
     this.dirty.listen(listener);
   }
 
   update(terms: ReplicationTerms): void {
     this.context.replication.update(terms);
+    // A snapshot gives way before the new terms let any write go ahead.
+    this.writeBack.cut();
     this.link.tick();
     this.changed();
   }

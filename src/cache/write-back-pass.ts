@@ -47,12 +47,16 @@ export interface PassOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 
   windowBlocks(): number;
   /** The last record that should be written back now. */
   target(): Sequence;
+  /** No later record may reach the source, or stand in for an earlier one. */
+  cut(): Sequence | undefined;
   /** The first record that someone waits to see on the source. */
   firstWanted(): Sequence | undefined;
   isShortOfRoom(): boolean;
   written(bytes: number): void;
   /** The log holds only `lost` records. */
   carriedAll(): void;
+  /** The mark is about to pass blocks that the source has not got. */
+  leftOut(): void;
   /** Whether it has held only those since `carriedAll`. */
   holdsOnlyLost(): boolean;
   progressed(hasWrittenData: boolean): void;
@@ -158,7 +162,8 @@ export class WriteBackPass {
       !replication.terms.hasInSyncReplica &&
       this.context.tunables().writebackOrder === 'flush' &&
       !this.owner.express.isOutOfOrder;
-    return isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
+    const end = isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail;
+    return Math.min(end, this.owner.cut() ?? end);
   }
 
   /** The next window: as much as is due, and as the source can flush in good time. */
@@ -345,6 +350,7 @@ export class WriteBackPass {
   private async carry(plan: WindowPlan, unread: number[], skipped: number[], last: Sequence): Promise<void> {
     const { log } = this.context.dirty;
     const isAllThatIsLeft = log.tail === last || this.owner.holdsOnlyLost();
+    this.owner.leftOut();
     carryLost(this.context, plan, unread, this.epoch);
     if (skipped.length > 0) await this.owner.refused.carry(skipped, log.layout.endOf(last), this.epoch);
     else if (isAllThatIsLeft) this.owner.carriedAll();

@@ -1,5 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { hasCode, rethrowBug } from '../errors.js';
+import { BelayError, hasCode, rethrowBug } from '../errors.js';
 import { sleep } from '../host/clock.js';
 import type { Position } from '../log/layout.js';
 import type { Sequence } from '../log/record.js';
@@ -10,6 +10,7 @@ import type { CacheContext } from './context.js';
 import { MAX_RANGES } from './dirty-index.js';
 import { ExpressLane } from './express-lane.js';
 import { RefusedBlocks } from './refused-blocks.js';
+import { Snapshot } from './snapshot.js';
 import { WriteBackPass, type PassMemory } from './write-back-pass.js';
 import { MAX_WRITES_IN_FLIGHT } from './write-out.js';
 
@@ -37,6 +38,7 @@ export class WriteBack {
   private pauseLevel: WriteBackPause = 'none';
   /** Records that someone waits to see on the source, in rising order. */
   private readonly wanted = new NumberQueue();
+  private snapshot: Snapshot | undefined;
   private running: Promise<void> | undefined;
   private pass: WriteBackPass | undefined;
   private failedFilter: BadBlockFilter | undefined;
@@ -100,7 +102,7 @@ export class WriteBack {
 
   /** Starts if someone waits or room is short. */
   consider(): void {
-    if (!this.running && this.isPressed()) this.start();
+    if (!this.running && this.isPressed() && !this.context.link.isRenewing) this.start();
   }
 
   tick(): void {
@@ -122,6 +124,34 @@ export class WriteBack {
 
   stop(): void {
     this.isStopped = true;
+  }
+
+  /** Cuts at the newest record. */
+  takeSnapshot(): Snapshot {
+    if (this.cut() !== undefined)
+      throw new BelayError(
+        'LOCKED',
+        'another snapshot is held. One whose caller was killed ends in seconds.',
+      );
+    const snapshot = (this.snapshot = new Snapshot(this.context, (cut) => this.obstacleAt(cut)));
+    if (this.context.dirty.index.lostBlocks().length > 0) snapshot.end('some blocks are damaged');
+    this.tick();
+    return snapshot;
+  }
+
+  /** The record that a snapshot keeps write-back from passing. */
+  cut(): Sequence | undefined {
+    if (this.snapshot?.holds() === false) this.snapshot = undefined;
+    return this.snapshot?.cut;
+  }
+
+  private obstacleAt(cut: Sequence): string | undefined {
+    const { log } = this.context.dirty;
+    if (this.isStopped) return 'the volume was stopped or handed over';
+    if (this.refused.count > 0 || this.refused.isSourceFull) return 'the source refuses writes';
+    if (log.mark < cut) return this.problem ?? this.context.link.problem;
+    if (this.isShortOfRoom()) return 'the log is nearly full';
+    if (this.firstWanted() !== undefined) return 'newer data had to be drained';
   }
 
   private get roomBlocks(): number {
@@ -159,7 +189,9 @@ export class WriteBack {
 
   private target(): Sequence {
     const { dirty } = this.context;
-    if (this.isStopped) return 0;
+    if (this.isStopped || this.context.link.isRenewing) return 0;
+    const cut = this.cut();
+    if (cut !== undefined) return this.pauseLevel === 'all' ? 0 : cut;
     if (this.isPressed()) return dirty.log.tail;
     if (this.pauseLevel !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
     const { count, retryUpTo } = this.refused;
@@ -230,6 +262,8 @@ export class WriteBack {
       memory: this.memory,
       windowBlocks: () => this.windowBlocks,
       target: () => this.target(),
+      cut: () => this.cut(),
+      leftOut: () => this.snapshot?.end('some blocks are damaged, or refused by the source'),
       firstWanted: () => this.firstWanted(),
       isShortOfRoom: () => this.isShortOfRoom(),
       maxInFlight: () => this.maxInFlight(),

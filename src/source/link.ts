@@ -1,4 +1,4 @@
-import { allData, BLOCK_BYTES, type DeviceInfo, type Extent } from '../block-device.js';
+import { allData, BLOCK_BYTES, type DeviceInfo, DONE, type Extent } from '../block-device.js';
 import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../errors.js';
 import { sleep } from '../host/clock.js';
 import type { Host } from '../host/host.js';
@@ -29,6 +29,8 @@ export class SourceLink {
   failure: Error | undefined;
   fence: Fence = 'lease';
   readsInFlight = 0;
+  /** The session is about to be replaced, and takes no more writes. */
+  isRenewing = false;
   readonly pace = new SourcePace(() => this.owner.ioTimeoutMs());
   /** What the last session said of the source's settings. */
   warnings: readonly string[] = [];
@@ -85,6 +87,25 @@ export class SourceLink {
     this.session = undefined;
     session.close().catch(rethrowBug);
     this.tick();
+  }
+
+  /** Replaces the session. `writing` gives what to wait for, until no write is on its way. */
+  async renew(writing: () => Promise<void> | undefined): Promise<void> {
+    if (this.isRenewing) throw new BelayError('LOCKED', 'the source is being looked at already.');
+    this.isRenewing = true;
+    try {
+      for (let pass = writing(); pass; pass = writing()) await pass;
+      const { session } = this;
+      this.session = undefined;
+      // Some servers take one client at a time.
+      this.isConnecting ||= session !== undefined;
+      await session?.close().catch(rethrowBug);
+      if (session) this.isConnecting = false;
+    } finally {
+      this.isRenewing = false;
+    }
+    this.tick();
+    await this.use(() => DONE);
   }
 
   /** Resolves once there is a session, or a reason why not. */

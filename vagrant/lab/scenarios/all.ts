@@ -4,6 +4,7 @@ import { cacheDiskFailure, container, freeze, memoryPressure, restart } from './
 import { deployment } from './deployment.js';
 import { failover, remoteFailover } from './failover.js';
 import { lio, lioPorts } from './lio.js';
+import { liveChanges } from './live-changes.js';
 import { blackout, powerCut, slowTrim } from './power.js';
 import type { Scenario } from './scenario.js';
 
@@ -13,6 +14,7 @@ export const SCENARIOS = new Map<string, Scenario>([
   ['power-cut-sqlite', powerCut('The same under SQLite', SQLITE_ROWS)],
   ['slow-trim', slowTrim],
   ['restart', restart],
+  ['live-changes', liveChanges],
   ['failover', failover],
   ['remote-failover', remoteFailover],
   ['replica-loss', replicaLoss],
