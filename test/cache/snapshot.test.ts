@@ -36,7 +36,8 @@ test.each([
   [
     /nearly full/,
     async ({ served }) => {
-      for (let round = 0; round < 200; round++) await served.write(0, 2, { blocks: 16 });
+      await served.write(1, 2);
+      for (let round = 0; round < 200; round++) await served.write(16, 2, { blocks: 16 });
     },
   ],
   [/had to be drained/, ({ served }) => served.write(1, 2).then(() => served.drain())],
