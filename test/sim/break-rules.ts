@@ -48,10 +48,12 @@ async function isCaught(mutant: Mutant, seeds: string): Promise<boolean> {
 }
 
 const { values, positionals: rules } = parseArgs({
-  options: { seeds: { type: 'string', default: '5000' } },
+  options: { seeds: { type: 'string', default: '5000' }, known: { type: 'boolean' } },
   allowPositionals: true,
 });
-const chosen = MUTANTS.filter(({ rule }) => rules.length === 0 || rules.includes(String(rule)));
+const chosen = MUTANTS.filter(
+  ({ rule, seed }) => (seed || !values.known) && (rules.length === 0 || rules.includes(String(rule))),
+);
 console.log('| Rule | How it is broken | Failing seed | Check |\n|---|---|---|---|');
 let caught = 0;
 await inParallel(availableParallelism(), chosen.values(), async (mutant) => {

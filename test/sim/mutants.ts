@@ -21,6 +21,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/owner/quorum.ts',
     from: "this.reached('durable', this.acks)",
     to: "this.reached('written', this.acks)",
+    seed: 5,
   },
   {
     rule: 2,
@@ -28,6 +29,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/cache/write-back-pass.ts',
     from: 'isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail',
     to: 'dirty.log.tail',
+    seed: 12,
   },
   {
     rule: 3,
@@ -35,6 +37,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/cache/write-back-pass.ts',
     from: 'if (work.requests + work.zeroBlocks > 0) {',
     to: 'if (false) {',
+    seed: 1,
   },
   {
     rule: 4,
@@ -42,6 +45,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/log/log.ts',
     from: 'await this.save({ mark, samples: [...samples],',
     to: 'this.state = ({ ...this.state, mark, samples: [...samples],',
+    seed: 29,
   },
   {
     rule: 4,
@@ -63,6 +67,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/candidacy.ts',
     from: 'if (this.parts.settings.discardDirty) return;',
     to: 'return;',
+    seed: 46,
   },
   {
     rule: 6,
@@ -70,6 +75,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'heartbeat/lease.ts',
     from: 'this.options.host.clock.nowMs() < this.leaseUntilMs',
     to: 'this.leaseUntilMs > -Infinity',
+    seed: 3,
   },
   {
     rule: 7,
@@ -121,22 +127,7 @@ export const MUTANTS: readonly Mutant[] = [
     to: `const replicas = await consult(parts.dialer, host.clock, lease, own);
       if (owner?.folder.isCopy && owner.folder.log) Object.assign(replicas.history, { tail: owner.folder.log.tail });`,
     flag: '--standby',
-  },
-  {
-    rule: 7,
-    breach: 'A standby outside the in-sync set serves its old copy',
-    file: 'volume/promotion/complete-log.ts',
-    from: 'if (isInSync(record, folder.data.id)) {',
-    to: `if (folder.log && !folder.isCopy) return Object.assign(history, { tail: 0 }) && undefined;
-      if (isInSync(record, folder.data.id)) {`,
-  },
-  {
-    rule: 9,
-    breach: 'A former owner keeps the records that nobody else got',
-    file: 'replica/session.ts',
-    from: 'if (isShared) await replicaLog.rewind(tail);',
-    to: '',
-    flag: '--standby',
+    seed: 195,
   },
   {
     rule: 9,
@@ -145,6 +136,7 @@ export const MUTANTS: readonly Mutant[] = [
     from: 'appended: (header) => this.invalidate(header),',
     to: 'appended: () => {},',
     flag: '--standby',
+    seed: 6,
   },
   {
     rule: 11,

@@ -76,6 +76,11 @@ export class Rig {
   }
 
   async expectCleanStop(): Promise<void> {
+    await this.verifyAndStop();
+    await this.expectSourceComplete();
+  }
+
+  async verifyAndStop(): Promise<void> {
     // A fresh mount reads everything through belay, not from the page cache.
     await this.client.run('umount /mnt; blockdev --flushbufs /dev/nbd0; mount /dev/nbd0 /mnt');
     this.#expectAll(await this.#findMissing(), '/dev/nbd0');
@@ -84,7 +89,6 @@ export class Rig {
     this.lab.check(errors.length === 0, ['the kernel logged no I/O error', ...errors.slice(0, 5)].join('\n'));
     this.lab.step('systemctl stop belay-serve');
     await this.client.run('systemctl stop belay-serve');
-    await this.expectSourceComplete();
   }
 
   /** The ending for a circle that should be protecting the client. */

@@ -21,7 +21,11 @@ export const liveChanges: Scenario = {
       }
       const after = await blocks();
       lab.check(after > before, `the file system has grown from ${before} to ${after} blocks`);
-      await rig.expectNoErrors();
+      await rig.writer.stop();
+      await rig.verifyAndStop();
+      // A resumed guest keeps the size that its disk had when it was saved, so the host checks this one.
+      await rig.storage.run(`e2fsck -fn ${quote(rig.storage.sourcePath)}`);
+      lab.note('ok', 'the source passes e2fsck -fn');
     },
   },
 };
