@@ -27,7 +27,7 @@ async function read(server) {
 }
 
 /** Returns the owner and the standby. */
-async function pair(source, flags = {}, flagsOf = (_) => ({})) {
+async function pair(source, flags = {}, flagsOf = () => ({})) {
   const peers = [await freeAddress(), await freeAddress()];
   const common = { source, name: 'db', standby: true, replica: peers, ...flags };
   const hosts = await Promise.all(

@@ -6,7 +6,7 @@ import { circle } from './circle.js';
 const BACKLOG = Array.from({ length: 120 }, (_, index) => 2 * index);
 
 /** The only replica is gone, and the source needs half a minute for what is dirty. */
-async function degraded(prepare = async (_) => {}) {
+async function degraded(prepare = async () => {}) {
   const parts = await circle({ witnesses: 1, cacheBytes: 8 * MIB });
   const { story, served, r1 } = parts;
   for (const block of BACKLOG) await served.write(block, 1);
