@@ -104,6 +104,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'replica/copies.ts',
     from: 'Math.max(0, ...copies.map(({ state }) => state.tail))',
     to: 'copies.at(0)?.state.tail ?? 0',
+    seed: 61,
   },
   {
     rule: 9,
@@ -111,6 +112,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/promote.ts',
     from: 'if (!isSettled(record)) {',
     to: 'if (!isSettled(record) || (isMine && owner?.folder.isDirty)) {',
+    seed: 86,
   },
   {
     rule: 9,
@@ -118,6 +120,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/candidacy.ts',
     from: 'if (hasServed && !isMine) {',
     to: 'if (false) {',
+    seed: 30,
   },
   {
     rule: 8,
