@@ -5,6 +5,7 @@ import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
 import type { Progress, VerifyReport } from '../src/control/status.js';
 import { BelayError, refuse } from '../src/errors.js';
 import type { Logger } from '../src/host/host.js';
+import { allFinished } from '../src/util/in-parallel.js';
 import { didYouMean } from '../src/util/suggest.js';
 import type { ServedVolume } from './served-volume.js';
 import type { Snapshots } from './snapshots.js';
@@ -97,11 +98,7 @@ export function volumeActions(
       const slots = select(all(), name);
       const volumes = slots.flatMap(({ state }) => ('volume' in state ? state.volume : []));
       // One that cannot be drained fails the action, but only once the others are clean.
-      const drainAll = async (): Promise<void> => {
-        const drains = slots.map(async (slot) => slot.volume.drain());
-        await Promise.allSettled(drains);
-        await Promise.all(drains);
-      };
+      const drainAll = (): Promise<void> => allFinished(slots.map(async (slot) => slot.volume.drain()));
       return watchDrain(volumes, drainAll, onProgress);
     },
     set: ({ name, ...request }) => set(selectOne(all(), name, 'change'), request, logger),

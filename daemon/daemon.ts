@@ -121,7 +121,7 @@ export class Daemon {
   }
 
   /** Waits for `stop`. False if another signal came first. */
-  stopWithRetries(stop: Promise<unknown>): Promise<boolean> {
+  stopUnlessSignalled(stop: Promise<unknown>): Promise<boolean> {
     return Promise.race([stop.then(() => true), this.stops.next().then(() => false)]);
   }
 }

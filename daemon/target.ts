@@ -34,7 +34,7 @@ export async function runTarget(
   if (settings.capacityBytes > 0) await fleet?.offerTarget(target, server.address);
   return async () => {
     await fleet?.withdrawTarget();
-    const polite = await daemon.stopWithRetries(target.stop());
+    const polite = await daemon.stopUnlessSignalled(target.stop());
     if (!polite) await target.destroy();
     await server.close();
     if (!polite)

@@ -1,6 +1,7 @@
 // The steps from the volumes that a daemon serves to those that its configuration names.
 import { LIVE_SETTINGS, VOLUME_SETTINGS } from '../settings/schema.js';
 import { checkDistinct, type VolumeValues } from '../settings/volumes.js';
+import { allFinished } from '../src/util/in-parallel.js';
 import { changedKeys, type Plan, type Step } from './plan.js';
 import type { VolumeSlot } from './volume-slot.js';
 
@@ -52,17 +53,20 @@ function startStep(set: VolumeSet, volumes: readonly VolumeValues[]): Step {
     change: `start the volume${names.length > 1 ? 's' : ''} ${names.join(', ')}`,
     async apply() {
       await Promise.all(names.map((name) => set.abandon(name)));
-      const starts = volumes.map((values) => set.start(values));
-      await Promise.allSettled(starts);
-      await Promise.all(starts);
+      await allFinished(volumes.map((values) => set.start(values)));
     },
   };
+}
+
+/** Flags that speak for one start are no difference. */
+function changedSettings(present: VolumeValues, wanted: VolumeValues): (keyof VolumeValues)[] {
+  return changedKeys(present, wanted).filter((key) => !VOLUME_SETTINGS[key].flagOnly);
 }
 
 /** Dirty data ties a volume to its cache and its source. */
 function mayStartAnew(slot: VolumeSlot, wanted: VolumeValues): boolean {
   const { is } = slot.state;
-  const changed = changedKeys(slot.values, wanted).filter((key) => !VOLUME_SETTINGS[key].flagOnly);
+  const changed = changedSettings(slot.values, wanted);
   if (is === 'serving' || (changed.length === 0 && (is === 'opening' || is === 'starting'))) return false;
   return slot.status().dirtyBytes === 0 || !changed.some((key) => key === 'cache' || key === 'source');
 }
@@ -71,7 +75,7 @@ function planChange(plan: Plan, slot: VolumeSlot, wanted: VolumeValues): void {
   const { name } = wanted;
   const volume = slot.state.is === 'serving' ? slot.state.volume : undefined;
   const present = volume?.values ?? slot.values;
-  const changed = changedKeys(present, wanted).filter((key) => !VOLUME_SETTINGS[key].flagOnly);
+  const changed = changedSettings(present, wanted);
   const isLive = (key: string): boolean =>
     volume !== undefined &&
     (CIRCLE_KEYS.includes(key) ? volume.isOwner : LIVE_KEYS.includes(key)) &&

@@ -72,14 +72,14 @@ export default defineCommand({
         rethrowBug(error);
         await serving.detach();
         await daemon
-          .stopWithRetries(serving.stop())
+          .stopUnlessSignalled(serving.stop())
           .catch((second: unknown) => daemon.log.error(messageOf(second)));
         throw error;
       }
       await daemon.stops.first();
       const { forRestart } = daemon.stops;
       if (!forRestart) await detachOrWait(daemon, serving);
-      if (await daemon.stopWithRetries(forRestart ? serving.stopForRestart() : serving.stop()))
+      if (await daemon.stopUnlessSignalled(forRestart ? serving.stopForRestart() : serving.stop()))
         return peering.close();
       await serving.destroy();
       throw new BelayError(
