@@ -1,4 +1,4 @@
-// The library: what `import ... from 'belay-nbd'` gives. docs/library.md has examples.
+// The library: what `import ... from 'belay-nbd'` gives. docs/reference/library.md has examples.
 import { iscsiConnector as iscsi } from './iscsi/connector.js';
 import { nbdConnector as nbd } from './nbd/connector.js';
 import { withCheckedArguments } from './sources/checked.js';

@@ -1,4 +1,5 @@
-// What a replicator, or whoever takes over, says to a replica about one volume. docs/formats.md has the frames.
+// What a replicator, or whoever takes over, says to a replica about one volume.
+// docs/internals/formats.md has the frames.
 import { z } from 'zod';
 import { proposalSchema } from '../heartbeat/ballot.js';
 import { addressSchema, epochSchema, nameSchema } from '../heartbeat/volume-record.js';

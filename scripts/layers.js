@@ -1,4 +1,5 @@
-// The ESLint rule that keeps imports pointing down. docs/architecture.md says what each folder holds.
+// The ESLint rule that keeps imports pointing down.
+// docs/internals/architecture.md says what each folder holds.
 import { dirname, join, relative } from 'node:path';
 
 /** Highest first. Every shipped folder stands here once, so no two folders can import each other. */

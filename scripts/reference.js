@@ -1,4 +1,5 @@
-// Rewrites the marked parts of docs/reference.md from the built program. With --check, it only compares.
+// Rewrites the marked parts of docs/reference/commands.md from the built program.
+// With --check, it only compares.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { format, resolveConfig } from 'prettier';
 import { LATENCY_METRIC, METRICS } from '../dist/admin/metrics.js';
@@ -6,7 +7,7 @@ import { helpOf, spellFlag } from '../dist/cli/support/flags.js';
 import { COMMON_SETTINGS, SECTIONS, VOLUME_SETTINGS } from '../dist/settings/schema.js';
 import { shownDefault } from '../dist/settings/setting.js';
 
-const PAGE = 'docs/reference.md';
+const PAGE = 'docs/reference/commands.md';
 
 const code = (text) => (text ? `\`${text}\`` : '');
 

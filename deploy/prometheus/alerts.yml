@@ -1,4 +1,5 @@
-# Scrape every daemon's admin port under the job name "belay". docs/runbook.md has a section for each alert.
+# Scrape every daemon's admin port under the job name "belay".
+# docs/reference/runbook.md has a section for each alert.
 groups:
   - name: belay
     rules:

@@ -1,4 +1,4 @@
-// The workloads of the three papers. docs/cooperative-caching.md lists what each paper left open.
+// The workloads of the three papers. docs/internals/papers.md lists what each paper left open.
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Random } from '../../src/host/host.js';
 import { SeededRandom } from '../../src/host/seeded-random.js';

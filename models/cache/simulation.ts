@@ -24,7 +24,7 @@ export interface Trial {
   readonly seed?: number;
 }
 
-/** docs/cache-simulator.md defines each figure. */
+/** docs/reference/cache-simulator.md defines each figure. */
 export type Result = ReturnType<Simulation['result']>;
 
 interface Request extends Outcome {

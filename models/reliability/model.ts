@@ -1,4 +1,5 @@
-// When a busy volume loses acknowledged data, in closed form. docs/reliability.md has the derivation.
+// When a busy volume loses acknowledged data, in closed form.
+// docs/internals/reliability.md has the derivation.
 
 export const YEAR_MS = 365.25 * 86_400_000;
 

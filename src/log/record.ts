@@ -1,4 +1,4 @@
-// A record is a header and the data blocks that it lists. docs/formats.md has the layout.
+// A record is a header and the data blocks that it lists. docs/internals/formats.md has the layout.
 import { BLOCK_BYTES } from '../block-device.js';
 import { assert } from '../errors.js';
 import { getU16LE, getU32LE, getU48LE, putU16LE, putU32LE, putU48LE } from '../util/bytes.js';

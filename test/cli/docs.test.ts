@@ -9,7 +9,9 @@ test('the reference is in step with the commands, settings and metrics', async (
 });
 
 test('the configuration files in the docs use only keys that exist', () => {
-  const pages = ['reference', 'deployment'].map((page) => readFileSync(`docs/${page}.md`, 'utf8')).join('');
+  const pages = ['reference/commands', 'guide/deploy']
+    .map((page) => readFileSync(`docs/${page}.md`, 'utf8'))
+    .join('');
   const files = [...pages.matchAll(/(?:```toml|<<'?END'?)\n(.*?)\n(?:```|END)/gs)];
   expect(files.length).toBeGreaterThanOrEqual(4);
   const path = join(scratchFolder(), 'belay.toml');
@@ -21,7 +23,7 @@ test('the configuration files in the docs use only keys that exist', () => {
 
 test('the runbook has a section for each alert', () => {
   const names = (path, pattern) => readFileSync(path, 'utf8').match(pattern).sort();
-  expect(names('docs/runbook.md', /(?<=### )Belay\w+/g)).toEqual(
+  expect(names('docs/reference/runbook.md', /(?<=### )Belay\w+/g)).toEqual(
     names('deploy/prometheus/alerts.yml', /(?<=alert: )\w+/g),
   );
 });

@@ -132,7 +132,7 @@ export class History {
     }
   }
 
-  /** Damage to a record that no later flushed one vouches for looks like a torn tail, as docs/guarantees.md says. */
+  /** Damage to a record that no later flushed one vouches for looks like a torn tail, a documented limit. */
   doubtLastFlush(): void {
     const isFlushed = (write: Write): boolean => write.versions.some(({ flushedAt }) => flushedAt < Infinity);
     const provenBefore = this.writes.findLast(isFlushed)?.startedAt ?? 0;

@@ -39,7 +39,7 @@ test('no files import each other in a circle, not even for types', () => {
 });
 
 test('each safety rule is asserted in the file that the architecture names', () => {
-  const rows = [...read('docs/architecture.md').matchAll(/^\| (\d+) +\|.*\|(.*)\|(.*)\|$/gm)];
+  const rows = [...read('docs/internals/architecture.md').matchAll(/^\| (\d+) +\|.*\|(.*)\|(.*)\|$/gm)];
   expect(rows.map((row) => Number(row[1]))).toEqual([1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11]);
   const filesIn = (cell) => [...cell.matchAll(/`(\S+\.ts)`/g)].map((match) => match[1]);
   for (const [, rule, enforced, asserted] of rows) {

@@ -1,4 +1,4 @@
-// What a cache folder stores beside its log. docs/formats.md has the layout.
+// What a cache folder stores beside its log. docs/internals/formats.md has the layout.
 import { z } from 'zod';
 import { epochSchema, volumeRecordSchema } from '../../heartbeat/volume-record.js';
 

@@ -1,4 +1,4 @@
-// What the hosts of a shared volume say to each other. docs/sharing.md tells the story.
+// What the hosts of a shared volume say to each other. docs/reference/sharing.md tells the story.
 import { z } from 'zod';
 import {
   addressSchema,

@@ -19,14 +19,14 @@ const PREPARATION = `
 
 /** One guest has one `belay-serve`, so db2 is the guide's plain replica. */
 function startDb2(): string {
-  const guide = readFileSync(join(CHECKOUT, 'docs/deployment.md'), 'utf8');
+  const guide = readFileSync(join(CHECKOUT, 'docs/guide/deploy.md'), 'utf8');
   const [, config] = /^## A plain replica\n[^]*?^```toml\n([^]*?)^```$/m.exec(guide)!;
   return `echo ${quote(config.replace('1G', '64M'))} >/etc/belay/belay.toml; systemctl start belay-replica`;
 }
 
 /** The guide's numbered steps, with sizes that fit a guest. The drill is timed, and so too slow under emulation. */
 function stepsOfGuide(): { title: string; commands: string }[] {
-  const guide = readFileSync(join(CHECKOUT, 'docs/deployment.md'), 'utf8');
+  const guide = readFileSync(join(CHECKOUT, 'docs/guide/deploy.md'), 'utf8');
   return [...guide.matchAll(/^## (\d\. .*)\n[^]*?^```sh\n([^]*?)^```$/gm)].map(([, title, commands]) => ({
     title,
     commands: commands.replace(/\b\d+G\b/g, '64M').replace(/^belay drill\n/m, ''),
@@ -34,7 +34,7 @@ function stepsOfGuide(): { title: string; commands: string }[] {
 }
 
 export const deployment: Scenario = {
-  summary: 'The commands of docs/deployment.md, and then a shutdown of its three units',
+  summary: 'The commands of docs/guide/deploy.md, and then a shutdown of its three units',
   runs: {
     async 'with TLS and systemd'(lab) {
       const guest = await lab.guest('client');
