@@ -203,7 +203,8 @@ export class WriteBack {
 
   private start(): void {
     if (this.isStopped || !this.context.link.session || this.context.replication.leasedEpoch() === 0) return;
-    this.running = this.run().finally(() => {
+    // After a broken assertion a new pass would break it again, before the process has had a turn to stop.
+    this.running = this.run().then(() => {
       this.running = undefined;
       this.consider();
     });
