@@ -93,6 +93,8 @@ export class SourceLink {
   async renew(writing: () => Promise<void> | undefined): Promise<void> {
     if (this.isRenewing) throw new BelayError('LOCKED', 'the source is being looked at already.');
     this.isRenewing = true;
+    // A connection that is being made may have seen the source as it was before.
+    await this.waiters.until(() => !this.isConnecting);
     try {
       for (let pass = writing(); pass; pass = writing()) await pass;
       const { session } = this;
@@ -106,6 +108,13 @@ export class SourceLink {
     }
     this.tick();
     await this.use(() => DONE);
+  }
+
+  /** The source may have grown since the session began. */
+  async presentSizeBytes(): Promise<number> {
+    const session = await this.connector.open({ isProbe: true });
+    await session.close();
+    return session.facts.sizeBytes;
   }
 
   /** Resolves once there is a session, or a reason why not. */

@@ -45,7 +45,9 @@ export async function probeSource(
   const isNamed = identity !== undefined && found.identity !== undefined;
   if (isNamed && identity !== found.identity) throw anotherDisk(`${found.identity}, not ${identity}`);
   // Some targets give different disks one name, so the samples count even then.
-  if (!isNamed && found.sizeBytes !== sizeBytes && found.sizeBytes !== link.info.sizeBytes)
+  const hasGrownTo = async (bytes: number): Promise<boolean> =>
+    bytes > sizeBytes && (bytes <= link.info.sizeBytes || bytes <= (await link.presentSizeBytes()));
+  if (!isNamed && found.sizeBytes !== sizeBytes && !(await hasGrownTo(found.sizeBytes)))
     throw anotherDisk(`${found.sizeBytes} bytes, not ${sizeBytes}`);
   const isUnchanged = (sample: (typeof asked)[number]): boolean =>
     wasClean.has(sample) && log.samples.includes(sample) && !cache.isDirty(sample.block);
