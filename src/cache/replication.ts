@@ -105,6 +105,10 @@ export class ReplicationState {
     return Math.min(durable, this.current.synced);
   }
 
+  hotDurable(): Sequence {
+    return Math.min(this.durable(), this.hotCommitPoint());
+  }
+
   private withLag(replicated: Sequence): Sequence {
     const { layout } = this.log;
     const { lagBlocks } = this.current;

@@ -5,8 +5,8 @@ import type { CacheContext } from './context.js';
 import type { WriteBack } from './write-back.js';
 
 /** What a reply waits for while the gate is open. */
-export type Level = 'commitPoint' | 'hotCommitPoint' | 'durable';
-const LEVELS: readonly Level[] = ['commitPoint', 'hotCommitPoint', 'durable'];
+export type Level = 'commitPoint' | 'hotCommitPoint' | 'durable' | 'hotDurable';
+const LEVELS: readonly Level[] = ['commitPoint', 'hotCommitPoint', 'durable', 'hotDurable'];
 
 export interface Reply {
   readonly sequence: Sequence;
@@ -20,7 +20,12 @@ export interface Reply {
 
 /** The logged writes and the flushes that wait for their answers, in the order of the log. The caller bounds them. */
 export class Replies {
-  private readonly queues: Record<Level, Reply[]> = { commitPoint: [], hotCommitPoint: [], durable: [] };
+  private readonly queues: Record<Level, Reply[]> = {
+    commitPoint: [],
+    hotCommitPoint: [],
+    durable: [],
+    hotDurable: [],
+  };
   /** The mark has passed these, but the source has refused a block that they need there. */
   private refused: Reply[] = [];
   /** Writes up to here were answered before they were durable, and a flush must still cover them. */
@@ -92,7 +97,8 @@ export class Replies {
     while (queue.length > 0 && queue[0].sequence <= point) {
       const { sequence, outcome } = queue.shift()!;
       assert(sequence <= committed, 'rule 7: no reply passes the commit point');
-      if (level !== 'durable') this.unflushedUpTo = Math.max(this.unflushedUpTo, sequence);
+      if (level !== 'durable' && level !== 'hotDurable')
+        this.unflushedUpTo = Math.max(this.unflushedUpTo, sequence);
       outcome.resolve();
     }
   }

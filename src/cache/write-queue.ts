@@ -109,7 +109,8 @@ export class WriteQueue {
         const sequence = dirty.log.tail;
         const after = batch.after!;
         const level = isHot ? 'hotCommitPoint' : 'commitPoint';
-        if (fua) this.replies.add('durable', { sequence, after, startMs, writes, outcome: fua });
+        const fuaLevel = isHot ? 'hotDurable' : 'durable';
+        if (fua) this.replies.add(fuaLevel, { sequence, after, startMs, writes, outcome: fua });
         if (plain) this.replies.add(level, { sequence, after, startMs, writes, outcome: plain });
       }
     } catch (error) {
