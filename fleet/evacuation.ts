@@ -1,5 +1,6 @@
 import { encode, type Etcd } from '../heartbeat/etcd/etcd.js';
 import { isSettled } from '../heartbeat/volume-record.js';
+import { isSameFolder } from '../heartbeat/voter-id.js';
 import type { FleetPeerStatus } from '../src/control/status.js';
 import { BelayError } from '../src/errors.js';
 import { readFleet, readRecords } from './overview.js';
@@ -40,7 +41,8 @@ export async function volumesOn(etcd: Etcd, peers: readonly FleetPeerStatus[]): 
   return (await readRecords(etcd))
     .filter(
       (record) =>
-        !isSettled(record) && record.holders?.some((node) => peers.some(({ id }) => id === node.id)),
+        !isSettled(record) &&
+        record.holders?.some((node) => peers.some(({ id }) => isSameFolder(id, node.id))),
     )
     .map(({ name }) => name);
 }

@@ -14,6 +14,7 @@ import {
   PEERS_FOLDER,
   SERVERS_FOLDER,
 } from './registry.js';
+import { FleetSweep } from './sweep.js';
 
 /** Free space alone is written again only after this long, and only if it has moved by this share of the capacity. */
 export const REPORT_MS = 60_000;
@@ -34,8 +35,10 @@ export function registerPeer(
   let emptying = false;
   let load = target.load();
   let reportedMs = host.clock.nowMs();
+  const sweep = new FleetSweep(host.clock, etcd, target);
   return new Registration(host, etcd, {
     async renewing() {
+      sweep.tick().catch(rethrowBug);
       const isWanted = (await etcd.get(EVACUATION_FOLDER + id)) !== undefined;
       if (isWanted !== emptying)
         host.logger.info(isWanted ? 'This peer is being emptied.' : 'This peer takes volumes again.');

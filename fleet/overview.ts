@@ -1,7 +1,8 @@
 // The whole fleet, as etcd has it.
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
 import { entrySchema, VOLUMES_FOLDER } from '../heartbeat/etcd/voter.js';
-import type { VolumeRecord } from '../heartbeat/volume-record.js';
+import type { MemberNode, VolumeRecord } from '../heartbeat/volume-record.js';
+import { isSameFolder } from '../heartbeat/voter-id.js';
 import type { FleetPeerStatus, FleetStatus, FleetVolumeStatus } from '../src/control/status.js';
 import { DEFAULT_COPIES } from './limits.js';
 import {
@@ -32,7 +33,15 @@ export async function readFleet(etcd: Etcd): Promise<FleetStatus> {
   );
   const addresses = new Map([...emptying, ...registered].map(([id, { address }]) => [id, address]));
   const copies = new Map<string, number>();
-  for (const { id, address } of records.flatMap(({ inSync }) => inSync)) {
+  const idsByAddress = new Map([...addresses].map(([id, address]) => [address, id]));
+  // A record knows a peer by a later id, once that peer has forgotten a volume.
+  const peerIdOf = ({ id, address }: MemberNode): string => {
+    const likely = addresses.has(id) ? id : idsByAddress.get(address);
+    if (likely && isSameFolder(likely, id)) return likely;
+    return [...addresses.keys()].find((known) => isSameFolder(known, id)) ?? id;
+  };
+  for (const node of records.flatMap(({ inSync }) => inSync)) {
+    const [id, address] = [peerIdOf(node), node.address];
     copies.set(id, (copies.get(id) ?? 0) + 1);
     if (!addresses.has(id)) addresses.set(id, address);
   }
@@ -47,9 +56,9 @@ export async function readFleet(etcd: Etcd): Promise<FleetStatus> {
       source: record.source.uri,
       unprotected,
       copies: record.copies ?? DEFAULT_COPIES,
-      replicas: inSync.map(({ id, address }) => ({
-        address,
-        state: registered.has(id) ? 'in-sync' : 'offline',
+      replicas: inSync.map((node) => ({
+        address: node.address,
+        state: registered.has(peerIdOf(node)) ? 'in-sync' : 'offline',
       })),
     };
   };

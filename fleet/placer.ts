@@ -1,5 +1,6 @@
 import type { Etcd } from '../heartbeat/etcd/etcd.js';
 import { isEtcd, MAX_VOTERS, type WantedMember } from '../heartbeat/volume-record.js';
+import { isSameFolder } from '../heartbeat/voter-id.js';
 import type { CircleChange } from '../src/control/settings.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
@@ -198,7 +199,7 @@ export class Placer {
   private async refresh(circle: Placement, isReview: boolean): Promise<void> {
     const refreshOne = async (standing: Standing): Promise<void> => {
       const id = circle.replicas.find(({ address }) => address === standing.address)?.id;
-      if (id === undefined || (!isReview && standing.peer?.id === id)) return;
+      if (id === undefined || (!isReview && standing.peer && isSameFolder(standing.peer.id, id))) return;
       const peer = await findPeer(this.fleet.etcd, id);
       standing.peer = peer ?? standing.peer;
       if (!isReview) return;

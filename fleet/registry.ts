@@ -7,6 +7,7 @@
 import { z } from 'zod';
 import { decode, type Etcd, type Stored } from '../heartbeat/etcd/etcd.js';
 import { nameSchema } from '../heartbeat/volume-record.js';
+import { idBelowFolderOf, isSameFolder } from '../heartbeat/voter-id.js';
 import { BelayError } from '../src/errors.js';
 import { idSchema } from '../src/folder/data-folder.js';
 
@@ -53,8 +54,13 @@ export function ringOf(etcd: Etcd): Ring {
   };
 }
 
+/** By its own id, or by a later one that a record knows it by. */
 export async function findPeer(etcd: Etcd, id: string): Promise<Peer | undefined> {
-  const stored = await etcd.get(PEERS_FOLDER + id);
+  const stored =
+    (await etcd.get(PEERS_FOLDER + id)) ??
+    (await etcd.list(PEERS_FOLDER, idBelowFolderOf(id), 1)).find(({ key }) =>
+      isSameFolder(id, key.slice(PEERS_FOLDER.length)),
+    );
   return stored && decode(peerSchema, stored);
 }
 

@@ -19,12 +19,19 @@ export const proposalSchema = z.object({
 });
 export type Proposal = z.infer<typeof proposalSchema>;
 
+const versionSchema = z.string().max(64);
+const erasureSchema = z.object({ name: nameSchema, to: idSchema, version: versionSchema });
+
 /**
  * peek      is a query. It changes nothing at a peer; at etcd it challenges another node's lease
  * prepare   asks for a promise of a new epoch
  * pulse     is a heartbeat. It renews the lease of an epoch that was won
  * accept    stores a record, and is a heartbeat too
  * resign    ends the lease, or passes it to `heir`; `settled` says that a record which voids every log is confirmed
+ * learn     stores a newer record, and gives no lease
+ * forget    drops all that is kept under the name. Without `isProven`, a peer that holds data refuses
+ *
+ * The last two are granted only if nothing has happened since the query that showed `version`.
  */
 const ballotSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('peek'), name: nameSchema }),
@@ -32,6 +39,8 @@ const ballotSchema = z.discriminatedUnion('kind', [
   proposalSchema.extend({ kind: z.literal('pulse') }),
   proposalSchema.extend({ kind: z.literal('accept'), record: volumeRecordSchema }),
   proposalSchema.extend({ kind: z.literal('resign'), settled: z.boolean(), heir: idSchema.optional() }),
+  erasureSchema.extend({ kind: z.literal('learn'), record: volumeRecordSchema }),
+  erasureSchema.extend({ kind: z.literal('forget'), volumeId: idSchema.optional(), isProven: z.boolean() }),
 ]);
 export type Ballot = z.infer<typeof ballotSchema>;
 
@@ -51,6 +60,8 @@ const voteSchema = z.object({
   hasFenceCommand: z.boolean().optional(),
   /** It has --standby. */
   standby: z.boolean().optional(),
+  /** In the answer to a query, unless the voter's release cannot forget. */
+  version: versionSchema.optional(),
   /** Left out when a heartbeat or accept is granted. */
   record: volumeRecordSchema.optional(),
 });

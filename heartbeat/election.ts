@@ -9,10 +9,12 @@ import {
   allVoters,
   hasEpochQuorum,
   isEtcd,
+  isVoidedBy,
   outranks,
   type MemberNode,
   type VolumeRecord,
 } from './volume-record.js';
+import { isLaterId } from './voter-id.js';
 
 /** Once a quorum has answered, the rest get this share of the heartbeat timeout. */
 const STRAGGLER_SHARE = 1 / 10;
@@ -88,15 +90,27 @@ export class PreVote {
     return [...this.votes.values()].find(({ voterId }) => voterId === id);
   }
 
+  hasForgotten({ id }: Pick<MemberNode, 'id'>): boolean {
+    return [...this.votes.values()].some(({ voterId }) => isLaterId(voterId, id));
+  }
+
+  /** The volume is over: `belay forget` has run, and none of its logs may be used. */
+  showsForgotten(record: VolumeRecord): boolean {
+    return isVoidedBy(record, (node) => this.hasForgotten(node));
+  }
+
   /** Names the peers that did not answer as the voters they should be. */
   describeAbsent(nodes: readonly { address: string; id?: string }[]): string {
     return nodes
       .filter(({ address, id }) => (id ? !this.voteOf({ id, address }) : !this.votes.has(address)))
-      .map(
-        ({ address }) =>
-          `${address} (${this.votes.has(address) ? `it has lost its ${isEtcd({ address }) ? 'keys' : 'folder'}` : messageOf(this.failures.get(address))})`,
-      )
+      .map((node) => `${node.address} (${this.whyAbsent(node)})`)
       .join(', ');
+  }
+
+  private whyAbsent({ address, id }: { address: string; id?: string }): string {
+    if (id && this.hasForgotten({ id })) return 'it has forgotten the volume: finish `belay forget`';
+    if (this.votes.has(address)) return `it has lost its ${isEtcd({ address }) ? 'keys' : 'folder'}`;
+    return messageOf(this.failures.get(address));
   }
 
   /** A voter is its folder, wherever that now answers. */

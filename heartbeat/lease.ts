@@ -7,10 +7,12 @@ import type { Ballot, Proposal, VoterClient, Vote } from './ballot.js';
 import {
   allNodes,
   isSettled,
+  isVoidedBy,
   reachedByLeaseQuorum,
   type MemberNode,
   type VolumeRecord,
 } from './volume-record.js';
+import { isLaterId } from './voter-id.js';
 
 export const HEARTBEATS_PER_TIMEOUT = 6;
 /** The lease ends this much early. It covers clocks whose rates differ by 5%, and bytes on their way. */
@@ -39,6 +41,7 @@ export class Contact {
   revision = -1;
   isLeaving = false;
   isEvacuating = false;
+  hasForgotten = false;
   /** Undefined until it has answered. */
   hasFenceCommand: boolean | undefined;
   isStandby: boolean | undefined;
@@ -280,6 +283,9 @@ export class Lease {
       const isOurs =
         vote?.voterId === node.id && (vote.record ?? this.record).volumeId === this.record.volumeId;
       if (isOurs && vote.promised > this.epoch) this.supersede(node.address, vote.promised);
+      contact.hasForgotten ||= vote ? isLaterId(vote.voterId, node.id) : false;
+      if (isVoidedBy(this.record, (voter) => this.contact(voter).hasForgotten))
+        this.end(new BelayError('FENCED', 'its voters have forgotten the volume'));
       return;
     }
     contact.heartbeatMs = Math.max(contact.heartbeatMs, sentMs);

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { idSchema } from '../src/folder/data-folder.js';
 import { sequenceSchema } from '../src/log/state.js';
+import { isLaterId } from './voter-id.js';
 
 export const MAX_VOTERS = 8;
 export const MAX_SHARERS = 32;
@@ -161,6 +162,16 @@ export function hasEpochQuorum(record: VolumeRecord, agrees: (node: MemberNode) 
   return voterSets(record).every(
     (set) => set.length === 0 || set.filter(agrees).length > Math.floor(set.length / 2),
   );
+}
+
+/** Whether so many voters have forgotten the volume that it is over. One alone may just have missed its admission. */
+export function isVoidedBy(record: VolumeRecord, hasForgotten: (node: MemberNode) => boolean): boolean {
+  return !isKeptByOwner(record) && hasEpochQuorum(record, hasForgotten);
+}
+
+/** The id that the record knows a folder by. */
+export function idIn(record: VolumeRecord, folderId: string): string {
+  return allNodes(record).find(({ id }) => isLaterId(id, folderId))?.id ?? folderId;
 }
 
 /** The highest value that a lease quorum has reached: P - floor(P/2) voters, so that every new epoch meets one. */

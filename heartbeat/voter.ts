@@ -6,15 +6,24 @@ import type { Clock } from '../src/host/clock.js';
 import type { Epoch } from '../src/log/record.js';
 import type { Ballot, Proposal, Vote } from './ballot.js';
 import {
+  addressSchema,
+  allNodes,
   epochSchema,
   outranks,
   timeoutSchema,
   type VolumeRecord,
   volumeRecordSchema,
 } from './volume-record.js';
+import { idAfter } from './voter-id.js';
 
 const MAX_VOLUMES = 4096;
 export const PROMISE_PREFIX = 'promise/';
+const SEAT_PREFIX = 'seat/';
+/** The id for names that are not known. It is absent until a volume has been forgotten. */
+const NEXT_ID_KEY = 'next-id';
+
+/** Stored only where the folder's id and the record do not tell it. */
+const seatSchema = z.object({ id: idSchema, address: addressSchema.optional() });
 
 export const promiseSchema = z.object({
   promised: epochSchema,
@@ -29,6 +38,10 @@ type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand' | 'standby'
 
 interface Entry {
   stored: StoredPromise;
+  /** This voter's id for the volume, and the last address that a record gave it. */
+  seat: z.infer<typeof seatSchema>;
+  /** The number of the last request that was admitted. */
+  touched?: number;
   /** The lease is `stored.party`'s, unless that has passed it to a transferee. */
   leaseUntilMs: number;
   heir?: string;
@@ -38,10 +51,19 @@ interface Entry {
   allSaved: Promise<void> | undefined;
 }
 
+function seatIn(record: VolumeRecord | undefined, seat: Entry['seat']): Entry['seat'] {
+  return (record && allNodes(record).find(({ id }) => id === seat.id)) ?? seat;
+}
+
 /** Keeps promises, leases and volume records for any number of volumes. Each decision is made in one turn. */
 export class Voter {
   private notices: Notices = { leaving: false, emptying: false };
   private readonly entries = new Map<string, Entry>();
+  private nextId: string;
+  /** The ids that queries have shown for unknown names. They stay good while other names are forgotten. Oldest first. */
+  private readonly offers = new Map<string, string>();
+  private readonly startedWallMs: number;
+  private requests = 0;
 
   constructor(
     private readonly data: DataFolder,
@@ -49,12 +71,15 @@ export class Voter {
     /** Every log of the volume, up to the present epoch, is void. */
     private readonly onSettled: (volumeId: string) => void = () => {},
   ) {
+    this.nextId = data.catalog.get(NEXT_ID_KEY, idSchema) ?? data.id;
+    this.startedWallMs = clock.wallMs();
     for (const name of data.catalog.keysUnder(PROMISE_PREFIX)) {
       const stored = data.catalog.get(PROMISE_PREFIX + name, promiseSchema)!;
       // It may have answered a heartbeat just before it stopped.
       const leaseUntilMs = clock.nowMs() + stored.timeoutMs;
       this.entries.set(name, {
         stored,
+        seat: seatIn(stored.record, data.catalog.get(SEAT_PREFIX + name, seatSchema) ?? { id: data.id }),
         leaseUntilMs,
         heardOwner: false,
         promiseSaved: undefined,
@@ -65,6 +90,32 @@ export class Voter {
 
   announce(notices: Partial<Notices>): void {
     this.notices = { ...this.notices, ...notices };
+  }
+
+  names(): string[] {
+    return [...this.entries.keys()];
+  }
+
+  idOf(name: string): string {
+    return this.entries.get(name)?.seat.id ?? this.offers.get(name) ?? this.nextId;
+  }
+
+  addressOf(name: string): string | undefined {
+    return this.entries.get(name)?.seat.address;
+  }
+
+  isNamedIn(record: VolumeRecord): boolean {
+    return allNodes(record).some(({ id }) => id === this.idOf(record.name));
+  }
+
+  /** Changes with every request for the name that is admitted, and with a restart. */
+  versionOf(name: string): string {
+    const entry = this.entries.get(name);
+    return entry ? `${this.startedWallMs}/${entry.touched ?? 0}` : '';
+  }
+
+  isUntouched(name: string, version: string): boolean {
+    return this.versionOf(name) === version && this.leaseHolder(name) === undefined;
   }
 
   records(): VolumeRecord[] {
@@ -84,7 +135,7 @@ export class Voter {
   }
 
   isInSync(name: string): boolean {
-    return this.entries.get(name)?.stored.record?.inSync.some(({ id }) => id === this.data.id) === true;
+    return this.entries.get(name)?.stored.record?.inSync.some(({ id }) => id === this.idOf(name)) === true;
   }
 
   leaseHolder(name: string): string | undefined {
@@ -105,8 +156,39 @@ export class Voter {
     await this.save(record.name, entry);
   }
 
+  /** Takes a newer record from someone who only passes it on. */
+  async learn(record: VolumeRecord): Promise<void> {
+    const entry = this.entries.get(record.name);
+    const held = entry?.stored.record;
+    if (!entry || held?.volumeId !== record.volumeId || !outranks(record, held)) return;
+    entry.stored = { ...entry.stored, record };
+    entry.seat = seatIn(record, entry.seat);
+    entry.touched = ++this.requests;
+    await this.save(record.name, entry);
+  }
+
+  /** Gives up the promise, the record and the id that they were kept under, in one write. */
+  async erase(name: string): Promise<void> {
+    const { catalog } = this.data;
+    if (this.idOf(name) === this.nextId) this.nextId = idAfter(this.nextId);
+    this.entries.delete(name);
+    this.offers.delete(name);
+    await Promise.all([
+      catalog.put(NEXT_ID_KEY, this.nextId),
+      catalog.put(PROMISE_PREFIX + name, undefined),
+      catalog.put(SEAT_PREFIX + name, undefined),
+    ]);
+  }
+
+  /** It refuses `forget`, which is up to whoever keeps the logs. */
   async vote(ballot: Ballot): Promise<Vote> {
-    if (ballot.kind === 'peek' || !this.admits(ballot)) return this.view(ballot.name, false);
+    if (ballot.kind === 'peek') return this.answerQuery(ballot.name);
+    if (ballot.kind === 'learn' || ballot.kind === 'forget') {
+      const isGranted = ballot.kind === 'learn' && this.isUntouched(ballot.record.name, ballot.version);
+      if (isGranted) await this.learn(ballot.record);
+      return this.view(ballot.name, isGranted);
+    }
+    if (!this.admits(ballot)) return this.view(ballot.name, false);
     const { name, epoch, party } = ballot;
     if (ballot.kind === 'resign') {
       const entry = this.entries.get(name);
@@ -129,6 +211,7 @@ export class Voter {
     entry.leaseUntilMs = Math.max(entry.leaseUntilMs, this.clock.nowMs() + ballot.timeoutMs);
     if (ballot.kind === 'accept' && outranks(ballot.record, entry.stored.record)) {
       entry.stored = { ...entry.stored, record: ballot.record };
+      entry.seat = seatIn(ballot.record, entry.seat);
       entry.allSaved = undefined;
     }
     entry.heardOwner ||= entry.stored.record?.epoch === epoch;
@@ -144,12 +227,23 @@ export class Voter {
     await (entry.promiseSaved ?? this.save(proposal.name, entry));
   }
 
+  private answerQuery(name: string): Vote {
+    const { offers } = this;
+    if (!this.entries.has(name)) {
+      const id = this.idOf(name);
+      offers.delete(name);
+      offers.set(name, id);
+      if (offers.size > MAX_VOLUMES) offers.delete(offers.keys().next().value!);
+    }
+    return { ...this.view(name, false), version: this.versionOf(name) };
+  }
+
   private admits({ name, volumeId, to, epoch }: Proposal): boolean {
     const known = this.entries.get(name)?.stored;
     if (!known && this.entries.size >= MAX_VOLUMES)
       throw new BelayError('NO_SPACE', `a peer keeps at most ${MAX_VOLUMES} volumes`);
     return (
-      to === this.data.id &&
+      to === this.idOf(name) &&
       epoch >= (known?.promised ?? 1) &&
       (known?.record?.volumeId ?? volumeId) === volumeId
     );
@@ -158,6 +252,8 @@ export class Voter {
   private promise({ name, epoch, party, timeoutMs }: Proposal): Entry {
     const entry = this.entries.get(name);
     const { stored } = entry ?? {};
+    const touched = ++this.requests;
+    if (entry) entry.touched = touched;
     if (entry && stored?.promised === epoch && stored.party === party && stored.timeoutMs === timeoutMs)
       return entry;
     // A lease that a node passed to itself only kept the volume for it during its restart.
@@ -165,6 +261,8 @@ export class Voter {
     const keptUntilMs = isBack ? this.clock.nowMs() + stored.timeoutMs : Infinity;
     const renewed: Entry = {
       stored: { promised: epoch, party, timeoutMs, record: stored?.record },
+      seat: entry?.seat ?? { id: this.idOf(name) },
+      touched,
       leaseUntilMs:
         entry && (entry.heir ?? stored?.party) === party ? Math.min(entry.leaseUntilMs, keptUntilMs) : 0,
       heardOwner: entry?.heardOwner ?? false,
@@ -176,7 +274,12 @@ export class Voter {
   }
 
   private save(name: string, entry: Entry): Promise<void> {
-    const saved = this.data.catalog.put(PROMISE_PREFIX + name, entry.stored);
+    const { catalog, id } = this.data;
+    const { seat, stored } = entry;
+    const isOut = seat.address !== undefined && !(stored.record && this.isNamedIn(stored.record));
+    // Changes that are made in one turn are one write.
+    if (seat.id !== id || isOut) catalog.put(SEAT_PREFIX + name, seat).catch(rethrowBug);
+    const saved = catalog.put(PROMISE_PREFIX + name, stored);
     entry.allSaved = saved;
     entry.promiseSaved ??= saved;
     saved.then(
@@ -194,7 +297,7 @@ export class Voter {
     const entry = this.entries.get(name);
     return {
       granted,
-      voterId: this.data.id,
+      voterId: this.idOf(name),
       promised: this.promised(name),
       leaseHolder: this.leaseHolder(name),
       heardOwner: entry?.heardOwner ?? false,

@@ -1,4 +1,4 @@
-import { VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
+import { type Ballot, VOTE, VOTE_SERVICE } from '../heartbeat/ballot.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { Channel, PeerServer, Service } from '../src/host/transport.js';
@@ -11,6 +11,8 @@ import { MirrorSession, type SessionParts } from './session.js';
 export interface ReplicaEndpoint extends SessionParts {
   /** Stops its flush of the volume, for a node that would serve it. */
   yieldFlush?(volumeId: string): void;
+  /** False if it has been asked for anything since that version. */
+  forget?(ballot: Extract<Ballot, { kind: 'forget' }>): Promise<boolean>;
   /** Takes a standby into the circle that it owns. */
   enlist?(address: string): void;
 }
@@ -62,7 +64,13 @@ export class ReplicaService {
     void rpc.ended.then(() => this.connections.delete(rpc));
     if (service !== VOTE_SERVICE)
       return void new MirrorSession(rpc, this.host, (name) => this.endpointOf(name));
-    rpc.serve(VOTE, (ballot) => this.endpointOf(ballot.name).voter.vote(ballot));
+    rpc.serve(VOTE, (ballot) => {
+      const endpoint = this.endpointOf(ballot.name);
+      if (ballot.kind !== 'forget' || !endpoint.forget) return endpoint.voter.vote(ballot);
+      return endpoint
+        .forget(ballot)
+        .then(async (granted) => ({ ...(await endpoint.voter.vote(ballot)), granted }));
+    });
     rpc.serve(YIELD, ({ name, volumeId }) => (this.endpointOf(name).yieldFlush?.(volumeId), true as const));
     rpc.serve(ENLIST, ({ name, address }) => (this.endpointOf(name).enlist?.(address), true as const));
   }

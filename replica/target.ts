@@ -1,4 +1,4 @@
-import { allNodes, isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
+import { isSettled, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { Voter } from '../heartbeat/voter.js';
 import type { TargetSettings } from '../src/control/settings.js';
 import type { HeldVolumeStatus, TargetStatus } from '../src/control/status.js';
@@ -15,6 +15,7 @@ import { type ReplicaParts, type Successor, FailureDetector } from './failure-de
 import { loopback } from './loopback.js';
 import { ReplicaLog } from './replica-log.js';
 import { type ReplicaEndpoint, ReplicaService } from './service.js';
+import { Sweeper } from './sweeper.js';
 
 const TICK_MS = 100;
 const TICKS_PER_RESHARE = 10;
@@ -29,10 +30,11 @@ export interface TargetHooks {
 
 /** A replica target, or with no capacity a witness: it votes, holds copies of logs, and takes volumes over. */
 export class ReplicaTarget {
-  private readonly voter: Voter;
+  readonly voter: Voter;
+  private readonly sweeper: Sweeper;
   private readonly held = new Map<
     string,
-    { readonly replicaLog: ReplicaLog; readonly detector: FailureDetector }
+    { readonly replicaLog: ReplicaLog; readonly detector: FailureDetector; name?: string }
   >();
   private timer: Timer | undefined;
   private closing: Promise<void> | undefined;
@@ -41,7 +43,7 @@ export class ReplicaTarget {
     private readonly host: Host,
     private readonly service: ReplicaService,
     private readonly data: DataFolder,
-    private readonly settings: TargetSettings,
+    private settings: TargetSettings,
     private readonly hooks: TargetHooks,
   ) {
     this.voter = new Voter(data, host.clock, (volumeId) => {
@@ -49,6 +51,13 @@ export class ReplicaTarget {
       replicaLog?.exclusively(() => replicaLog.drop()).catch(rethrowBug);
     });
     this.voter.announce({ hasFenceCommand: hooks.hasFenceCommand || undefined });
+    this.sweeper = new Sweeper({
+      host,
+      voter: this.voter,
+      dialer: (record) => this.dialerFor(record),
+      leave: (newest, version) => this.leave(newest, version),
+      forget: ({ name }, version) => this.forget(name, version, { isProven: true }),
+    });
   }
 
   static async open(
@@ -71,7 +80,12 @@ export class ReplicaTarget {
 
   status(): TargetStatus {
     const usedBytes = [...this.held.values()].reduce((sum, { replicaLog }) => sum + replicaLog.usedBytes, 0);
-    const volumes = this.voter.records().map((record) => this.statusOf(record));
+    const isHeld = (record: VolumeRecord): boolean =>
+      this.voter.isNamedIn(record) || this.held.get(record.volumeId)?.replicaLog.log !== undefined;
+    const volumes = this.voter
+      .records()
+      .filter(isHeld)
+      .map((record) => this.statusOf(record));
     return { id: this.data.id, capacityBytes: this.settings.capacityBytes, usedBytes, volumes };
   }
 
@@ -88,6 +102,43 @@ export class ReplicaTarget {
     this.voter.announce({ emptying: isEvacuating });
   }
 
+  /** Drops a volume's log and its vote, in one write. False if the voter has been asked for anything since `version`. */
+  forget(name: string, version: string, terms: { volumeId?: string; isProven: boolean }): Promise<boolean> {
+    const { voter, held } = this;
+    const volumeId = voter.recordOf(name)?.volumeId ?? terms.volumeId ?? '';
+    return this.ifUntouched(name, version, volumeId, async () => {
+      const isKnown = voter.promised(name) > 0;
+      // A log that came before its record may be of any name.
+      const suspects = [...held].filter(
+        ([id, one]) => id === volumeId || (!volumeId && (one.name ?? name) === name),
+      );
+      if (
+        isKnown &&
+        !terms.isProven &&
+        suspects.some(([, { replicaLog }]) => replicaLog.usedBytes > 0 || replicaLog.unreadable)
+      )
+        throw new BelayError('OWNED', 'it holds data, and no quorum of voters says that the source has it');
+      await Promise.all([voter.erase(name), this.dropLog(volumeId)]);
+      if (isKnown) this.host.logger.info(`Forgot ${name}.`);
+      // An owner that has come meanwhile may be waiting for this very log.
+      if (voter.promised(name) > 0) return;
+      held.get(volumeId)?.detector.stop();
+      held.delete(volumeId);
+    });
+  }
+
+  /** Reaches this peer itself at `own`, which it may not be able to dial. */
+  dialerAs(own: string | undefined): Dialer {
+    return {
+      connect: async (address, service) => {
+        if (address !== own) return this.host.transport.connect(address, service);
+        const [near, far] = loopback(this.host.clock);
+        this.service.accept(service, far);
+        return near;
+      },
+    };
+  }
+
   /** Leaves the circles whose owners are alive, so that maintenance holds nothing. */
   async stop(): Promise<void> {
     const { clock } = this.host;
@@ -95,7 +146,7 @@ export class ReplicaTarget {
     this.voter.announce({ leaving: true });
     const isAwaited = (record: VolumeRecord): boolean =>
       !isSettled(record) &&
-      allNodes(record).some(({ id }) => id === this.data.id) &&
+      this.voter.isNamedIn(record) &&
       this.voter.leaseHolder(record.name) !== undefined &&
       clock.nowMs() - startMs < HAND_BACK_TIMEOUTS * record.heartbeatTimeoutMs;
     const wasAwaited = this.voter.records().some(isAwaited);
@@ -118,17 +169,23 @@ export class ReplicaTarget {
     this.service.setTarget(this.endpoint());
     let ticks = 0;
     this.timer = every(this.host.clock, TICK_MS, () => {
-      if (++ticks % TICKS_PER_RESHARE === 0) this.reshare();
+      if (++ticks % TICKS_PER_RESHARE === 0) {
+        this.reshare();
+        this.sweeper.tick();
+      }
       for (const { replicaLog, detector } of this.held.values()) replicaLog.tick(detector.isCampaigning);
       for (const record of this.voter.records()) {
         if (record.holders && this.settings.capacityBytes > 0) this.replicaLogOf(record.volumeId);
-        this.held.get(record.volumeId)?.detector.tick(record);
+        const held = this.held.get(record.volumeId);
+        if (held) held.name = record.name;
+        held?.detector.tick(record);
       }
     });
   }
 
   private async close(): Promise<void> {
     this.timer?.cancel();
+    this.sweeper.close();
     const held = [...this.held.values()];
     for (const { detector } of held) detector.stop();
     this.service.setTarget(undefined);
@@ -148,14 +205,50 @@ export class ReplicaTarget {
         );
       },
       reshare: () => this.reshare(),
+      forget: ({ name, version, volumeId, isProven }) => this.forget(name, version, { volumeId, isProven }),
       yieldFlush: (volumeId) => this.held.get(volumeId)?.detector.yieldFlush(),
     };
+  }
+
+  /** The record stays. It leads a replicator whose flags are out of date to the circle, and not to a second volume. */
+  private leave(newest: VolumeRecord, version: string): Promise<boolean> {
+    const { name, volumeId } = newest;
+    return this.ifUntouched(name, version, volumeId, async () => {
+      const hasLog =
+        this.held.get(volumeId)?.replicaLog.log ?? this.held.get(volumeId)?.replicaLog.unreadable;
+      await Promise.all([this.voter.learn(newest), hasLog && this.dropLog(volumeId)]);
+      if (hasLog)
+        this.host.logger.info(`Dropped its copy of ${name}, whose circle it has been removed from.`);
+    });
+  }
+
+  private ifUntouched(
+    name: string,
+    version: string,
+    volumeId: string,
+    step: () => Promise<void>,
+  ): Promise<boolean> {
+    const run = async (): Promise<boolean> => {
+      if (this.closing || !this.voter.isUntouched(name, version)) return false;
+      await step();
+      return true;
+    };
+    return this.held.get(volumeId)?.replicaLog.exclusively(run) ?? run();
+  }
+
+  /** Also one that cannot be read. */
+  private async dropLog(volumeId: string): Promise<void> {
+    const { folder, catalog } = this.data;
+    const replicaLog = this.held.get(volumeId)?.replicaLog;
+    if (!replicaLog) return;
+    await Promise.all([replicaLog.drop(), catalog.put(LOG_PREFIX + volumeId, undefined)]);
+    removeOrphans(folder, catalog);
   }
 
   private replicaLogOf(volumeId: string): ReplicaLog {
     const known = this.held.get(volumeId);
     if (known) return known.replicaLog;
-    const { host, data, voter } = this;
+    const { host, data, voter, held } = this;
     const home = (): LogHome => {
       const others = this.inUse().filter((other) => other !== replicaLog);
       return { host, data, capacityBytes: this.settings.capacityBytes / (1 + others.length) };
@@ -167,7 +260,9 @@ export class ReplicaTarget {
     });
     const parts = {
       host,
-      id: data.id,
+      get id() {
+        return voter.idOf(held.get(volumeId)?.name ?? '');
+      },
       voter,
       replicaLog,
       dialer: (record: VolumeRecord) => this.dialerFor(record),
@@ -182,15 +277,7 @@ export class ReplicaTarget {
   }
 
   private dialerFor(record: VolumeRecord): Dialer {
-    const own = allNodes(record).find(({ id }) => id === this.data.id)?.address;
-    return {
-      connect: async (address, service) => {
-        if (address !== own) return this.host.transport.connect(address, service);
-        const [near, far] = loopback(this.host.clock);
-        this.service.accept(service, far);
-        return near;
-      },
-    };
+    return this.dialerAs(this.voter.isNamedIn(record) ? this.voter.addressOf(record.name) : undefined);
   }
 
   /** Each log gets an equal share of the capacity, and of the free space. */
@@ -214,10 +301,10 @@ export class ReplicaTarget {
   private statusOf(record: VolumeRecord): HeldVolumeStatus {
     const { replicaLog, detector } = this.held.get(record.volumeId) ?? {};
     const isInSync = this.voter.isInSync(record.name);
+    const isStuck = detector?.problem && !detector.successor.progress && !isSettled(record);
     return {
       name: record.name,
-      state:
-        detector?.problem && !detector.successor.progress && !isSettled(record) ? 'stranded' : record.state,
+      state: isStuck && this.voter.isNamedIn(record) ? 'stranded' : record.state,
       problem: replicaLog?.unreadable?.error.message ?? detector?.problem,
       role: isInSync ? 'in-sync' : this.settings.capacityBytes === 0 ? 'witness' : 'out-of-sync',
       epoch: record.epoch,

@@ -21,8 +21,17 @@ export interface Etcd {
   get(key: string, timeoutMs?: number): Promise<Stored | undefined>;
   /** In order: up to `limit` keys that start with `folder`, which ends in a slash, and sort after `folder + after`. */
   list(folder: string, after: string, limit: number): Promise<Stored[]>;
-  /** Writes if the key still has that revision, or is absent where none is given. False may follow its own success. */
-  swap(key: string, revision: string | undefined, value: string, timeoutMs?: number): Promise<boolean>;
+  /**
+   * Writes if the key still has that revision, or is absent where none is given, and `guard` still has its own. No
+   * value deletes. False may follow its own success.
+   */
+  swap(
+    key: string,
+    revision: string | undefined,
+    value: string | undefined,
+    timeoutMs?: number,
+    guard?: Stored,
+  ): Promise<boolean>;
   put(key: string, value: string, lease?: string): Promise<void>;
   delete(key: string): Promise<void>;
   grantLease(ttlSeconds: number): Promise<string>;

@@ -70,13 +70,23 @@ export class EtcdGateway implements Etcd {
   async swap(
     name: string,
     revision: string | undefined,
-    value: string,
+    value: string | undefined,
     timeoutMs?: number,
+    guard?: Stored,
   ): Promise<boolean> {
     const key = this.keyOf(name);
     const request = {
-      compare: [{ key, target: 'MOD', result: 'EQUAL', mod_revision: revision ?? '0' }],
-      success: [{ request_put: { key, value: toBase64(value) } }],
+      compare: [{ key: name, revision }, ...(guard ? [guard] : [])].map((seen) => ({
+        key: this.keyOf(seen.key),
+        target: 'MOD',
+        result: 'EQUAL',
+        mod_revision: seen.revision ?? '0',
+      })),
+      success: [
+        value === undefined
+          ? { request_delete_range: { key } }
+          : { request_put: { key, value: toBase64(value) } },
+      ],
     };
     return (await this.call('kv/txn', request, txnSchema, timeoutMs)).succeeded;
   }

@@ -14,7 +14,8 @@ import type { Host } from '../../src/host/host.js';
 import type { Ballot, Vote } from '../ballot.js';
 import { outranks } from '../volume-record.js';
 import { promiseSchema } from '../voter.js';
-import { decode, encode, type Etcd } from './etcd.js';
+import { idAfter, isLaterId } from '../voter-id.js';
+import { decode, encode, type Etcd, type Stored } from './etcd.js';
 
 export const VOLUMES_FOLDER = 'volumes/';
 const ID_KEY = 'id';
@@ -33,7 +34,28 @@ interface Found {
   readonly revision: string;
 }
 
-type Proposing = Exclude<Ballot, { kind: 'peek' }>;
+type Proposing = Exclude<Ballot, { kind: 'peek' | 'learn' | 'forget' }>;
+
+/** A volume's entry, and the id that etcd answers under for it. A fleet that has never had a volume has none. */
+export async function readVoter(
+  etcd: Etcd,
+  name: string,
+  timeoutMs?: number,
+): Promise<{ voterId?: string; found?: Found; idKey?: Stored }> {
+  const found = foundIn(await etcd.get(VOLUMES_FOLDER + name, timeoutMs));
+  if (found) return { voterId: found.entry.voterId, found };
+  // Read second: forgetting moves the id on before it deletes the entry.
+  const idKey = await etcd.get(ID_KEY, timeoutMs);
+  return { voterId: idKey && idIn(idKey), idKey };
+}
+
+function foundIn(stored: Stored | undefined): Found | undefined {
+  return stored && { entry: decode(entrySchema, stored), revision: stored.revision };
+}
+
+function idIn(idKey: Stored): string {
+  return decode(z.object({ id: idSchema }), idKey).id;
+}
 
 /** The entry once the ballot is granted: the same object if nothing changes, and undefined if it is refused. */
 function granting(entry: Entry | undefined, ballot: Proposing): Entry | undefined {
@@ -77,7 +99,7 @@ function lossShownBy(
   entry: Entry | undefined,
 ): string | undefined {
   const promised = entry?.promised ?? 0;
-  if (to !== voterId) return 'it has lost its keys';
+  if (to !== voterId) return isLaterId(voterId, to) ? 'it has forgotten the volume' : 'it has lost its keys';
   return promised < epoch
     ? `it has gone back to epoch ${promised}, as if restored from a snapshot`
     : undefined;
@@ -86,6 +108,8 @@ function lossShownBy(
 /** etcd as a voter, for one node. */
 export class EtcdVoter {
   private isClosed = false;
+  /** The id that the last query showed for an unknown name. It is good for one `accept`, while other names are forgotten. */
+  private offer: string | undefined;
 
   constructor(
     private readonly host: Pick<Host, 'clock' | 'random'>,
@@ -112,14 +136,33 @@ export class EtcdVoter {
   private async decide(ballot: Ballot, timeoutMs: number): Promise<Vote> {
     const key = VOLUMES_FOLDER + ballot.name;
     for (let swaps = 0; swaps < MAX_SWAPS; swaps++) {
-      const found = await this.read(key, timeoutMs);
+      this.checkOpen();
+      const { voterId, found, idKey } = await readVoter(this.etcd, ballot.name, timeoutMs);
       const { entry, revision } = found ?? {};
-      const voterId = entry?.voterId ?? (await this.fleetId(timeoutMs));
-      if (ballot.kind === 'peek') return voteOf(voterId, await this.challenge(key, found, timeoutMs), false);
-      const next = ballot.to === voterId ? granting(entry, ballot) : undefined;
+      if (voterId === undefined) {
+        await this.etcd.swap(ID_KEY, undefined, encode({ id: this.host.random.id() }), timeoutMs);
+        continue;
+      }
+      if (ballot.kind === 'peek') {
+        const now = await this.challenge(key, found, timeoutMs);
+        if (found && now?.entry.voterId !== voterId) continue;
+        this.offer = found ? undefined : voterId;
+        return { ...voteOf(voterId, now?.entry, false), version: now?.revision ?? '' };
+      }
+      if (ballot.kind === 'learn' || ballot.kind === 'forget') {
+        const isDue = ballot.kind === 'forget' && ballot.version === (revision ?? '');
+        if (!isDue || !found) return voteOf(voterId, entry, isDue);
+        if (await this.erase(key, found, timeoutMs)) return voteOf(voterId, undefined, true);
+        continue;
+      }
+      const isOffered =
+        !found && ballot.kind === 'accept' && ballot.to === this.offer && isLaterId(voterId, ballot.to);
+      const next = ballot.to === voterId || isOffered ? granting(entry, ballot) : undefined;
       if (!next) return { ...voteOf(voterId, entry, false), problem: lossShownBy(ballot, voterId, entry) };
-      if (next === entry || (await this.write(key, revision, next, timeoutMs)))
-        return voteOf(voterId, next, true);
+      this.offer = undefined;
+      // A first write that comes late must not bring back an id that has been given up.
+      if (next === entry || (await this.etcd.swap(key, revision, encode(next), timeoutMs, idKey)))
+        return voteOf(next.voterId, next, true);
     }
     throw new BelayError('TIMEOUT', `others keep changing etcd's record of ${ballot.name}`);
   }
@@ -129,28 +172,31 @@ export class EtcdVoter {
     key: string,
     seen: Found | undefined,
     timeoutMs: number,
-  ): Promise<Entry | undefined> {
+  ): Promise<Found | undefined> {
     const { clock } = this.host;
-    if (!seen || seen.entry.party === this.party) return seen?.entry;
+    if (!seen || seen.entry.party === this.party) return seen;
     if (seen.entry.lease === 'held') {
       await this.write(key, seen.revision, { ...seen.entry, lease: 'challenged' }, timeoutMs);
       seen = await this.read(key, timeoutMs);
     }
-    if (seen?.entry.lease !== 'challenged') return seen?.entry;
+    if (seen?.entry.lease !== 'challenged') return seen;
     const { entry, revision } = seen;
     const endMs = clock.nowMs() + entry.timeoutMs;
     for (;;) {
       await sleep(clock, Math.max(1, Math.min(endMs - clock.nowMs(), timeoutMs / LOOKS_PER_TIMEOUT)));
       if (clock.nowMs() >= endMs) await this.write(key, revision, { ...entry, lease: 'none' }, timeoutMs);
       const found = await this.read(key, timeoutMs);
-      if (found?.revision !== revision) return found?.entry;
+      if (found?.revision !== revision) return found;
     }
   }
 
   private async read(key: string, timeoutMs: number): Promise<Found | undefined> {
+    this.checkOpen();
+    return foundIn(await this.etcd.get(key, timeoutMs));
+  }
+
+  private checkOpen(): void {
     if (this.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
-    const stored = await this.etcd.get(key, timeoutMs);
-    return stored && { entry: decode(entrySchema, stored), revision: stored.revision };
   }
 
   private write(
@@ -162,11 +208,12 @@ export class EtcdVoter {
     return this.etcd.swap(key, revision, encode(entry), timeoutMs);
   }
 
-  private async fleetId(timeoutMs: number): Promise<string> {
-    for (;;) {
-      const stored = await this.etcd.get(ID_KEY, timeoutMs);
-      if (stored) return decode(z.object({ id: idSchema }), stored).id;
-      await this.etcd.swap(ID_KEY, undefined, encode({ id: this.host.random.id() }), timeoutMs);
+  private async erase(key: string, { entry, revision }: Found, timeoutMs: number): Promise<boolean> {
+    const idKey = await this.etcd.get(ID_KEY, timeoutMs);
+    if (!idKey || idIn(idKey) === entry.voterId) {
+      const next = encode({ id: idAfter(entry.voterId) });
+      if (!(await this.etcd.swap(ID_KEY, idKey?.revision, next, timeoutMs))) return false;
     }
+    return this.etcd.swap(key, revision, undefined, timeoutMs);
   }
 }
