@@ -20,22 +20,6 @@ export interface DrainResult {
   readonly drainedBytes: number;
 }
 
-export interface GrowResult {
-  readonly formerBytes: number;
-  readonly sizeBytes: number;
-}
-
-export interface ReloadResult {
-  readonly changes: readonly string[];
-  readonly needsRestart: readonly string[];
-}
-
-export interface SnapshotState {
-  /** The sources are the instant, and the URIs work. */
-  readonly isReached: boolean;
-  readonly volumes: readonly { readonly name: string; readonly uri: string }[];
-}
-
 const MAX_BODY_BYTES = 64 * KIB;
 const PROGRESS_PERIOD_MS = 250;
 

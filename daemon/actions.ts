@@ -1,5 +1,6 @@
 // What the commands that act on a volume do inside the daemon.
-import type { Action, DrainResult, GrowResult } from '../admin/action.js';
+import type { DrainResult } from '../admin/action.js';
+import type { Handlers } from '../admin/routes.js';
 import { resolveSettings } from '../settings/layers.js';
 import { CIRCLE_SETTINGS, SET_SETTINGS } from '../settings/schema.js';
 import type { Progress, VerifyReport } from '../src/control/status.js';
@@ -92,7 +93,7 @@ export function volumeActions(
   fronts: ReadonlyMap<string, VolumeFront>,
   snapshots: Snapshots,
   logger: Logger,
-): Record<string, Action> {
+): Handlers {
   return {
     drain({ name }, onProgress) {
       const slots = select(all(), name);
@@ -101,15 +102,12 @@ export function volumeActions(
       const drainAll = (): Promise<void> => allFinished(slots.map(async (slot) => slot.volume.drain()));
       return watchDrain(volumes, drainAll, onProgress);
     },
-    set: ({ name, ...request }) => set(selectOne(all(), name, 'change'), request, logger),
+    set: ({ name, ...request }) => set(selectOne(all(), name, 'change'), request, logger).then(() => null),
     async handover({ name, to }, onProgress) {
       const { volume } = selectOne(all(), name, 'hand over');
-      return (fronts.get(volume.values.name) ?? volume).handOver(
-        typeof to === 'string' ? to : undefined,
-        onProgress,
-      );
+      return (fronts.get(volume.values.name) ?? volume).handOver(to, onProgress);
     },
-    async grow({ name }): Promise<GrowResult> {
+    async grow({ name }) {
       const { volume } = selectOne(all(), name, 'grow');
       const formerBytes = volume.status().sizeBytes;
       await volume.grow();

@@ -2,11 +2,13 @@ import type { Action } from '../admin/action.js';
 import { certificateFindings } from '../admin/certificates.js';
 import { History } from '../admin/history.js';
 import type { DaemonStatus } from '../admin/report.js';
+import { actionsOf, type Handlers } from '../admin/routes.js';
 import { AdminServer } from '../admin/server.js';
 import { readFleet } from '../fleet/overview.js';
+import type { ReplicaTarget } from '../replica/target.js';
 import type { Settings } from '../settings/setting.js';
 import { misspeltVariables } from '../settings/variables.js';
-import type { TargetStatus, VolumeStatus } from '../src/control/status.js';
+import type { VolumeStatus } from '../src/control/status.js';
 import { every } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import { parseAddress } from '../src/net/address.js';
@@ -16,6 +18,7 @@ import { NbdDevices } from './attach/devices.js';
 import { becomeIoFlusher } from './attach/io-flusher.js';
 import { FleetMember } from './fleet-member.js';
 import { FolderGuard } from './folder-guard.js';
+import { forgetAction } from './forgetting.js';
 import { systemHost } from './host.js';
 import { type Log, openLog } from './logging.js';
 import { reloadAction, type ReloadParts } from './reload.js';
@@ -37,10 +40,11 @@ export class Daemon {
   readonly fleet: FleetMember | undefined;
   /** What the admin port shows and does. Each role fills in its part. */
   volumes = (): VolumeStatus[] => [];
-  target: { status(): TargetStatus } | undefined;
+  formerPeersOf: (name: string) => readonly string[] | undefined = () => undefined;
+  target: ReplicaTarget | undefined;
   store: { status(): StoreStatus } | undefined;
   readonly addresses: { nbd?: string; peer?: string; admin?: string } = {};
-  readonly actions = new Map<string, Action>();
+  readonly #actions = new Map<string, Action>();
   #ready = false;
   #retry: Retry | undefined;
 
@@ -62,7 +66,7 @@ export class Daemon {
         return trust.adminToken;
       },
       hostNames: [this.host.name, ...('host' in own ? [own.host] : []), ...values['admin-host']],
-      actions: this.actions,
+      actions: this.#actions,
       history,
       readFleet: etcd && (() => readFleet(etcd)),
       status: () => ({
@@ -90,8 +94,22 @@ export class Daemon {
     notifySystemd(this.log);
   }
 
-  offerReload<S extends Settings>(parts: ReloadParts<S>): void {
-    this.actions.set('reload', reloadAction(this.trust, this.log, parts));
+  offer(handlers: Handlers): void {
+    for (const [route, action] of actionsOf(handlers)) this.#actions.set(route, action);
+  }
+
+  /** What every role does, once it has opened its folders. */
+  offerChanges<S extends Settings>(parts: ReloadParts<S>): void {
+    this.offer({
+      reload: reloadAction(this.trust, this.log, parts),
+      forget: forgetAction({
+        host: this.host,
+        etcd: this.trust.etcd,
+        target: () => this.target,
+        isServed: (name) => this.volumes().some((volume) => volume.name === name),
+        formerPeersOf: (name) => this.formerPeersOf(name),
+      }),
+    });
   }
 
   guardOf(path: string, host = this.host): FolderGuard {

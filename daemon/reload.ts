@@ -1,5 +1,5 @@
 // `belay reload`: all is read and checked first, so that a wrong file changes nothing.
-import type { Action, ReloadResult } from '../admin/action.js';
+import type { Handlers } from '../admin/routes.js';
 import { type Layer, resolveSettings } from '../settings/layers.js';
 import type { Settings, Values } from '../settings/setting.js';
 import { BelayError } from '../src/errors.js';
@@ -19,9 +19,13 @@ export interface ReloadParts<S extends Settings> {
   readonly ownKeys?: readonly string[];
 }
 
-export function reloadAction<S extends Settings>(trust: Trust, log: Logger, parts: ReloadParts<S>): Action {
+export function reloadAction<S extends Settings>(
+  trust: Trust,
+  log: Logger,
+  parts: ReloadParts<S>,
+): Handlers['reload'] {
   let isRunning = false;
-  return async ({ dryRun }): Promise<ReloadResult> => {
+  return async ({ dryRun }) => {
     if (isRunning) throw new BelayError('LOCKED', 'A reload is under way. Try again afterwards.');
     const configuration = parts.reread();
     const values = resolveSettings(parts.settings, configuration.layers) as typeof parts.values;

@@ -25,6 +25,7 @@ import { type SlotState, VolumeSlot } from './volume-slot.js';
 
 /** How long `ready` waits for volumes that are still on their way, once one is served. */
 const READY_GRACE_MS = 30_000;
+const MAX_FORMER_VOLUMES = 4096;
 
 /** The set of volumes of `belay serve`, and the ways in to them. */
 export class Serving {
@@ -33,6 +34,8 @@ export class Serving {
   #isStopping = false;
   readonly #slots = new Map<string, VolumeSlot>();
   readonly #fronts = new Map<string, VolumeFront>();
+  /** The circles of the volumes that were removed, for `belay forget`. Oldest first. */
+  readonly #formerPeers = new Map<string, string[]>();
   readonly #waiters = new Waiters();
   readonly #options: NbdServerOptions & { logger: Logger };
   readonly #server: NbdServer;
@@ -45,7 +48,7 @@ export class Serving {
     tls: TlsCredentials | undefined,
     private readonly fenceCommand: string | undefined,
   ) {
-    const { log, admin, actions } = daemon;
+    const { log, admin } = daemon;
     this.#options = {
       logger: log,
       onLatency: (name, command, ms) => admin.observeLatency(name, command, ms),
@@ -61,10 +64,8 @@ export class Serving {
       localNbdUri(parseAddress(daemon.addresses.nbd!), name, tls !== undefined);
     const snapshots = new Snapshots(daemon.host.clock, this.#server, uriOf);
     daemon.volumes = () => this.#all().map((slot) => slot.status());
-    for (const [name, action] of Object.entries(
-      volumeActions(() => this.#all(), this.#fronts, snapshots, log),
-    ))
-      actions.set(name, action);
+    daemon.formerPeersOf = (name) => this.#formerPeers.get(name);
+    daemon.offer(volumeActions(() => this.#all(), this.#fronts, snapshots, log));
   }
 
   /** The port and the URIs come first: a mistake there must not cost an epoch. */
@@ -123,6 +124,7 @@ export class Serving {
     });
     await front?.close();
     this.#fronts.delete(name);
+    this.#notePeers(slot);
     await slot.stop();
     this.#slots.delete(name);
     if (this.defaultExport === name) this.defaultExport = undefined;
@@ -211,6 +213,17 @@ export class Serving {
 
   async destroy(): Promise<void> {
     await Promise.all(this.#all().map((slot) => slot.destroy()));
+  }
+
+  #notePeers(slot: VolumeSlot): void {
+    const { name, replicas, witnesses } = slot.status();
+    const former = this.#formerPeers;
+    former.delete(name);
+    former.set(
+      name,
+      [...replicas, ...witnesses].map(({ address }) => address),
+    );
+    if (former.size > MAX_FORMER_VOLUMES) former.delete(former.keys().next().value!);
   }
 
   #checkNotStopping(): void {

@@ -1,4 +1,4 @@
-import type { SnapshotState } from '../admin/action.js';
+import type { SnapshotState } from '../admin/routes.js';
 import type { NbdServer } from '../nbd/server.js';
 import type { Snapshot } from '../src/cache/snapshot.js';
 import { BelayError, messageOf, refuse, rethrowBug } from '../src/errors.js';

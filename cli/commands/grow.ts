@@ -1,4 +1,4 @@
-import type { GrowResult } from '../../admin/action.js';
+import type { GrowResult } from '../../admin/routes.js';
 import { formatBytes } from '../../src/util/units.js';
 import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
 import { defineCommand } from '../support/command.js';

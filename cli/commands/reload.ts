@@ -1,4 +1,4 @@
-import type { ReloadResult } from '../../admin/action.js';
+import type { ReloadResult } from '../../admin/routes.js';
 import { layersOfSection, readConfigFile } from '../../settings/file.js';
 import { choice, path, toggle } from '../../settings/kinds.js';
 import { resolveSettings } from '../../settings/layers.js';

@@ -12,7 +12,7 @@ export default defineCommand({
     runDaemon('replica', values, async (daemon) => {
       const settings = { path: values.dir, capacityBytes: values.capacity };
       const stop = await startTarget(daemon, values.listen, settings, takeoverHooks(daemon, values));
-      daemon.offerReload({ settings: REPLICA_SETTINGS, values, reread });
+      daemon.offerChanges({ settings: REPLICA_SETTINGS, values, reread });
       daemon.announce();
       await daemon.stops.first();
       await stop();

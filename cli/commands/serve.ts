@@ -58,7 +58,7 @@ export default defineCommand({
       try {
         await peering.open(values, volumes);
         await serving.open(values.listen);
-        daemon.offerReload({
+        daemon.offerChanges({
           settings: SERVE_SETTINGS,
           values,
           reread: invocation.reread,

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
-import type { SnapshotState } from '../../admin/action.js';
+import type { SnapshotState } from '../../admin/routes.js';
 import { existingFolder, list, text } from '../../settings/kinds.js';
 import { withDefault } from '../../settings/setting.js';
 import { BelayError, messageOf, refuse } from '../../src/errors.js';

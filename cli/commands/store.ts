@@ -39,7 +39,7 @@ export default defineCommand({
       );
       addresses.nbd = store.address;
       daemon.store = store;
-      daemon.offerReload({ settings: STORE_SETTINGS, values, reread });
+      daemon.offerChanges({ settings: STORE_SETTINGS, values, reread });
       daemon.announce();
       await daemon.stops.first();
       await stopWitness();
