@@ -16,6 +16,7 @@ const COMMANDS: readonly CommandEntry[] = [
   ['reload', 'Apply the configuration and credentials to a running daemon', () => import('./commands/reload.js')],
   ['grow', 'Follow a source that has become larger, while serving', () => import('./commands/grow.js')],
   ['snapshot', 'Hold the source at one instant while a command runs, and let clients write on', () => import('./commands/snapshot.js')],
+  ['forget', 'Remove a released volume from its peers and from etcd', () => import('./commands/forget.js')],
   ['verify', 'Compare the cache, the replicas and the source while serving', () => import('./commands/verify.js')],
   ['empty', "Move a fleet's copies off a peer, for maintenance", () => import('./commands/empty.js')],
   ['inspect', 'Show what a cache or replica folder holds, offline', () => import('./commands/inspect.js')],

@@ -63,8 +63,18 @@ export class SimEtcd {
             .sort((a, b) => (a.key < b.key ? -1 : 1))
             .slice(0, limit),
         ),
-      swap: (key, revision, value, timeoutMs) =>
-        call('writes', () => keys.get(key)?.revision === revision && (put(key, value), true), timeoutMs),
+      swap: (key, revision, value, timeoutMs, guard) =>
+        call(
+          'writes',
+          () => {
+            if (keys.get(key)?.revision !== revision) return false;
+            if (guard && keys.get(guard.key)?.revision !== guard.revision) return false;
+            if (value === undefined) keys.delete(key);
+            else put(key, value);
+            return true;
+          },
+          timeoutMs,
+        ),
       put: (key, value, lease) => call('writes', () => put(key, value, lease)),
       delete: (key) => call('writes', () => void keys.delete(key)),
       grantLease: (ttlSeconds) => call('leases', () => extend(String(++this.revision), 1000 * ttlSeconds)),

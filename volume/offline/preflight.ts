@@ -3,6 +3,7 @@ import { PreVote } from '../../heartbeat/election.js';
 import {
   allVoters,
   copiesToConsult,
+  idIn,
   isEtcd,
   isInSync,
   isSettled,
@@ -32,6 +33,7 @@ export class Preflight {
   epoch: Epoch;
   isStale = false;
   answering: MemberNode[] = [];
+  private isForgotten = false;
 
   constructor(
     private readonly stored: StoredFolder,
@@ -46,11 +48,13 @@ export class Preflight {
     if (!this.record) return;
     const preVote = new PreVote(host, voterClient, this.record.heartbeatTimeoutMs);
     this.record = await preVote.newest(this.record);
-    const others = allVoters(this.record).filter(({ id }) => id !== this.stored.data?.id);
+    const ownId = this.stored.data && idIn(this.record, this.stored.data.id);
+    const others = allVoters(this.record).filter(({ id }) => id !== ownId);
+    this.isForgotten = others.some((node) => preVote.hasForgotten(node));
     for (const node of others) {
       const vote = preVote.voteOf(node);
       this.epoch = Math.max(this.epoch, (vote?.promised ?? 0) + 1);
-      if (!vote?.heardOwner || (vote.leaseHolder ?? this.stored.data?.id) === this.stored.data?.id) continue;
+      if (!vote?.heardOwner || [undefined, ownId, this.stored.data?.id].includes(vote.leaseHolder)) continue;
       throw new BelayError(
         'OWNED',
         `${node.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
@@ -72,7 +76,8 @@ export class Preflight {
         this.risks.push(`${why}: flushing it may write old data over new.`);
     };
     if (!record || !stored.data) return stale('Nothing says whether this log is the newest');
-    const { id } = stored.data;
+    if (this.isForgotten) return stale('A voter has forgotten the volume since');
+    const id = idIn(record, stored.data.id);
     // A standby's cache is a replica's folder too.
     const role = isInSync(record, id) && record.replicator?.id !== id ? 'replica' : stored.data.role;
     if (log.isSetAside) return stale('The volume went on without this log');

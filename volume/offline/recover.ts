@@ -1,7 +1,7 @@
 import type { VoterClient } from '../../heartbeat/ballot.js';
 import { openVoterClient } from '../../heartbeat/client/voter-client.js';
 import type { Etcd } from '../../heartbeat/etcd/etcd.js';
-import { allNodes, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
+import { allNodes, idIn, settledAs, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, promiseSchema, type StoredPromise } from '../../heartbeat/voter.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { describeRefused, withAdvice } from '../../src/cache/bad-block-filter.js';
@@ -246,7 +246,7 @@ class Recovery {
       const promise: StoredPromise = { promised: epoch, party: data.id, timeoutMs, record };
       saves.push(...this.note(promise, data.role === 'cache' && { record, servedEpoch: 0 }));
       await this.tolerating(saves);
-      for (const { id: to, address } of allNodes(record).filter(({ id }) => id !== data.id)) {
+      for (const { id: to, address } of allNodes(record).filter(({ id }) => id !== idIn(record, data.id))) {
         await this.voterClient
           .ask(
             address,

@@ -116,6 +116,8 @@ export class Candidacy {
       () => ({ kind: 'peek', name: settings.name }),
       () => folder.record !== undefined && obstacleTo(preVote, folder.record, '') !== 'quorum',
     );
+    if (folder.record && !settings.standby && preVote.showsForgotten(folder.record))
+      await this.letGoOfForgotten(hasServed);
     const held = [...preVote.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
     const foreign = held.find(({ record }) => record.volumeId !== folder.record?.volumeId);
     // A volume with voters of its own goes on without a member that keeps another.
@@ -162,6 +164,20 @@ export class Candidacy {
       return newest;
     await askMovedHolders(preVote, etcd, newest);
     return preVote.newest(newest, amend);
+  }
+
+  /** A clean cache then starts a new volume, as an empty one would. */
+  private async letGoOfForgotten(hasServed: boolean): Promise<void> {
+    const { folder, settings } = this.parts;
+    const cause = `the volume ${settings.name} went on without this host, and has been forgotten since`;
+    if (hasServed) throw new BelayError('FENCED', `${cause}. Stop this one.`);
+    await folder.forget(
+      new BelayError(
+        'FOREIGN',
+        `${cause}, so the ${folder.describeSize()} of log in ${settings.cachePath} may be older than the source. ` +
+          'Choose another --cache, or drop the log with --discard-dirty.',
+      ),
+    );
   }
 
   /** Any voter that is silent might hold the record, so a new volume needs them all. */
