@@ -20,6 +20,15 @@ test('a standby serves within a second of the timeout, with the data still dirty
   });
 });
 
+test('a dead standby is replaced by a list that names the owner too', async () => {
+  const { story, owner, standby } = await pair();
+  const [own, dead] = [owner, standby].map(({ process }) => `${process.machine.name}:1`);
+  standby.kill();
+  await story.replica('new');
+  await owner.change({ addReplicas: [own, 'new:1'], remove: [dead] });
+  expect(owner.status().replicas).toMatchObject([{ address: 'new:1', state: 'in-sync' }]);
+});
+
 test("a standby follows the owner's hot list, and drops what is written meanwhile", async () => {
   const { story, owner, standby } = await pair();
   await owner.read(10, 20, 30);

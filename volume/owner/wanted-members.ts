@@ -107,7 +107,8 @@ export class WantedMembers {
 
   private describeAbsent(addresses: readonly string[]): string {
     const circle = this.circle();
-    return this.members
+    // The hosts of a pair share one list, so a reload names the owner too.
+    return (circle?.others ?? this.members)
       .flatMap((member) => {
         const state = circle?.stateOf(member) ?? 'offline';
         if (!addresses.includes(member.address) || state === 'in-sync' || state === 'voting') return [];
