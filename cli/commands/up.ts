@@ -24,7 +24,12 @@ const PASSED_ON = {
   'block-size': blockSize,
 };
 
-function welcome(disk: string, { serve, replica }: Record<Role, Ports>, port: number): string {
+function welcome(
+  disk: string,
+  { serve, replica }: Record<Role, Ports>,
+  port: number,
+  isDemo: boolean,
+): string {
   const uri = `nbd://${serve.nbd}`;
   const here = process.env.npm_lifecycle_event === 'start' ? 'npx belay' : 'belay';
   return [
@@ -37,7 +42,8 @@ function welcome(disk: string, { serve, replica }: Record<Role, Ports>, port: nu
     ]),
     '',
     emphasise('Try, in another terminal:'),
-    `  qemu-img bench -f raw ${uri}`,
+    // Only a write shows dirty data, but it would destroy what is on the user's own disk.
+    isDemo ? `  qemu-io -f raw -c 'write 0 1M' ${uri}` : `  qemu-img bench -f raw ${uri}`,
     `  ${here} status${port === DEFAULT_PORT ? '' : ` --admin ${serve.admin}`}`,
     '',
     'Ctrl-C drains the cache and stops everything.',
@@ -83,7 +89,7 @@ export default defineCommand({
     const stops = new StopRequests();
     try {
       const ports = await Promise.race([circle.start(), stops.first()]);
-      if (ports) console.log(welcome(disk, ports, values.port));
+      if (ports) console.log(welcome(disk, ports, values.port, values.source === undefined));
     } catch (error) {
       await circle.stop();
       if (!(error instanceof BelayError) || !error.message.includes(' is in use.')) throw error;

@@ -20,6 +20,7 @@ test('up makes a disk and a circle, drains on Ctrl-C, and comes up again', async
   const dir = scratchFolder();
   const words = [`--dir=${dir}`, `--port=${somePort()}`, '--size=8M'];
   const first = await up(...words);
+  expect(first.stdout).toContain(`-c 'write 0 1M' ${first.uri}`);
   const data = await scribble(first.uri);
   const hint = /belay (status --admin \S+)/.exec(first.stdout)[1];
   expect((await belay(hint.split(' '))).stdout).toMatch(
@@ -42,6 +43,7 @@ test("up works on the user's disk, and leaves no daemon behind when it is killed
     '--mode=write-through',
   );
   expect(holds(image, await scribble(run.uri))).toBe(true);
+  expect(run.stdout).toContain(`qemu-img bench -f raw ${run.uri}`);
   await run.kill();
   for (const admin of [2, 3, 4])
     await eventually(() =>
