@@ -378,7 +378,7 @@ export class Sharing {
   }
 
   /** Follows the volume's size, and notes when writes are acknowledged that no replica has. */
-  private followVolume(): void {
+  followVolume(): void {
     const { lockServer, uplink } = this;
     const info =
       lockServer?.cache.info ?? (uplink && { ...uplink.terms.status, canPunch: uplink.terms.canPunch });

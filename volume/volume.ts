@@ -163,6 +163,7 @@ export class Volume {
   /** Follows a source that has become larger. */
   async grow(): Promise<void> {
     await this.owningReplicator().grow();
+    this.sharing?.followVolume();
   }
 
   /** Cuts now. Close it, so that write-back goes on. */
