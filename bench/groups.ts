@@ -11,6 +11,7 @@ import { connections, idle, scale } from './scale.js';
 import { handover, secondHost } from './share.js';
 import { alone, mirror, paper, source } from './speed.js';
 import { takeover } from './takeover.js';
+import { volumes } from './volumes.js';
 
 export const GROUPS: readonly Group[] = [
   disk,
@@ -23,6 +24,7 @@ export const GROUPS: readonly Group[] = [
   misses,
   takeover,
   failover,
+  volumes,
   paper,
   handover,
   secondHost,

@@ -77,9 +77,18 @@ export class Daemon {
     return this.members().reduce((sum, { ticks }) => sum + ticks, 0) / TICKS_PER_SECOND;
   }
 
+  memoryBytes(field = 'VmRSS'): number {
+    const pattern = new RegExp(`${field}:\\s*(\\d+)`);
+    const kibOf = (pid: string): number => Number(pattern.exec(procFile(pid, 'status'))?.[1] ?? 0);
+    return this.members().reduce((sum, { pid }) => sum + kibOf(pid) * KIB, 0);
+  }
+
   peakMemoryBytes(): number {
-    const peakOf = (pid: string): number => Number(/VmHWM:\s*(\d+)/.exec(procFile(pid, 'status'))?.[1] ?? 0);
-    return this.members().reduce((sum, { pid }) => sum + peakOf(pid) * KIB, 0);
+    return this.memoryBytes('VmHWM');
+  }
+
+  descriptors(): number {
+    return this.members().reduce((sum, { pid }) => sum + readdirSync(`/proc/${pid}/fd`).length, 0);
   }
 
   private get running(): boolean {

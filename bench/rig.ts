@@ -144,7 +144,8 @@ export class Rig {
     rmSync(this.folder, { recursive: true });
   }
 
-  private async belay(
+  /** Any daemon of belay's, on free ports. */
+  async belay(
     words: string[],
     prefix: readonly string[] = [],
   ): Promise<{ daemon: Daemon; address: string; admin: string }> {

@@ -1,4 +1,5 @@
 import type { ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -16,6 +17,7 @@ export class HostMachine extends Machine {
   #daemon?: ChildProcess;
   #slowDisk?: ChildProcess;
   #hasDisk = false;
+  #settings: Settings = {};
 
   private constructor(
     site: Site,
@@ -67,6 +69,7 @@ export class HostMachine extends Machine {
 
   async startBelay(settings: Settings = {}): Promise<void> {
     const config = `${this.folder}.toml`;
+    this.#settings = settings;
     await writeFile(
       config,
       this.config({ attach: undefined, ...settings }).replaceAll('/var/lib/belay', this.folder),
@@ -95,6 +98,14 @@ export class HostMachine extends Machine {
     // A shutdown drops the page cache and the journal's open transaction unwritten.
     await this.run(`xfs_io -x -c shutdown ${quote(this.folder)}; umount ${quote(this.folder)}`);
     await this.#mount();
+  }
+
+  /** What `systemctl restart` does. */
+  async restartBelay(): Promise<void> {
+    const exited = once(this.#daemon!, 'exit');
+    this.#daemon!.kill('SIGUSR2');
+    await exited;
+    await this.startBelay(this.#settings);
   }
 
   /** Its kernel goes on, and keeps sending what the daemon has queued. */

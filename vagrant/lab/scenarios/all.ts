@@ -4,7 +4,7 @@ import { cacheDiskFailure, container, freeze, memoryPressure, restart } from './
 import { deployment } from './deployment.js';
 import { failover, remoteFailover } from './failover.js';
 import { lio, lioPorts } from './lio.js';
-import { liveChanges } from './live-changes.js';
+import { backup, liveChanges } from './live-changes.js';
 import { blackout, powerCut, slowTrim } from './power.js';
 import type { Scenario } from './scenario.js';
 
@@ -15,6 +15,7 @@ export const SCENARIOS = new Map<string, Scenario>([
   ['slow-trim', slowTrim],
   ['restart', restart],
   ['live-changes', liveChanges],
+  ['backup', backup],
   ['failover', failover],
   ['remote-failover', remoteFailover],
   ['replica-loss', replicaLoss],

@@ -44,7 +44,7 @@ export const failover: Scenario = {
 };
 
 export const remoteFailover: Scenario = {
-  summary: 'A remote client keeps its file system mounted through a handover and a failover',
+  summary: 'A remote client keeps its file system mounted through a restart, a handover and a failover',
   runs: {
     async 'under ext4'(lab) {
       await (await lab.hostMachine('storage')).startBelay();
@@ -57,6 +57,12 @@ export const remoteFailover: Scenario = {
       );
       const writer = new Writer(client, EXT4_FILES);
       await writer.advance(50);
+      writer.takeLongestPause();
+      lab.step(`restart ${first.name}`);
+      await first.restartBelay();
+      await writer.advance();
+      lab.note('ok', `writing goes on, after a pause of ${writer.takeLongestPause()}`);
+      await first.untilVolume('a failover would work', ({ failover }) => failover?.ready === true);
       lab.step(`hand over to ${second.name}`);
       await first.handOver();
       await writer.advance();

@@ -1,5 +1,6 @@
 import { Rig } from '../rig.js';
 import { quote } from '../shell.js';
+import { SQLITE_ROWS } from '../workloads.js';
 import type { Scenario } from './scenario.js';
 
 export const liveChanges: Scenario = {
@@ -26,6 +27,34 @@ export const liveChanges: Scenario = {
       // A resumed guest keeps the size that its disk had when it was saved, so the host checks this one.
       await rig.storage.run(`e2fsck -fn ${quote(rig.storage.sourcePath)}`);
       lab.note('ok', 'the source passes e2fsck -fn');
+    },
+  },
+};
+
+const COPY = '/var/lib/belay/backup.img';
+
+export const backup: Scenario = {
+  summary: 'nbdcopy copies a snapshot of a busy SQLite database',
+  runs: {
+    async 'with --freeze'(lab) {
+      const { client, writer } = await Rig.start(lab, { workload: SQLITE_ROWS });
+      const committed = [...writer.durable];
+      const command = `belay snapshot --freeze /mnt -- nbdcopy {uri} ${COPY}`;
+      lab.step(command);
+      await client.run(command);
+      await writer.advance();
+      await writer.stop();
+      await client.run(`umount /mnt; e2fsck -fn ${COPY}; mount -o loop ${COPY} /mnt`);
+      lab.note('ok', 'the copy passes e2fsck -fn');
+      const found = new Set(await client.run(SQLITE_ROWS.list));
+      lab.check(
+        committed.every((row) => found.has(row)),
+        `it holds all ${committed.length} earlier ${SQLITE_ROWS.items}`,
+      );
+      lab.check(
+        !found.has(writer.durable.at(-1)!),
+        `it has ${found.size} of the ${writer.durable.length} rows that there are now`,
+      );
     },
   },
 };
