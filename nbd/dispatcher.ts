@@ -19,8 +19,8 @@ import type { Request } from './request.js';
 
 const MAX_EXTENTS = 2048;
 const LARGE_REPLY_BYTES = 128 * KIB;
-/** A prime, so that a periodic load is sampled evenly. */
-const SAMPLE_EVERY = 17;
+/** A sample costs as much as a hit. It is a prime, so that a periodic load is sampled evenly. */
+const SAMPLE_EVERY = 67;
 const FUA: WriteOptions = { fua: true };
 
 export interface DispatcherHooks {
