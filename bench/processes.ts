@@ -66,10 +66,14 @@ export class Daemon {
     });
   }
 
+  signal(name: NodeJS.Signals): void {
+    if (this.child?.pid && this.running) process.kill(-this.child.pid, name);
+  }
+
   /** Sends the signal before it returns. */
   async kill(signal: NodeJS.Signals = 'SIGKILL'): Promise<void> {
     if (!this.child?.pid || !this.running) return;
-    process.kill(-this.child.pid, signal);
+    this.signal(signal);
     await once(this.child, 'exit');
   }
 

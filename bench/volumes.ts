@@ -33,7 +33,10 @@ export const volumes: Group = {
   async run(bench) {
     const { rig } = bench;
     const count = bench.pace.quick ? 10 : 200;
-    const [source, replica] = [await rig.nbdkit('the source', 'null', `${SIZE_BYTES}`), await rig.replica(64 * GIB)];
+    const [source, replica] = [
+      await rig.nbdkit('the source', 'null', `${SIZE_BYTES}`),
+      await rig.replica(64 * GIB),
+    ];
     const tableOf = (name: string, cacheBytes: number): object => ({
       name,
       source: `${source.uri}/${name}`,
@@ -52,7 +55,9 @@ export const volumes: Group = {
       await client.run('reload', {});
       await waitFor(`${wanted} volumes`, async () => {
         const states = (await client.status()).volumes.map(({ state }) => state);
-        return (states.length === wanted && states.every((state) => state === 'serving')) || delay(1000, false);
+        return (
+          (states.length === wanted && states.every((state) => state === 'serving')) || delay(1000, false)
+        );
       });
     };
 
