@@ -1,7 +1,7 @@
 import { refuse } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
-import type { CleanReader } from '../src/read-cache/clean-reader.js';
+import type { CleanReader, ReadCacheExtras } from '../src/read-cache/clean-reader.js';
 import { type CleanReaderOptions, openCleanReader } from '../src/read-cache/open.js';
 import { CHUNK_BYTES } from '../src/util/chunks.js';
 import { serveStripes, StripeNode } from './c2p/stripe-node.js';
@@ -10,7 +10,6 @@ import { forwards, policyMaker, type PolicyName } from './policies.js';
 import { DirectoryService } from './ticoli/directory-service.js';
 import { type Coherence, CoherentReads, ImmutableReads, serveImages } from './ticoli/peer-reads.js';
 import type { SharedImage } from './ticoli/shared-image.js';
-import { WatchedReader } from './watched-reader.js';
 
 const MIN_DIRECTORY_COPIES = 2 ** 16;
 /** Enough for the evictions that one fetch causes. */
@@ -56,15 +55,10 @@ export class Cooperation {
       ...options,
       policy: policyMaker(policy),
       supply: (block, target) => reads.read(block, target),
+      watcher: reads,
       restingChunks: forwards(policy) ? Math.min(MAX_RESTING_CHUNKS, Math.floor(chunkCount / 16)) : 0,
     });
-    return new WatchedReader(cache, {
-      counts: () => ({ peers: mesh.peers.length, ...reads.counts }),
-      serving: () => void reads.join(),
-      sourceChanged: () => reads.leave(),
-      written: () => reads.end(),
-      closing: () => reads.end(),
-    });
+    return cache;
   }
 
   /** For a volume that is served with --share. Its policy is a local one: no chunk may arrive without a lock. */
@@ -72,12 +66,12 @@ export class Cooperation {
     const { host, mesh, images } = this;
     const parts = { host, mesh, images, origin: options.origin, store: () => cache.store };
     const reads = new CoherentReads(parts, coherence);
-    const cache = await openCleanReader({ ...options, supply: (block, target) => reads.read(block, target) });
-    return new WatchedReader(cache, {
-      counts: () => ({ peers: mesh.peers.length, ...reads.counts }),
-      serving: () => void reads.join(),
-      closing: () => reads.end(),
+    const cache = await openCleanReader({
+      ...options,
+      supply: (block, target) => reads.read(block, target),
+      watcher: reads,
     });
+    return cache;
   }
 
   /** For one member of a striped source. The hosts that cache the others give the same set and size. */
@@ -86,7 +80,16 @@ export class Cooperation {
     const node = new StripeNode(this.host.clock, this.mesh, set, stripeBytes, (block, count) =>
       cache.prefetch(block, count),
     );
-    const cache = await openCleanReader({ ...options, policy: node.makePolicy });
+    const closing = (): void => {
+      node.stop();
+      if (this.stripeNodes.get(set) === node) this.stripeNodes.delete(set);
+    };
+    const extras = (): ReadCacheExtras => ({ peers: this.mesh.peers.length, ...node.counts });
+    const cache = await openCleanReader({
+      ...options,
+      policy: node.makePolicy,
+      watcher: { extras, closing },
+    });
     if (this.stripeNodes.has(set)) {
       await cache.close();
       refuse(
@@ -95,12 +98,6 @@ export class Cooperation {
     }
     this.stripeNodes.set(set, node);
     node.start();
-    return new WatchedReader(cache, {
-      counts: () => ({ peers: this.mesh.peers.length, ...node.counts }),
-      closing: () => {
-        node.stop();
-        this.stripeNodes.delete(set);
-      },
-    });
+    return cache;
   }
 }

@@ -48,14 +48,14 @@ const MAX_QUEUED_BYTES = 256 * MIB;
 
 /** One TCP connection to a portal: framing, sequence numbers, pings, and the way it ends. */
 export class Connection {
-  readonly framing = new Framing();
+  private framing = new Framing();
   private readonly ending = deferred<Error>();
   readonly ended = this.ending.promise;
   /** Why it has ended, once it has. */
   reason: Error | undefined;
   /** Unlike `reason`, this waits for the end of a logout. */
   hasEnded = false;
-  listener: PduListener | undefined;
+  private listener: PduListener | undefined;
   cmdSn = 1;
   private maxCmdSn: number | undefined;
   private expStatSn = 0;
@@ -95,6 +95,15 @@ export class Connection {
 
   get hasOutgoing(): boolean {
     return this.outgoing.length > 0;
+  }
+
+  /** The login is over. */
+  useDigests({ headerDigest, dataDigest }: Pick<Framing, 'headerDigest' | 'dataDigest'>): void {
+    this.framing = new Framing(headerDigest, dataDigest);
+  }
+
+  listen(listener: PduListener): void {
+    this.listener = listener;
   }
 
   /** Numbers the PDU, and keeps it for `flush`. The data is lent until the target has answered. */

@@ -1,7 +1,7 @@
 import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import { ignoring } from '../src/util/ignoring.js';
 import { EXCHANGE_TAG, type Connection, type Timing } from './connection.js';
-import { describeDisk } from './inquiry.js';
+import { describeDisk, type Disk } from './inquiry.js';
 import { logIn } from './login.js';
 import { addressOf, listAddresses } from './lun-address.js';
 import { timingOf, type IscsiOptions } from './options.js';
@@ -13,14 +13,10 @@ import { encodeKeys, gatherText, printable } from './text.js';
 import { LogicalUnit } from './unit.js';
 import { MAX_LUN, parsePortalUri, type PortalUri } from './uri.js';
 
-export interface FoundDisk {
+export interface FoundDisk extends Pick<Disk, 'sizeBytes' | 'sectorBytes' | 'model' | 'identity'> {
   readonly lun: number;
   /** What `--source` takes, without passwords. */
   readonly uri: string;
-  readonly sizeBytes: number;
-  readonly sectorBytes: number;
-  readonly model: string;
-  readonly identity: string | undefined;
   /** The epoch is there if the key is belay's. */
   readonly reservation: { readonly key: string; readonly epoch: number | undefined } | undefined;
 }
@@ -41,7 +37,7 @@ export async function discover(uri: string, options: IscsiOptions = {}): Promise
   const timing = timingOf(options);
   const { connection } = await logIn(place, timing);
   const targets = await listTargets(connection).finally(() => connection.logOut(FINISHED));
-  for (const target of targets) await noting(target, listDisks(target, place, timing));
+  for (const target of targets) await listDisks(target, place, timing).catch(noteIn(target));
   return targets;
 }
 
@@ -71,7 +67,7 @@ async function listDisks(target: FoundTarget, place: PortalUri, timing: Timing):
     for (const lun of new Set(listed.map((address) => address & MAX_LUN))) {
       if (tasks.connection.reason) break;
       const unit = new LogicalUnit(tasks, addressOf(lun, listed), `LUN ${lun} of ${target.name}`);
-      await noting(target, addDisk(target, unit, lun, place.uriOf(target.name, lun)));
+      await addDisk(target, unit, lun, place.uriOf(target.name, lun)).catch(noteIn(target));
     }
   } finally {
     await tasks.leave(FINISHED);
@@ -91,11 +87,9 @@ async function addDisk(target: FoundTarget, unit: LogicalUnit, lun: number, uri:
 }
 
 /** One target's or LUN's failure does not hide the others. */
-async function noting(target: FoundTarget, work: Promise<void>): Promise<void> {
-  try {
-    await work;
-  } catch (error) {
+function noteIn(target: FoundTarget): (error: unknown) => void {
+  return (error) => {
     rethrowBug(error);
     target.problems.push(messageOf(error));
-  }
+  };
 }

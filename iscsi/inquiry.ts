@@ -8,13 +8,9 @@ import { printable } from './text.js';
 import type { LogicalUnit } from './unit.js';
 
 /** What a LUN says about itself. A limit of 0 means that belay does not use the command. */
-export interface Disk extends Names {
+export interface Disk extends Names, Size {
   readonly model: string;
-  readonly sizeBytes: number;
-  readonly sectorBytes: number;
   readonly maxTransferBytes: number;
-  /** It says that it can deallocate, though belay may not be able to use that. */
-  readonly isThin: boolean;
   /** Deallocating may skip what does not fill one of these. */
   readonly granuleBytes: number;
   /** Where the first granule starts. */
@@ -29,6 +25,7 @@ export interface Disk extends Names {
 interface Size {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
+  /** It says that it can deallocate, though belay may not be able to use that. */
   readonly isThin: boolean;
   /** Without this, deallocated sectors could read as anything. */
   readonly deallocatesToZeros: boolean;
@@ -50,14 +47,10 @@ const MAX_FILL_BYTES = 32 * MIB;
 export async function describeDisk(unit: LogicalUnit): Promise<Disk> {
   const standard = await unit.ask(inquiry());
   refuseOtherDevice(unit, standard[0]);
-  const { sizeBytes, sectorBytes, isThin, deallocatesToZeros } = await readSize(unit);
+  const size = await readSize(unit);
+  const { sectorBytes, deallocatesToZeros } = size;
 
-  const [identifiers, limits, provisioning] = await readPages(
-    unit,
-    PAGE.identifiers,
-    PAGE.limits,
-    PAGE.provisioning,
-  );
+  const [identifiers, limits, provisioning] = await readPages(unit);
   const limit = (sectors: number, maxBytes: number): number =>
     Math.min(sectors * sectorBytes || maxBytes, maxBytes);
   const unmapSectors = limits.readUInt32BE(20);
@@ -67,10 +60,8 @@ export async function describeDisk(unit: LogicalUnit): Promise<Disk> {
   return {
     model: printable(standard.toString('latin1', 8, 32)).replace(/ +/g, ' '),
     ...namesOf(identifiers),
-    sizeBytes,
-    sectorBytes,
+    ...size,
     maxTransferBytes: limit(limits.readUInt32BE(8), MAX_TRANSFER_BYTES),
-    isThin,
     granuleBytes: (limits.readUInt32BE(28) || 1) * sectorBytes,
     granuleOffset: limits[32] & 0x80 ? (limits.readUInt32BE(32) & 0x7fff_ffff) * sectorBytes : 0,
     maxUnmapBytes: hasUnmap ? limit(unmapSectors, MAX_RANGE_BYTES) : 0,
@@ -112,11 +103,11 @@ function refuseOtherDevice(unit: LogicalUnit, kind: number): void {
 }
 
 /** A page that the LUN lacks is all zeros. */
-async function readPages(unit: LogicalUnit, ...wanted: number[]): Promise<Buffer[]> {
+async function readPages(unit: LogicalUnit): Promise<Buffer[]> {
   const list = await unit.askIfSupported(inquiry(PAGE.list));
   const listed = list?.subarray(4, 4 + list.readUInt16BE(2));
   const pages = [];
-  for (const page of wanted) {
+  for (const page of [PAGE.identifiers, PAGE.limits, PAGE.provisioning]) {
     const command = inquiry(page, KIB);
     if (listed?.includes(page)) await unit.runIfSupported(command);
     pages.push(command.input!);

@@ -83,8 +83,7 @@ class Login {
     let keys = offerOf(this.access);
     for (; this.stage === STAGE.operational; keys = {}) await this.say(keys, STAGE.fullFeature);
     const terms = termsOf(this.said, this.access);
-    this.connection.framing.headerDigest = terms.headerDigest;
-    this.connection.framing.dataDigest = terms.dataDigest;
+    this.connection.useDigests(terms);
     return terms;
   }
 

@@ -71,8 +71,10 @@ const PADDINGS = [0, 3, 2, 1].map((lengthBytes) => Buffer.alloc(lengthBytes));
 
 /** Turns PDUs into bytes and back. */
 export class Framing {
-  headerDigest = false;
-  dataDigest = false;
+  constructor(
+    readonly headerDigest = false,
+    readonly dataDigest = false,
+  ) {}
 
   /** Appends the PDU to `parts`, without copying its data. */
   encode(header: Buffer, data: Buffer, parts: Buffer[]): void {

@@ -27,8 +27,7 @@ export async function choosePortal(place: LunUri, timing: Timing): Promise<Porta
   const looks: Promise<Portal>[] = [];
   for (const portal of portals) {
     looks.push(lookThrough(portal, place, timing));
-    const late = (): Error => new Error('no answer yet');
-    const ready = await within(timing.clock, HEAD_START_MS, Promise.any(looks), late).catch(() => {});
+    const ready = await within(timing.clock, HEAD_START_MS, Promise.any(looks)).catch(() => {});
     if (ready) return ready;
   }
   return Promise.any(looks).catch(({ errors }: { errors: unknown[] }) => {

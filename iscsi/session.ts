@@ -1,9 +1,7 @@
-import type { DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
 import { BelayError, rethrowBug, toError } from '../src/errors.js';
 import { every } from '../src/host/clock.js';
 import { AlignedDevice } from '../src/source/align.js';
 import type { Fence, SourceFacts, SourceSession } from '../src/source/connector.js';
-import { InFlight } from '../src/source/in-flight.js';
 import type { Connection } from './connection.js';
 import { describeDisk, readMode, readSize, type Disk, type Mode } from './inquiry.js';
 import type { Reservation } from './reservation.js';
@@ -21,13 +19,12 @@ export function factsOf({ sizeBytes, identity, weakIdentity }: Disk): SourceFact
   return { sizeBytes, ...(identity && { identity }), ...(weakIdentity && { weakIdentity }) };
 }
 
-export class IscsiSession implements SourceSession, UnitWatcher {
+export class IscsiSession extends AlignedDevice implements SourceSession, UnitWatcher {
   readonly fence: Fence;
   readonly ended: Promise<Error>;
+  pause: Promise<void> | undefined;
   private readonly connection: Connection;
   private readonly sectors: SectorDevice;
-  private readonly device: AlignedDevice;
-  private readonly requests = new InFlight();
   private closing: Promise<void> | undefined;
   private losing: Promise<void> | undefined;
   private isPolling = false;
@@ -41,19 +38,15 @@ export class IscsiSession implements SourceSession, UnitWatcher {
     private reservation: Reservation | undefined,
     pollMs: number,
   ) {
+    const sectors = new SectorDevice(unit, disk, mode, () => this.reservation?.reserve());
+    super(sectors, { minBlockBytes: disk.sectorBytes, maxRequestBytes: disk.maxTransferBytes });
+    this.sectors = sectors;
     this.connection = unit.tasks.connection;
     this.fence = reservation ? 'reservation' : 'lease';
     this.ended = this.connection.ended;
-    this.sectors = new SectorDevice(unit, disk, mode, () => this.reservation?.reserve());
-    const limits = { minBlockBytes: disk.sectorBytes, maxRequestBytes: disk.maxTransferBytes };
-    this.device = new AlignedDevice(this.sectors, limits);
-    unit.watcher = this;
+    unit.watch(this);
     const poller = every(this.connection.timing.clock, pollMs, () => void this.poll());
     void this.ended.then(() => poller.cancel());
-  }
-
-  get info(): DeviceInfo {
-    return this.sectors.info;
   }
 
   get facts(): SourceFacts {
@@ -64,33 +57,13 @@ export class IscsiSession implements SourceSession, UnitWatcher {
     return warningsOf(this.unit.name, this.sectors.disk, this.info);
   }
 
-  read(offset: number, target: Buffer): Promise<void> {
-    return this.refusal() ?? this.requests.track(this.device.read(offset, target));
-  }
-
-  write(offset: number, data: Buffer, options?: WriteOptions): Promise<void> {
-    return this.refusal() ?? this.requests.track(this.device.write(offset, data, options));
-  }
-
-  zero(offset: number, lengthBytes: number, options?: ZeroOptions): Promise<void> {
-    return this.refusal() ?? this.requests.track(this.device.zero(offset, lengthBytes, options));
-  }
-
-  trim(offset: number, lengthBytes: number, options?: WriteOptions): Promise<void> {
-    return this.refusal() ?? this.requests.track(this.device.trim(offset, lengthBytes, options));
-  }
-
-  flush(): Promise<void> {
-    return this.refusal() ?? this.requests.track(this.device.flush());
-  }
-
   release(): Promise<void> {
     const { reservation } = this;
     this.reservation = undefined;
     return this.refusal() ?? this.requests.track(reservation?.release() ?? Promise.resolve());
   }
 
-  close(): Promise<void> {
+  override close(): Promise<void> {
     this.closing ??= this.requests.idle().then(() => this.unit.tasks.leave(this.closedError()));
     return this.closing;
   }
@@ -106,7 +79,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
   }
 
   conflict(): boolean {
-    if (this.reservation) this.unit.pause = this.losing ??= this.endForLoss(this.reservation);
+    if (this.reservation) this.pause = this.losing ??= this.endForLoss(this.reservation);
     return this.losing !== undefined;
   }
 
@@ -138,7 +111,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
 
   private askForReview(): void {
     this.isReviewDue = true;
-    this.unit.pause ??= this.reviewUntilKnown();
+    this.pause ??= this.reviewUntilKnown();
   }
 
   private async checkReservation(): Promise<void> {
@@ -156,7 +129,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
       rethrowBug(error);
       this.destroy(toError(error));
     } finally {
-      this.unit.pause = this.losing;
+      this.pause = this.losing;
     }
   }
 
@@ -179,7 +152,7 @@ export class IscsiSession implements SourceSession, UnitWatcher {
     this.destroy(new BelayError('UNREACHABLE', `${this.unit.name} ${what}.`));
   }
 
-  private refusal(): Promise<void> | undefined {
+  protected override refusal(): Promise<void> | undefined {
     if (this.connection.hasEnded) return Promise.reject(this.connection.reason!);
     return this.closing && Promise.reject(this.closedError());
   }

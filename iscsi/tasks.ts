@@ -32,8 +32,7 @@ const WHOLE: Outcome = { status: STATUS.good, sense: undefined, isWhole: true };
 /** Pipelines commands within the target's window, and moves their data. */
 export class TaskQueue implements PduListener {
   readonly connection: Connection;
-  /** Told of sense data that came with no command. */
-  onSense: ((sense: Sense) => void) | undefined;
+  private onSense: ((sense: Sense) => void) | undefined;
   /** How many commands have read or changed the medium. */
   completedCount = 0;
   private readonly terms: Terms;
@@ -54,8 +53,13 @@ export class TaskQueue implements PduListener {
     this.connection = connection;
     this.terms = terms;
     if (connection.hasEnded) return;
-    connection.listener = this;
+    connection.listen(this);
     this.watch();
+  }
+
+  /** `listener` is told of sense data that came with no command. */
+  reportSense(listener: (sense: Sense) => void): void {
+    this.onSense = listener;
   }
 
   /** Rejects only when the connection has ended. */

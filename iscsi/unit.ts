@@ -7,6 +7,8 @@ import type { Outcome, TaskQueue } from './tasks.js';
 
 /** Hears what a LUN reports about itself, before the command is tried again. It may end the connection. */
 export interface UnitWatcher {
+  /** While this is set, commands that touch the medium wait for it. */
+  readonly pause: Promise<void> | undefined;
   attention(code: number): void;
   /** True if it will end the connection, with a better reason than the command has. */
   conflict(): boolean;
@@ -19,9 +21,7 @@ const MAX_TRANSITION_ATTEMPTS = 10;
 
 /** One LUN: runs commands to their end, through unit attentions and busy spells. */
 export class LogicalUnit {
-  watcher: UnitWatcher | undefined;
-  /** While this is set, commands that touch the medium wait for it. */
-  pause: Promise<void> | undefined;
+  private watcher: UnitWatcher | undefined;
 
   constructor(
     readonly tasks: TaskQueue,
@@ -30,7 +30,11 @@ export class LogicalUnit {
     /** For messages. */
     readonly name: string,
   ) {
-    tasks.onSense = (sense) => this.notice(sense);
+    tasks.reportSense((sense) => this.notice(sense));
+  }
+
+  watch(watcher: UnitWatcher): void {
+    this.watcher = watcher;
   }
 
   /** Rejects with FOREIGN if a reservation stands in the way. */
@@ -40,7 +44,7 @@ export class LogicalUnit {
     const { clock } = connection.timing;
     let stall: { sinceMs: number; completedCount: number } | undefined;
     for (let attempt = 0; ; attempt++) {
-      while (this.pause && command.touchesMedium && !connection.hasEnded) await this.pause;
+      while (this.watcher?.pause && command.touchesMedium && !connection.hasEnded) await this.watcher.pause;
       const outcome = await tasks.submit(this.address, command);
       if (outcome.status === STATUS.good && outcome.isWhole) return;
       if (this.isDone(command, outcome, attempt)) return;
@@ -60,13 +64,7 @@ export class LogicalUnit {
 
   /** False if the target lacks the command. */
   async runIfSupported(command: Command): Promise<boolean> {
-    try {
-      await this.run(command);
-      return true;
-    } catch (error) {
-      if (hasCode(error, 'UNSUPPORTED')) return false;
-      throw error;
-    }
+    return (await this.run(command).then(() => true, ignoring('UNSUPPORTED'))) ?? false;
   }
 
   askIfSupported(command: Command): Promise<Buffer | undefined> {

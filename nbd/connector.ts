@@ -64,7 +64,7 @@ class NbdConnector implements SourceConnector {
     const pipelineOptions = { uri: this.uri, maxSilenceMs, maySend };
     const kept = await this.takeKept(options);
     if (kept) {
-      kept.pipeline.options = { ...kept.pipeline.options, ...pipelineOptions };
+      kept.pipeline.passOn(pipelineOptions);
       try {
         check?.(kept.facts);
       } catch (error) {
@@ -84,10 +84,7 @@ class NbdConnector implements SourceConnector {
       const terms = await handshake.open();
       const facts = this.factsOf(terms.sizeBytes, store);
       if (!(store && claim)) check?.(facts);
-      const pipeline = new Pipeline(new Wire(stream.detach()), {
-        ...pipelineOptions,
-        contextId: terms.contextId,
-      });
+      const pipeline = new Pipeline(new Wire(stream.detach()), pipelineOptions, terms.contextId);
       if (!store) return this.plainSession({ pipeline, terms, facts }, options);
       const release = (): Promise<void> => (claim ? this.release(claim, store) : DONE);
       return new NbdSession({ pipeline, terms, facts }, 'epoch', release, () => pipeline.close());

@@ -19,7 +19,6 @@ export interface PipelineOptions {
   /** Names the server in errors. */
   readonly uri: string;
   readonly maxSilenceMs: () => number;
-  readonly contextId?: number;
   readonly maySend?: () => boolean;
 }
 
@@ -50,11 +49,11 @@ export class Pipeline implements WireListener {
 
   constructor(
     private readonly wire: Wire,
-    /** Replaced when the connection passes to another session. */
     public options: PipelineOptions,
+    contextId: number | undefined,
   ) {
     this.ended = new Promise((resolve) => (this.markEnded = resolve));
-    this.parser = new ReplyParser(this.inFlight, options.contextId, (request) => this.answered(request));
+    this.parser = new ReplyParser(this.inFlight, contextId, (request) => this.answered(request));
     this.tickMs = Math.min(MAX_TICK_MS, options.maxSilenceMs() / TICKS_PER_LIMIT);
     this.ticker = every(systemClock, this.tickMs, () => this.checkSilence());
     wire.listen(this);
@@ -85,6 +84,11 @@ export class Pipeline implements WireListener {
       });
       this.planSend();
     });
+  }
+
+  /** The connection passes to another session. */
+  passOn(options: PipelineOptions): void {
+    this.options = options;
   }
 
   get isOpen(): boolean {

@@ -7,6 +7,7 @@ import {
 } from '../src/block-device.js';
 import { BelayError } from '../src/errors.js';
 import { writeZeros, type DeviceLimits } from '../src/source/align.js';
+import { isAllZeros } from '../src/util/chunks.js';
 import { KIB, MIB } from '../src/util/units.js';
 import type { ExportTerms } from './client-handshake.js';
 import type { Pipeline } from './pipeline.js';
@@ -72,13 +73,8 @@ export class RemoteDevice implements BlockDevice {
       return;
     }
     if (this.has(ExportFlag.SEND_WRITE_ZEROES)) {
-      return this.change(
-        Command.WRITE_ZEROES,
-        options?.mayPunch ? 0 : CommandFlag.NO_HOLE,
-        offset,
-        lengthBytes,
-        options,
-      );
+      const flags = options?.mayPunch ? 0 : CommandFlag.NO_HOLE;
+      return this.change(Command.WRITE_ZEROES, flags, offset, lengthBytes, options);
     }
     const { maxRequestBytes, minBlockBytes } = this.limits;
     const pieceBytes = maxRequestBytes - (maxRequestBytes % minBlockBytes);
@@ -109,7 +105,7 @@ export class RemoteDevice implements BlockDevice {
     for (let at = offset; at < offset + lengthBytes; at += stepBytes) {
       const part = data.subarray(0, Math.min(stepBytes, offset + lengthBytes - at));
       const isZero = await this.read(at, part).then(
-        () => part[0] === 0 && part.subarray(1).equals(part.subarray(0, -1)),
+        () => isAllZeros(part),
         () => false,
       );
       // The trim has left data, so reading on would only add to the work.

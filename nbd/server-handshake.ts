@@ -1,5 +1,4 @@
-import type { BlockDevice, DeviceInfo } from '../src/block-device.js';
-import { BLOCK_BYTES } from '../src/block-device.js';
+import { BLOCK_BYTES, type BlockDevice, type DeviceInfo } from '../src/block-device.js';
 import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
 import { KIB } from '../src/util/units.js';
 import { counted, Fields, printable, uint16, uint32, uint64 } from './fields.js';

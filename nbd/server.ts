@@ -1,6 +1,6 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import type { BlockDevice } from '../src/block-device.js';
-import { adviceOn, BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { adviceOn, BelayError, hasCode, messageOf, refuse, rethrowBug } from '../src/errors.js';
 import { sleep } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { formatAddress, parseAddress } from '../src/net/address.js';
@@ -78,10 +78,10 @@ export class NbdServer {
 
   add(name: string, device: BlockDevice | OpenExport, options: { description?: string } = {}): void {
     if (!isExportName(name)) {
-      throw new BelayError('BAD_SETTING', `An export name has at most ${MAX_NAME_BYTES} bytes, and no NUL.`);
+      refuse(`An export name has at most ${MAX_NAME_BYTES} bytes, and no NUL.`);
     }
     if (this.exports.has(name)) {
-      throw new BelayError('BAD_SETTING', `"${printable(name)}" is exported already. Choose another name.`);
+      refuse(`"${printable(name)}" is exported already. Choose another name.`);
     }
     const open = typeof device === 'function' ? device : () => Promise.resolve(device);
     this.exports.set(name, { open, description: options.description && printable(options.description) });

@@ -1,6 +1,7 @@
 // The private option between belay's client and `belay store`. Both directions carry one JSON object.
 import { z } from 'zod';
 import { BelayError } from '../src/errors.js';
+import { parseJson } from '../src/util/text.js';
 import { protocolError } from './protocol.js';
 
 const VERSION = 1;
@@ -40,12 +41,8 @@ export function decodeStoreReply(data: Buffer): StoreReply {
 }
 
 function decode<T>(schema: z.ZodType<T>, data: Buffer): T {
-  let message: unknown;
-  try {
-    message = JSON.parse(data.toString());
-  } catch {
-    throw protocolError('the store option is not JSON');
-  }
+  const message = parseJson(data.toString());
+  if (message === undefined) throw protocolError('the store option is not JSON');
   const version = z.object({ version: z.int() }).safeParse(message).data?.version ?? 0;
   if (version > VERSION) {
     const problem = `One side speaks version ${version} of belay store's option, and the other ${VERSION}. Upgrade the older belay.`;

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { isIP } from 'node:net';
 import tls, { type ConnectionOptions, type SecureContextOptions, type TlsOptions } from 'node:tls';
-import { BelayError, messageOf } from '../src/errors.js';
+import { messageOf, refuse } from '../src/errors.js';
 import type { HandshakeStream } from './handshake-stream.js';
 import type { NbdUri } from './uri.js';
 
@@ -31,11 +31,11 @@ export function parsePskFile(text: string): Map<string, Buffer> {
     const match = /^([^:]{1,128}):((?:[0-9a-f]{2}){16,256})$/i.exec(line.trim());
     if (!match) {
       const problem = `Line ${index + 1} of the PSK file is not USER:KEY, with a key of 32 to 512 hex digits.`;
-      throw new BelayError('BAD_SETTING', problem);
+      refuse(problem);
     }
     keys.set(match[1], Buffer.from(match[2], 'hex'));
   });
-  if (keys.size === 0) throw new BelayError('BAD_SETTING', 'The PSK file is empty. Add a line USER:KEY.');
+  if (keys.size === 0) refuse('The PSK file is empty. Add a line USER:KEY.');
   return keys;
 }
 
@@ -43,10 +43,7 @@ export type StartTls = (stream: HandshakeStream) => Promise<void>;
 
 function serverOptions({ cert, key, ca, psk }: TlsCredentials): TlsOptions {
   if (psk ? cert || key || ca : !cert || !key) {
-    throw new BelayError(
-      'BAD_SETTING',
-      'NBD over TLS needs either a certificate with its key, or a PSK file.',
-    );
+    refuse('NBD over TLS needs either a certificate with its key, or a PSK file.');
   }
   return {
     ...checked(psk ? { ciphers: PSK_CIPHERS } : { cert, key, ca }),
@@ -111,7 +108,7 @@ function pskOptions(keys: TlsCredentials['psk'], uri: NbdUri): ConnectionOptions
   const psk = identity === undefined ? undefined : keys?.get(identity);
   if (identity === undefined || !psk) {
     const problem = `${uri.text} needs a pre-shared key. Give a PSK file, and one of its users as nbds://USER@HOST. If the server uses certificates, write tls-type=x509 in the URI.`;
-    throw new BelayError('BAD_SETTING', problem);
+    refuse(problem);
   }
   return {
     ...checked({ ciphers: PSK_CIPHERS, ca: [] }),
@@ -128,7 +125,7 @@ function checked(credentials: SecureContextOptions): SecureContextOptions {
     tls.createSecureContext(options);
   } catch (error) {
     const problem = `The TLS certificate or key is unusable (${messageOf(error)}). Give a matching pair, as PEM.`;
-    throw new BelayError('BAD_SETTING', problem);
+    refuse(problem);
   }
   return options;
 }

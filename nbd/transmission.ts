@@ -33,8 +33,8 @@ export interface TransmissionHost {
 
 /** Serves one connection. Each sweep starts every request that has arrived and that memory allows. */
 export class Transmission implements WireListener {
-  /** Resolves, with the reason, once the socket has closed and the device has answered everything. */
   isUsed = false;
+  /** Resolves, with the reason, once the socket has closed and the device has answered everything. */
   readonly finished: Promise<Error>;
   private finish!: (reason: Error) => void;
   private readonly allowance: Allowance;

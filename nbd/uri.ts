@@ -1,4 +1,4 @@
-import { BelayError } from '../src/errors.js';
+import { BelayError, refuse } from '../src/errors.js';
 import { type Address, formatAddress, isWildcard } from '../src/net/address.js';
 import { printable } from './fields.js';
 import { DEFAULT_PORT, MAX_NAME_BYTES } from './protocol.js';
@@ -63,10 +63,7 @@ function addressOf(parts: Partial<Record<string, string>>, socket: string | unde
     if (!socket || host || parts.port) throw bad('needs a socket, and no host');
     if (socket.startsWith('\0') && PADS_ABSTRACT_NAMES) {
       const problem = `Node ${process.versions.node} cannot reach the abstract sockets of other programs.`;
-      throw new BelayError(
-        'BAD_SETTING',
-        `${problem} Give the server a socket file, or use Node 22 or later.`,
-      );
+      refuse(`${problem} Give the server a socket file, or use Node 22 or later.`);
     }
     return { path: socket };
   }

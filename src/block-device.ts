@@ -1,3 +1,5 @@
+import { BelayError } from './errors.js';
+
 export const BLOCK_BYTES = 4096;
 
 export interface DeviceInfo {
@@ -61,4 +63,9 @@ export function wholeBlocksIn(offset: number, lengthBytes: number): { start: num
     start: Math.ceil(offset / BLOCK_BYTES) * BLOCK_BYTES,
     end: Math.floor((offset + lengthBytes) / BLOCK_BYTES) * BLOCK_BYTES,
   };
+}
+
+/** The answer of a read-only device to any change. */
+export function refuseWrite(why = 'the volume is served with --read-only'): Promise<never> {
+  return Promise.reject(new BelayError('READ_ONLY', why));
 }

@@ -9,15 +9,13 @@ import type { Cache } from '../src/cache/cache.js';
 import type { CircleChange, Tunables } from '../src/control/settings.js';
 import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { BelayError, hasCode, isOutOfSpace, messageOf, rethrowBug, toError } from '../src/errors.js';
-import { sleep, within } from '../src/host/clock.js';
+import { sleep } from '../src/host/clock.js';
 import { openCleanReader, type OpenCleanReader } from '../src/read-cache/open.js';
 import { Waiters } from '../src/util/waiters.js';
-import { assembleCache, warmSeal } from './owner/assembly.js';
+import { assembleCache } from './owner/assembly.js';
 import { Circle } from './owner/circle.js';
 import type { VolumeContext } from './owner/context.js';
 import { type DiskProbe, HUNG_DISK } from './owner/disk-probe.js';
-import { handoverTo } from './owner/failover.js';
-import { release } from './owner/release.js';
 import {
   blockedChangeOf,
   failoverOf,
@@ -38,9 +36,6 @@ import type { Standby } from './standby/standby.js';
 const RETRY_MS = 100;
 const SPACE_RETRY_MS = 1000;
 const MAX_PREALLOCATION_WAIT_MS = 10_000;
-/** A planned restart drains for so long, and keeps the volume for so long. */
-const RESTART_DRAIN_MS = 300;
-const RESTART_MS = 30_000;
 /** No later try would end otherwise. */
 const MISTAKE_CODES = ['FOREIGN', 'BAD_SETTING', 'DENIED', 'NEWER_FORMAT', 'NOT_FOUND'];
 const FINAL_CODES = [...MISTAKE_CODES, 'OWNED', 'DAMAGED'];
@@ -60,7 +55,7 @@ export interface ReplicatorHooks {
   };
 }
 
-/** Takes the role from candidate to owner, epoch after epoch, for as long as it is contending. */
+/** Takes the role from candidate to owner, epoch after epoch. departure.ts has the ways in which that ends by plan. */
 export class Replicator {
   /** Resolves once the volume is owned and its reachable replicas are in sync. */
   readonly ready: Promise<void>;
@@ -71,18 +66,18 @@ export class Replicator {
   private readonly placer: Placer | undefined;
   private readonly candidacy: Candidacy;
   private readonly takeoverMemory = new TakeoverMemory();
-  private readonly waiters = new Waiters();
+  readonly waiters = new Waiters();
   private promoted: Promoted | undefined;
   /** The role has it too, once it has served. */
-  private cache: Cache | undefined;
+  cache: Cache | undefined;
   private lastWarning = '';
   private isReady = false;
 
   constructor(
-    private readonly context: VolumeContext,
-    private readonly role: Role,
+    readonly context: VolumeContext,
+    readonly role: Role,
     private readonly probe: DiskProbe,
-    private readonly hooks: ReplicatorHooks,
+    readonly hooks: ReplicatorHooks,
   ) {
     const { host, folder, probed, settings } = context;
     const { fleet, sharers } = hooks;
@@ -206,50 +201,6 @@ export class Replicator {
   async verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
     await this.until(() => this.hasLease);
     return verify(this.context.host.clock, this.cache!, this.role.circle!.quorum.senders, onProgress);
-  }
-
-  /** Drains, releases the volume and ends the role. `stoppedSharersIn` is a lease whose sharers have all let go. */
-  async release(stoppedSharersIn?: Lease, isRestart = false): Promise<void> {
-    const { context, role, waiters } = this;
-    const closed = new BelayError('CLOSED', 'the volume is being released');
-    const until = (isMet: () => boolean): Promise<void> => this.until(isMet);
-    const lease = await release(
-      { context, cache: this.cache!, circle: () => role.circle, waiters, until },
-      closed,
-    );
-    const resigning = isRestart
-      ? lease.reserve(RESTART_MS)
-      : lease.resign(lease === stoppedSharersIn ? false : undefined);
-    const ending = this.cache!.end(closed, context.settings.keepWarm ? warmSeal(lease.record) : undefined);
-    role.apply({ is: 'end', why: { state: 'stopped', reason: closed } });
-    await Promise.all([resigning, ending]);
-  }
-
-  /** Ends the role, and has the voters keep the volume for the next start. What is not drained at once stays dirty. */
-  async stopForRestart(): Promise<void> {
-    const { role, context } = this;
-    const cache = this.cache!;
-    const late = (): Error => new BelayError('TIMEOUT', 'the drain goes on');
-    await within(context.host.clock, RESTART_DRAIN_MS, cache.drain(), late).catch(rethrowBug);
-    if (!context.folder.isDirty) return this.release(undefined, true);
-    await cache.flush();
-    const reason = new BelayError('CLOSED', 'the volume is being restarted');
-    const reserving = role.lease?.reserve(RESTART_MS);
-    role.apply({ is: 'end', why: { state: 'stopped', reason } });
-    await reserving;
-  }
-
-  /** The end of a handover to a standby. This host is a replica before the standby looks for one. */
-  async passTo(id: string, circle: Circle, changes: Partial<VolumeRecord> = {}): Promise<void> {
-    const { lease } = circle;
-    const { folder } = this.context;
-    const closed = new BelayError('CLOSED', 'the volume was handed over');
-    this.cache!.fail(closed);
-    await lease.change({ ...handoverTo(id, lease.record, folder.lineageEpochIn(lease.epoch)), ...changes });
-    lease.end(closed);
-    await this.cache!.end(closed);
-    await this.hooks.standby?.reclaim(this.cache!.dirty);
-    await lease.passTo(id);
   }
 
   /** Call it once the role has stopped contending, or `finished` has resolved. */
@@ -513,7 +464,7 @@ export class Replicator {
   }
 
   /** Gives up once the circle has stalled for the I/O timeout. */
-  private until(isMet: () => boolean): Promise<void> {
+  until(isMet: () => boolean): Promise<void> {
     const { clock } = this.context.host;
     let workingMs = clock.nowMs();
     return this.waiters.until(isMet, () => {

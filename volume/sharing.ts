@@ -3,7 +3,8 @@ import { DONE } from '../src/block-device.js';
 import type { Cache } from '../src/cache/cache.js';
 import type { Progress, VolumeState, VolumeStatus } from '../src/control/status.js';
 import { BelayError, messageOf, rethrowBug, toError } from '../src/errors.js';
-import { sleep, within } from '../src/host/clock.js';
+import { sleep } from '../src/host/clock.js';
+import { decideHandover, passToStandby, releaseVolume } from './departure.js';
 import type { VolumeContext } from './owner/context.js';
 import { HUNG_DISK } from './owner/disk-probe.js';
 import { longestSubleaseMs } from './promotion/subleases.js';
@@ -178,14 +179,8 @@ export class Sharing {
     if (this.handingOver || this.isLeaving)
       throw new BelayError('LOCKED', 'the volume is being handed over or stopped already.');
     const transferee = lockServer.sharerNamed(to);
-    const handover = new Handover({
-      host,
-      lockServer,
-      route,
-      transferee,
-      attempt: ++this.handovers,
-      onProgress,
-    });
+    const attempt = ++this.handovers;
+    const handover = new Handover({ host, lockServer, route, transferee, attempt, onProgress });
     const handing = handover.prepare().then(() => this.stepDown(handover, lockServer, route));
     this.handingOver = Promise.allSettled([handing]).then(() => (this.handingOver = undefined));
     await handing;
@@ -321,19 +316,9 @@ export class Sharing {
     const { host, folder } = this.volume;
     const replicator = this.parts.replicator()!;
     const session = host.random.id();
-    this.role.apply({ is: 'hand-over' });
-    this.context.outbox.useSession(session);
-    const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm it');
-    const record = await within(
-      host.clock,
-      2 * lockServer.timeoutMs,
-      handover.record(session, (...passing) => replicator.passTo(...passing)),
-      late,
-    ).catch((error) => {
-      rethrowBug(error);
-      host.logger.warn(
-        `The handover is in doubt, so the record will say who owns the volume: ${messageOf(error)}`,
-      );
+    const record = await decideHandover(replicator, () => {
+      this.context.outbox.useSession(session);
+      return handover.record(session, (...passing) => passToStandby(replicator, ...passing));
     });
     const address = record?.sharing!.address;
     route.close();
@@ -357,7 +342,7 @@ export class Sharing {
     await lockServer.drain();
     const lease = lockServer.circle?.lease;
     this.route?.close();
-    await this.parts.replicator()!.release((await lockServer.dismiss()) ? lease : undefined);
+    await releaseVolume(this.parts.replicator()!, (await lockServer.dismiss()) ? lease : undefined);
   }
 
   private serve(route: Route, volumeId: string): void {

@@ -6,35 +6,28 @@
 //   record    are gone  either host is promoted from a whole log
 import { inSyncStandbys } from '../heartbeat/volume-record.js';
 import type { Cache } from '../src/cache/cache.js';
-import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
-import { sleep, within } from '../src/host/clock.js';
+import { BelayError } from '../src/errors.js';
+import { sleep } from '../src/host/clock.js';
+import { decideHandover, passToStandby } from './departure.js';
 import type { Circle } from './owner/circle.js';
-import type { VolumeContext } from './owner/context.js';
 import type { Sender } from './owner/sender.js';
 import type { Replicator } from './replicator.js';
-import type { Role } from './role.js';
+import { lacksLease, lockedOut } from './shared/handover.js';
 import type { HandoverReport } from './sharing.js';
-import type { Standby } from './standby/standby.js';
 
 const POLL_MS = 2;
 
-export interface StandbyHandoverParts {
-  readonly context: VolumeContext;
-  readonly role: Role;
-  readonly replicator: Replicator;
-  readonly standby: Standby;
-  dismissClients(this: void): Promise<void>;
-}
-
 /** With one standby in sync, `to` may be left out. */
 export async function handOverToStandby(
-  { context, role, replicator, standby, dismissClients }: StandbyHandoverParts,
+  replicator: Replicator,
   to: string | undefined,
+  dismissClients: () => Promise<void>,
 ): Promise<HandoverReport> {
+  const { context, role } = replicator;
+  const standby = replicator.hooks.standby!;
   const { host, settings } = context;
   const { cache, circle } = role;
-  if (!cache || !circle?.leasedEpoch())
-    throw new BelayError('NO_LEASE', 'the owner has no lease. `belay status` says why.');
+  if (!cache || !circle?.leasedEpoch()) throw lacksLease();
   const sender = chooseStandby(circle, to);
   const { id, address } = sender.node;
   let startMs: number;
@@ -56,16 +49,7 @@ export async function handOverToStandby(
     throw error;
   }
   circle.stopSteering();
-  role.apply({ is: 'hand-over' });
-  const late = (): Error => new BelayError('TIMEOUT', 'the voters did not confirm it');
-  await within(host.clock, 2 * settings.heartbeatTimeoutMs, replicator.passTo(id, circle), late).catch(
-    (error) => {
-      rethrowBug(error);
-      host.logger.warn(
-        `The handover is in doubt, so the record will say who owns the volume: ${messageOf(error)}`,
-      );
-    },
-  );
+  await decideHandover(replicator, () => passToStandby(replicator, id, circle));
   await replicator.close();
   role.apply({ is: 'step-down' });
   const isDecided = (): boolean => (standby.record?.replicator?.epoch ?? 0) > circle.lease.epoch;
@@ -91,11 +75,7 @@ function chooseStandby(circle: Circle, to: string | undefined): Sender {
       addresses.length > 0 ? `Name one of these with --to: ${addresses.join(', ')}.` : 'None is.';
     throw new BelayError('NOT_FOUND', `the new owner must be a standby that is in sync. ${listed}`);
   }
-  if (sender.isLockedOut)
-    throw new BelayError(
-      'UNREACHABLE',
-      `the source does not answer ${chosen[0]}, which so cannot own the volume.`,
-    );
+  if (sender.isLockedOut) throw lockedOut(chosen[0]);
   return sender;
 }
 

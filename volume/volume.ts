@@ -7,6 +7,7 @@ import { every, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import { openCleanReader } from '../src/read-cache/open.js';
 import type { SourceConnector } from '../src/source/connector.js';
+import { releaseVolume, stopForRestart } from './departure.js';
 import { CacheFolder } from './folder/cache-folder.js';
 import { probeSource, VolumeContext } from './owner/context.js';
 import { DiskProbe } from './owner/disk-probe.js';
@@ -107,8 +108,7 @@ export class Volume {
         probed.facts.witness === undefined &&
         !hooks.fleet
       ) {
-        throw new BelayError(
-          'BAD_SETTING',
+        refuse(
           'the hosts of a volume find its owner through its voters. Give them the same --replica or --witness.',
         );
       }
@@ -207,8 +207,8 @@ export class Volume {
     const replicator = this.owningReplicator();
     if (this.isStopping) throw new BelayError('LOCKED', 'the volume is being stopped.');
     if (this.handingOver) throw new BelayError('LOCKED', 'the volume is being handed over already.');
-    const parts = { context, role: this.role, replicator, standby, dismissClients };
-    return (this.handingOver = handOverToStandby(parts, to).finally(() => (this.handingOver = undefined)));
+    const handing = handOverToStandby(replicator, to, dismissClients);
+    return (this.handingOver = handing.finally(() => (this.handingOver = undefined)));
   }
 
   /** An owner drains and releases, and any other host leaves. No new request may come. If it rejects, dirty data stays. */
@@ -221,7 +221,7 @@ export class Volume {
       if (role.ending) return;
       if (sharing && context.isReady) await sharing.leave();
       else if (!sharing && role.cache && role.isContending)
-        await (forRestart ? this.replicator!.stopForRestart() : this.replicator!.release());
+        await (forRestart ? stopForRestart : releaseVolume)(this.replicator!);
       if (!role.ending) await standby?.leave();
     } finally {
       await this.destroy();

@@ -65,7 +65,7 @@ export class C2pPolicy implements Policy {
   }
 
   victim(): number {
-    const { lists, numbers } = this.segments;
+    const { lists } = this.segments;
     const nowMs = this.stripe.nowMs();
     let worst = -1;
     let left = CANDIDATES;
@@ -73,7 +73,7 @@ export class C2pPolicy implements Policy {
       if (worst < 0 || this.compare(id, worst, nowMs) < 0) worst = id;
       if (--left === 0) break;
     }
-    return this.nextCached(numbers[worst], numbers[worst] * this.stripe.segmentChunks);
+    return this.nextCached(this.segments.table.chunkAt(worst));
   }
 
   companion(slot: number): number {
@@ -91,10 +91,10 @@ export class C2pPolicy implements Policy {
   }
 
   *ranking(): Generator<number> {
-    const { lists, numbers } = this.segments;
+    const { lists } = this.segments;
     for (const state of [COMPLETE, BROKEN]) {
       for (const id of lists.newestFirst(state)) {
-        const first = this.nextCached(numbers[id], numbers[id] * this.stripe.segmentChunks);
+        const first = this.nextCached(this.segments.table.chunkAt(id));
         for (let slot = first; slot >= 0; slot = this.companion(slot)) yield slot;
       }
     }
@@ -113,7 +113,7 @@ export class C2pPolicy implements Policy {
   }
 
   private record(id: number, kind: EventKind): void {
-    const object = this.stripe.objectOf(this.segments.numbers[id]);
+    const object = this.stripe.objectOf(this.segments.table.chunkAt(id));
     if (kind !== 'replace' && kind !== 'delete') this.segments.local.add(id, this.stripe.nowMs(), 1);
     this.apply([kind, object, 1]);
     this.stripe.publish(kind, object);
@@ -148,7 +148,7 @@ export class C2pPolicy implements Policy {
   }
 
   /** The slot of the segment's first cached chunk from `chunk` on, or -1. */
-  private nextCached(segment: number, chunk: number): number {
+  private nextCached(segment: number, chunk = segment * this.stripe.segmentChunks): number {
     for (; chunk < (segment + 1) * this.stripe.segmentChunks; chunk++) {
       const slot = this.slots.find(chunk);
       if (slot >= 0) return slot;

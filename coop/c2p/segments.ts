@@ -1,6 +1,5 @@
+import { ChunkTable } from '../../src/read-cache/policy/chunk-table.js';
 import { SlotLists } from '../../src/read-cache/policy/slot-lists.js';
-import { SlotPool } from '../../src/read-cache/policy/slot-pool.js';
-import { SlotTable } from '../../src/util/slot-table.js';
 
 const DECAY_PERIOD_MS = 60_000;
 const DECAY = 0.8;
@@ -40,7 +39,7 @@ export class Usage {
 
 /** What a node knows of its own segments, in arrays by id. */
 export class Segments {
-  readonly numbers: Float64Array;
+  readonly table: ChunkTable;
   /** From this node's events, while the segment is cached. */
   readonly local: Usage;
   /** From all nodes' events on the segment's object. */
@@ -52,12 +51,10 @@ export class Segments {
   /** One for each state, in the order of last use. */
   readonly lists: SlotLists;
   private readonly states: Uint8Array;
-  private readonly table: SlotTable;
-  private readonly ids: SlotPool;
 
   constructor(maxCached: number) {
     const size = maxCached + MAX_ABSENT + 1;
-    this.numbers = new Float64Array(size);
+    this.table = new ChunkTable(size);
     this.local = new Usage(size);
     this.global = new Usage(size);
     this.inCache = new Float32Array(size);
@@ -65,8 +62,6 @@ export class Segments {
     this.missedBlocks = new Uint32Array(size);
     this.lists = new SlotLists(size, 3);
     this.states = new Uint8Array(size);
-    this.table = new SlotTable(this.numbers);
-    this.ids = new SlotPool(this.numbers);
   }
 
   /** Begins a record if there is none. */
@@ -74,9 +69,7 @@ export class Segments {
     const known = this.table.find(segment);
     if (known >= 0) return known;
     while (this.lists.size(ABSENT) >= MAX_ABSENT) this.forget(this.lists.oldest(ABSENT));
-    const id = this.ids.take();
-    this.numbers[id] = segment;
-    this.table.put(id);
+    const id = this.table.add(segment);
     this.local.clear(id);
     this.global.clear(id);
     this.inCache[id] = this.missedBlocks[id] = 0;
@@ -94,7 +87,6 @@ export class Segments {
 
   private forget(id: number): void {
     this.lists.remove(ABSENT, id);
-    this.table.remove(id);
-    this.ids.free(id);
+    this.table.delete(id);
   }
 }

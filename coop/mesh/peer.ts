@@ -1,4 +1,4 @@
-import { rethrowBug, toError } from '../../src/errors.js';
+import { rethrowBug } from '../../src/errors.js';
 import type { Clock, Timer } from '../../src/host/clock.js';
 import type { Method, Rpc } from '../../src/net/rpc.js';
 import { MIB } from '../../src/util/units.js';
@@ -72,14 +72,8 @@ export class RemotePeer implements Peer {
     }
   }
 
-  async tell<Request, Reply>(called: Method<Request, Reply>, request: Request): Promise<Reply | undefined> {
-    try {
-      return await this.rpc.call(called, request, CALL_TIMEOUT_MS);
-    } catch (error) {
-      rethrowBug(error);
-      this.rpc.close(toError(error));
-      return undefined;
-    }
+  tell<Request, Reply>(called: Method<Request, Reply>, request: Request): Promise<Reply | undefined> {
+    return this.rpc.call(called, request, CALL_TIMEOUT_MS).catch(this.rpc.fail);
   }
 
   private letOneGo(): void {

@@ -19,7 +19,7 @@ export interface ImageParts {
   readonly mesh: Mesh;
   readonly origin: Origin;
   readonly key: string;
-  readonly counts: Record<keyof PeerReadCounts, number>;
+  readonly counts: PeerReadCounts;
   /** For an image that is written: whether the cache is current. Nothing else is lent then, or adopted. */
   readonly isCurrent?: () => boolean;
 }

@@ -1,6 +1,5 @@
+import { ChunkTable } from '../../src/read-cache/policy/chunk-table.js';
 import { SlotLists } from '../../src/read-cache/policy/slot-lists.js';
-import { SlotPool } from '../../src/read-cache/policy/slot-pool.js';
-import { SlotTable } from '../../src/util/slot-table.js';
 
 /** Chunks with more copies than this count as equally rich. */
 const MAX_WEALTH = 255;
@@ -16,28 +15,25 @@ export interface Victim {
  * and a missing one a read from the source. When it is full, it ignores what is new.
  */
 export class Directory {
-  private readonly chunks: Float64Array;
-  private readonly table: SlotTable;
-  private readonly entries: SlotPool;
+  private readonly table: ChunkTable;
   private readonly counts: Uint16Array;
   /** An entry's copies form a list, the oldest first. */
   private readonly firstCopy: Int32Array;
   private readonly nextCopy: Int32Array;
-  private readonly holderOf: Float64Array;
-  private readonly copies: SlotPool;
+  private readonly holderOf: Uint16Array;
+  /** Copies that were removed form a list too. No copy from `unusedCopy` on has been used. */
+  private freeCopy = END;
+  private unusedCopy = 0;
   /** The wealth vector: list n has the entries with n copies. */
   private readonly wealth: SlotLists;
   private richestList = 0;
 
   constructor(maxCopies: number) {
-    this.chunks = new Float64Array(maxCopies);
-    this.table = new SlotTable(this.chunks);
-    this.entries = new SlotPool(this.chunks);
+    this.table = new ChunkTable(maxCopies);
     this.counts = new Uint16Array(maxCopies);
     this.firstCopy = new Int32Array(maxCopies);
     this.nextCopy = new Int32Array(maxCopies);
-    this.holderOf = new Float64Array(maxCopies);
-    this.copies = new SlotPool(this.holderOf);
+    this.holderOf = new Uint16Array(maxCopies);
     this.wealth = new SlotLists(maxCopies, MAX_WEALTH + 1);
   }
 
@@ -52,19 +48,18 @@ export class Directory {
   }
 
   add(chunk: number, holder: number): void {
-    if (this.copies.isFull) return;
+    if (this.freeCopy === END && this.unusedCopy === this.holderOf.length) return;
     let entry = this.table.find(chunk);
     if (entry < 0) {
-      entry = this.entries.take();
-      this.chunks[entry] = chunk;
+      entry = this.table.add(chunk);
       this.firstCopy[entry] = END;
-      this.table.put(entry);
     }
     let last = END;
     for (let copy = this.firstCopy[entry]; copy !== END; last = copy, copy = this.nextCopy[copy]) {
       if (this.holderOf[copy] === holder) return;
     }
-    const copy = this.copies.take();
+    const copy = this.freeCopy === END ? this.unusedCopy++ : this.freeCopy;
+    if (copy === this.freeCopy) this.freeCopy = this.nextCopy[copy];
     this.holderOf[copy] = holder;
     this.nextCopy[copy] = END;
     this.link(entry, last, copy);
@@ -77,7 +72,7 @@ export class Directory {
   }
 
   removeHolder(holder: number): void {
-    for (let entry = 0; entry < this.entries.reach; entry++) {
+    for (let entry = 0; entry < this.table.reach; entry++) {
       if (this.counts[entry] > 0) this.removeCopy(entry, holder);
     }
   }
@@ -94,7 +89,7 @@ export class Directory {
     const entry = this.wealth.oldest(this.richestList);
     const first = this.firstCopy[entry];
     const copy = this.holderOf[first] === holder ? this.nextCopy[first] : first;
-    const victim = { holder: this.holderOf[copy], chunk: this.chunks[entry] };
+    const victim = { holder: this.holderOf[copy], chunk: this.table.chunkAt(entry) };
     this.removeCopy(entry, victim.holder);
     return { victim };
   }
@@ -107,7 +102,8 @@ export class Directory {
     ) {
       if (this.holderOf[copy] !== holder) continue;
       this.link(entry, last, this.nextCopy[copy]);
-      this.copies.free(copy);
+      this.nextCopy[copy] = this.freeCopy;
+      this.freeCopy = copy;
       return this.recount(entry, -1);
     }
   }
@@ -120,10 +116,7 @@ export class Directory {
   private recount(entry: number, change: number): void {
     if (this.counts[entry] > 0) this.wealth.remove(Math.min(this.counts[entry], MAX_WEALTH), entry);
     const list = Math.min((this.counts[entry] += change), MAX_WEALTH);
-    if (list === 0) {
-      this.table.remove(entry);
-      return this.entries.free(entry);
-    }
+    if (list === 0) return this.table.delete(entry);
     this.wealth.addNewest(list, entry);
     this.richestList = Math.max(this.richestList, list);
   }

@@ -2,6 +2,8 @@ import { BLOCK_BYTES } from '../../src/block-device.js';
 import { rethrowBug } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
+import { NO_PEER_READS, type ReadCacheExtras } from '../../src/read-cache/clean-reader.js';
+import type { CacheWatcher } from '../../src/read-cache/read-cache.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
 import { allFinished } from '../../src/util/in-parallel.js';
 import type { Mesh } from '../mesh/mesh.js';
@@ -34,28 +36,25 @@ export interface PeerReadParts extends Pick<ImageParts, 'host' | 'mesh' | 'origi
 }
 
 /** One volume's reads through its peers. A subclass decides which image the volume shares, and when. */
-export abstract class PeerReads {
-  readonly counts = {
-    peerHitBytes: 0,
-    sourceBytes: 0,
-    peerServedBytes: 0,
-    peerBadChunks: 0,
-    forwardedChunks: 0,
-    adoptedChunks: 0,
-  };
+export abstract class PeerReads implements CacheWatcher {
+  private readonly counts = { ...NO_PEER_READS };
   protected image: SharedImage | undefined;
   protected hasEnded = false;
 
   constructor(protected readonly parts: PeerReadParts) {}
 
-  leave(): void {
+  extras(): ReadCacheExtras {
+    return { peers: this.parts.mesh.peers.length, ...this.counts };
+  }
+
+  protected leave(): void {
     if (!this.image) return;
     this.image.leave();
     this.parts.images.delete(this.image.parts.key);
     this.image = undefined;
   }
 
-  end(): void {
+  closing(): void {
     this.hasEnded = true;
     this.leave();
   }
@@ -99,12 +98,12 @@ export class ImmutableReads extends PeerReads {
   }
 
   async read(block: number, target: Buffer): Promise<void> {
-    if (!this.image) await this.join();
+    if (!this.image) await this.serving();
     await this.readThrough(this.image, block, target);
   }
 
   /** If the source cannot be sampled now, the next read tries again. */
-  join(): Promise<void> | undefined {
+  serving(): Promise<void> | undefined {
     const { origin, images } = this.parts;
     if (this.hasEnded || this.joining || origin.sizeBytes < CHUNK_BYTES) return this.joining;
     const joining: Promise<void> = imageKeyOf(this.name, origin).then(
@@ -120,7 +119,15 @@ export class ImmutableReads extends PeerReads {
     return (this.joining = joining);
   }
 
-  override leave(): void {
+  written(): void {
+    this.closing();
+  }
+
+  sourceChanged(): void {
+    this.leave();
+  }
+
+  protected override leave(): void {
     this.joining = undefined;
     super.leave();
   }
@@ -141,10 +148,10 @@ export class CoherentReads extends PeerReads {
   }
 
   read(block: number, target: Buffer): Promise<void> {
-    return this.readThrough(this.join(), block, target);
+    return this.readThrough(this.serving(), block, target);
   }
 
-  join(): SharedImage | undefined {
+  serving(): SharedImage | undefined {
     const { coherence } = this;
     const epoch = this.hasEnded ? 0 : coherence.leasedEpoch();
     if (epoch === 0) return undefined;

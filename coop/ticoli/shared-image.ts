@@ -1,7 +1,8 @@
-import type { Clock } from '../../src/host/clock.js';
+import { type Clock, within } from '../../src/host/clock.js';
 import { WithBody } from '../../src/net/rpc.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
+import { ignoring } from '../../src/util/ignoring.js';
 import { Announcer } from './announcer.js';
 import { Borrower, type ImageParts } from './borrower.js';
 import { ADOPT, checksumOf, type Outcomes, type Verdict } from './protocol.js';
@@ -122,8 +123,5 @@ export class SharedImage {
 }
 
 function orNothing<T>(clock: Clock, work: Promise<T>): Promise<T | undefined> {
-  return new Promise((resolve, reject) => {
-    const timer = clock.after(STEP_MS, () => resolve(undefined));
-    work.finally(() => timer.cancel()).then(resolve, reject);
-  });
+  return within(clock, STEP_MS, work).catch(ignoring('TIMEOUT'));
 }

@@ -4,6 +4,7 @@ import {
   type DeviceInfo,
   DONE,
   type Extent,
+  refuseWrite,
   wholeBlocksIn,
   type WriteOptions,
   type ZeroOptions,
@@ -82,17 +83,7 @@ export class Cache implements BlockDevice {
     const { log, replication } = dirty;
     const deadline = new IoDeadline(host.clock, () => tunables().ioTimeoutMs);
     const events = { changed: () => this.changed(), repair: (sequence: Sequence) => this.repair(sequence) };
-    this.context = {
-      host,
-      dirty,
-      clean,
-      link,
-      replication,
-      tunables,
-      deadline,
-      waiters: new Waiters(),
-      ...events,
-    };
+    this.context = { ...parts, ...events, dirty, clean, replication, deadline, waiters: new Waiters() };
     this.log = log;
     this.link = link;
     this.writeBack = new WriteBack(this.context);
@@ -241,7 +232,6 @@ export class Cache implements BlockDevice {
 
   figures(): CacheFigures {
     const { dirty, reads, writeBack } = this;
-    const { repairedBlocks } = dirty;
     return {
       dirtyBytes: dirty.index.countDirtyBlocks() * BLOCK_BYTES,
       dirtyAgeMs: Math.round(dirty.oldestAgeMs()),
@@ -250,8 +240,8 @@ export class Cache implements BlockDevice {
       counters: {
         ...this.counts,
         dirtyHitBytes: reads.dirtyHitBytes,
-        writtenBackBytes: writeBack.writtenBytes,
-        repairedBlocks,
+        writtenBackBytes: writeBack.memory.writtenBytes,
+        repairedBlocks: dirty.repairedBlocks,
       },
     };
   }
@@ -397,8 +387,4 @@ function piecesOf(offset: number, lengthBytes: number): Piece[] {
     start = end;
   }
   return pieces;
-}
-
-function refuseWrite(): Promise<void> {
-  return Promise.reject(new BelayError('READ_ONLY', 'the volume is served with --read-only'));
 }

@@ -9,6 +9,7 @@ import type { Position } from '../log/layout.js';
 import { type BlockRange, type Epoch, MAX_RECORD_EXTENTS } from '../log/record.js';
 import type { SourceSession } from '../source/connector.js';
 import { answersReads } from '../source/fingerprint.js';
+import { Backoff } from '../util/backoff.js';
 import { BadBlockFilter, describeRefused } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
 import { carryToHead, readOrRepair } from './lost-blocks.js';
@@ -34,13 +35,15 @@ export class RefusedBlocks {
   private checkedUpTo: Position = 0;
   private fullTries = 0;
   private nextSearchMs = 0;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly retry: Backoff;
   private nextRetryMs = 0;
 
   constructor(
     private readonly context: CacheContext,
     private readonly roomBlocks: () => number,
-  ) {}
+  ) {
+    this.retry = new Backoff(context.host.clock, FIRST_RETRY_MS, LAST_RETRY_MS);
+  }
 
   /** While there are any, the mark does not say that all before it is on the source. */
   get count(): number {
@@ -120,8 +123,8 @@ export class RefusedBlocks {
       this.skipped.delete(block);
       this.carried.set(block, dirty.index.head - 1);
     }
-    this.retryMs = isNews ? FIRST_RETRY_MS : Math.min(2 * this.retryMs, LAST_RETRY_MS);
-    this.nextRetryMs = host.clock.nowMs() + this.retryMs;
+    if (isNews) this.retry.reset();
+    this.nextRetryMs = host.clock.nowMs() + this.retry.take();
     if (isNews) host.logger.error(`Write-back goes on, but ${this.error!.message}`);
   }
 

@@ -1,10 +1,7 @@
-import { BLOCK_BYTES, type BlockDevice, type DeviceInfo, DONE } from '../block-device.js';
+import { BLOCK_BYTES, type BlockDevice, type DeviceInfo, DONE, refuseWrite } from '../block-device.js';
 import { BelayError } from '../errors.js';
 import type { Epoch, Sequence } from '../log/record.js';
 import type { CacheContext } from './context.js';
-
-const refuseWrite = (): Promise<void> =>
-  Promise.reject(new BelayError('READ_ONLY', 'a snapshot cannot be written'));
 
 /**
  * One instant of the disk: write-back brings the source to the record `cut`, and goes no further. As a device, it
@@ -56,9 +53,9 @@ export class Snapshot implements BlockDevice {
     if (whole !== target) whole.copy(target, 0, lead);
   }
 
-  write = refuseWrite;
-  zero = refuseWrite;
-  trim = refuseWrite;
+  readonly write = (): Promise<void> => refuseWrite('a snapshot cannot be written');
+  readonly zero = this.write;
+  readonly trim = this.write;
 
   flush(): Promise<void> {
     return DONE;

@@ -33,11 +33,14 @@ export interface ZeroingProgress {
 
 /** What one pass leaves for the next. */
 export interface PassMemory {
-  zeroing: ZeroingProgress | undefined;
+  zeroing?: ZeroingProgress;
   /** The holes before `upTo` have been sent ahead to a full source. */
-  holes: { readonly session: SourceSession; readonly upTo: Position } | undefined;
+  holes?: { readonly session: SourceSession; readonly upTo: Position };
   /** Data was left out for records up to here. Until the mark has reached them, the source has neither. */
   supersededBy: Sequence;
+  /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
+  carriedUpTo: Sequence;
+  writtenBytes: number;
 }
 
 export interface PassOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 'pace'>> {
@@ -52,13 +55,8 @@ export interface PassOwner extends Required<Pick<WriteOutHooks, 'maxInFlight' | 
   /** The first record that someone waits to see on the source. */
   firstWanted(): Sequence | undefined;
   isShortOfRoom(): boolean;
-  written(bytes: number): void;
-  /** The log holds only `lost` records. */
-  carriedAll(): void;
   /** The mark is about to pass blocks that the source has not got. */
   leftOut(): void;
-  /** Whether it has held only those since `carriedAll`. */
-  holdsOnlyLost(): boolean;
   progressed(hasWrittenData: boolean): void;
 }
 
@@ -98,16 +96,9 @@ export class WriteBackPass {
     private readonly session: SourceSession,
     private readonly owner: PassOwner,
   ) {
-    const { mark, samples } = context.dirty.log;
+    const { mark: last, samples } = context.dirty.log;
     this.epoch = context.replication.leasedEpoch();
-    this.sent = this.clean = {
-      last: mark,
-      samples,
-      windows: 0,
-      work: NO_WORK,
-      sendingMs: 0,
-      earnedBlocks: 0,
-    };
+    this.sent = this.clean = { last, samples, windows: 0, work: NO_WORK, sendingMs: 0, earnedBlocks: 0 };
     this.filter = owner.refused.filter(session);
   }
 
@@ -349,11 +340,11 @@ export class WriteBackPass {
 
   private async carry(plan: WindowPlan, unread: number[], skipped: number[], last: Sequence): Promise<void> {
     const { log } = this.context.dirty;
-    const isAllThatIsLeft = log.tail === last || this.owner.holdsOnlyLost();
+    const isAllThatIsLeft = log.tail === last || log.tail === this.owner.memory.carriedUpTo;
     this.owner.leftOut();
     carryLost(this.context, plan, unread, this.epoch);
     if (skipped.length > 0) await this.owner.refused.carry(skipped, log.layout.endOf(last), this.epoch);
-    else if (isAllThatIsLeft) this.owner.carriedAll();
+    else if (isAllThatIsLeft) this.owner.memory.carriedUpTo = log.tail;
     // Whatever supersedes the carried blocks must be durable before the mark passes them.
     await this.untilDurable(log.tail);
   }
@@ -415,7 +406,7 @@ export class WriteBackPass {
       maxInFlight: owner.maxInFlight,
       pace: owner.pace,
       written: (place, data) => {
-        owner.written(data.length);
+        owner.memory.writtenBytes += data.length;
         this.keepCached(plan, place, data);
         credit(data.length / BLOCK_BYTES);
       },

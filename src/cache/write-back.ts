@@ -4,6 +4,7 @@ import { sleep } from '../host/clock.js';
 import type { Position } from '../log/layout.js';
 import type { Sequence } from '../log/record.js';
 import type { SourceSession } from '../source/connector.js';
+import { Backoff } from '../util/backoff.js';
 import { NumberQueue } from '../util/number-queue.js';
 import { adviceOn, type BadBlockFilter } from './bad-block-filter.js';
 import type { CacheContext } from './context.js';
@@ -30,7 +31,6 @@ export type WriteBackPause = 'none' | 'unless-pressed' | 'all';
 
 /** Decides when the log is cleaned and how fast, and whether writers have room. */
 export class WriteBack {
-  writtenBytes = 0;
   problem: string | undefined;
   readonly refused: RefusedBlocks;
   readonly express: ExpressLane;
@@ -43,14 +43,13 @@ export class WriteBack {
   private pass: WriteBackPass | undefined;
   private failedFilter: BadBlockFilter | undefined;
   private throttled: { readonly usedBlocks: number; readonly start: Position } | undefined;
-  /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
-  private carriedUpTo: Sequence = 0;
-  private readonly memory: PassMemory = { zeroing: undefined, holes: undefined, supersededBy: 0 };
-  private retryMs = FIRST_RETRY_MS;
+  readonly memory: PassMemory = { supersededBy: 0, carriedUpTo: 0, writtenBytes: 0 };
+  private readonly retry: Backoff;
   private nextWriteMs = 0;
   private isStopped = false;
 
   constructor(private readonly context: CacheContext) {
+    this.retry = new Backoff(context.host.clock, FIRST_RETRY_MS, LAST_RETRY_MS);
     this.refused = new RefusedBlocks(context, () => this.roomBlocks);
     this.express = new ExpressLane(context, this.refused);
   }
@@ -193,7 +192,7 @@ export class WriteBack {
     const cut = this.cut();
     if (cut !== undefined) return this.pauseLevel === 'all' ? 0 : cut;
     if (this.isPressed()) return dirty.log.tail;
-    if (this.pauseLevel !== 'none' || dirty.log.tail === this.carriedUpTo) return 0;
+    if (this.pauseLevel !== 'none' || dirty.log.tail === this.memory.carriedUpTo) return 0;
     const { count, retryUpTo } = this.refused;
     const aged = dirty.lastOlderThan(this.context.tunables().writebackDelayMs);
     if (retryUpTo !== undefined) return Math.max(aged, dirty.log.layout.sequenceAt(retryUpTo));
@@ -241,8 +240,7 @@ export class WriteBack {
     const problem = `write-back failed, and is tried again: ${adviceOn(error)}`;
     if (withoutNumbers(problem) !== withoutNumbers(this.problem)) host.logger.warn(`The ${problem}`);
     this.problem = problem;
-    await sleep(host.clock, this.retryMs);
-    this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
+    await this.retry.wait();
     if (hasCode(error, 'READ_ONLY')) link.renewIfReadOnly();
   }
 
@@ -270,12 +268,9 @@ export class WriteBack {
       maxInFlight: () => this.maxInFlight(),
       // What is written back is offered to the read cache, which drops what its disk cannot take.
       pace: (bytes) => this.pace(bytes) ?? log.fillsCaughtUp(),
-      written: (bytes) => (this.writtenBytes += bytes),
-      carriedAll: () => (this.carriedUpTo = log.tail),
-      holdsOnlyLost: () => log.tail === this.carriedUpTo,
       progressed: (hasWrittenData) => {
         if (hasWrittenData) this.refused.dataWasTaken();
-        this.retryMs = FIRST_RETRY_MS;
+        this.retry.reset();
         this.problem = undefined;
         this.context.changed();
       },

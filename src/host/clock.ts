@@ -1,3 +1,5 @@
+import { BelayError } from '../errors.js';
+
 export interface Timer {
   cancel(): void;
 }
@@ -11,12 +13,14 @@ export interface Clock {
   after(delayMs: number, run: () => void): Timer;
 }
 
+const timedOut = (): Error => new BelayError('TIMEOUT', 'it took too long');
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
 
 /** Settles as `work` does, or rejects with `late()` after the delay. The work itself goes on. */
-export function within<T>(clock: Clock, delayMs: number, work: Promise<T>, late: () => Error): Promise<T> {
+export function within<T>(clock: Clock, delayMs: number, work: Promise<T>, late = timedOut): Promise<T> {
   return new Promise((resolve, reject) => {
     const timer = clock.after(delayMs, () => reject(late()));
     work.finally(() => timer.cancel()).then(resolve, reject);

@@ -1,5 +1,6 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { BelayError, hasCode } from '../errors.js';
+import { BelayError } from '../errors.js';
+import { ignoring } from '../util/ignoring.js';
 import type { Layout, Position, Span } from './layout.js';
 import type { RecordHeader, Sequence, WholeRecord } from './record.js';
 import type { Gap } from './recovery.js';
@@ -109,7 +110,4 @@ async function mapOf(span: Span): Promise<PlacedHeader[] | undefined> {
 }
 
 /** A bad sector counts as damage. Any other error is thrown on. */
-export function unreadable(error: unknown): undefined {
-  if (!hasCode(error, 'EIO')) throw error;
-  return undefined;
-}
+export const unreadable = ignoring('EIO');

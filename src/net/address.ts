@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net';
-import { BelayError } from '../errors.js';
+import { refuse } from '../errors.js';
 
 /** Node cuts a longer path short without a word. */
 export const MAX_SOCKET_PATH_BYTES = 107;
@@ -11,7 +11,7 @@ export function parseAddress(text: string): Address {
   if (/^unix:./.test(text)) return { path: text.slice('unix:'.length) };
   const match = /^(?:\[([0-9a-f:.]+)\]|([^\s:/[\]]+)):(\d{1,5})$/i.exec(text);
   if (!match || Number(match[3]) > 65535) {
-    throw new BelayError('BAD_SETTING', `"${text}" is not an address. Write HOST:PORT or unix:PATH.`);
+    refuse(`"${text}" is not an address. Write HOST:PORT or unix:PATH.`);
   }
   return { host: match[1] ?? match[2], port: Number(match[3]) };
 }

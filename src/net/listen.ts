@@ -2,17 +2,14 @@ import { once } from 'node:events';
 import { existsSync, lstatSync, rmSync } from 'node:fs';
 import { connect, type AddressInfo, type Server } from 'node:net';
 import { dirname } from 'node:path';
-import { BelayError, hasCode, messageOf, shortageOf } from '../errors.js';
+import { BelayError, hasCode, messageOf, refuse, shortageOf } from '../errors.js';
 import { formatAddress, type Address, MAX_SOCKET_PATH_BYTES } from './address.js';
 
 /** Resolves to the address with its real port. Replaces a socket file that a dead process left behind. */
 export async function listenOn(server: Server, address: Address): Promise<Address> {
   const text = formatAddress(address);
   if ('path' in address && Buffer.byteLength(address.path) > MAX_SOCKET_PATH_BYTES) {
-    throw new BelayError(
-      'BAD_SETTING',
-      `${text} is over ${MAX_SOCKET_PATH_BYTES} bytes. Choose a shorter path.`,
-    );
+    refuse(`${text} is over ${MAX_SOCKET_PATH_BYTES} bytes. Choose a shorter path.`);
   }
   try {
     if ('path' in address && (await isStaleSocket(address.path))) rmSync(address.path, { force: true });

@@ -1,7 +1,8 @@
 import { z } from 'zod';
-import { BelayError, type ErrorCode, messageOf, rethrowBug } from '../errors.js';
+import { BelayError, type ErrorCode, messageOf, rethrowBug, toError } from '../errors.js';
 import type { Clock, Timer } from '../host/clock.js';
 import type { Channel } from '../host/transport.js';
+import { parseJson } from '../util/text.js';
 import { MIB } from '../util/units.js';
 
 // A message is kind:1, JSON length:4, JSON, body. Kinds from FIRST_RAW_KIND on belong to the service.
@@ -46,7 +47,8 @@ export class WithBody<Reply> {
   ) {}
 }
 
-type Answer<Reply> = Reply | WithBody<Reply>;
+/** A handler whose reply is `done` need not return it. */
+export type Answer<Reply> = Reply | WithBody<Reply> | (Reply extends true ? void : never);
 
 interface OpenCall {
   readonly timer: Timer;
@@ -56,13 +58,12 @@ interface OpenCall {
 
 /** Calls in both directions over one channel. Whatever arrives is checked against its schema. */
 export class Rpc {
-  /** Gets the service's own messages, lent for the call. If it throws, the channel closes. */
-  onRaw: ((message: Buffer) => void) | undefined;
   readonly ended: Promise<Error>;
   endReason: Error | undefined;
   private announceEnd!: (reason: Error) => void;
   private readonly handlers = new Map<string, (value: unknown, body: Buffer) => unknown>();
   private readonly calls = new Map<number, OpenCall>();
+  onRaw: ((message: Buffer) => void) | undefined;
   private nextId = 0;
   private serving = 0;
 
@@ -80,6 +81,11 @@ export class Rpc {
     handle: (request: Request, body: Buffer) => Answer<Reply> | Promise<Answer<Reply>>,
   ): void {
     this.handlers.set(name, (value, body) => handle(checked(request, value, name), body));
+  }
+
+  /** `handle` gets the service's own messages, lent for the call. If it throws, the channel closes. */
+  serveRaw(handle: (message: Buffer) => void): void {
+    this.onRaw = handle;
   }
 
   async call<Request, Reply>(
@@ -124,6 +130,12 @@ export class Rpc {
     this.announceEnd(reason);
   }
 
+  /** For `catch`: an operating error ends the connection. */
+  readonly fail = (error: unknown): undefined => {
+    rethrowBug(error);
+    this.close(toError(error));
+  };
+
   private send(kind: number, envelope: z.infer<typeof envelopeSchema>, body: readonly Buffer[] = []): void {
     if (this.endReason) return;
     if (this.channel.queuedBytes > MAX_QUEUED_BYTES) {
@@ -142,8 +154,7 @@ export class Rpc {
       if (message[0] >= FIRST_RAW_KIND && this.onRaw) this.onRaw(message);
       else this.receiveJson(message);
     } catch (error) {
-      rethrowBug(error);
-      this.close(error as Error);
+      this.fail(error);
     }
   }
 
@@ -154,7 +165,8 @@ export class Rpc {
     if (kind < CALL || kind > FAILURE || jsonBytes > MAX_JSON_BYTES || end > message.length) {
       throw malformed('message');
     }
-    const { id, method: name, value } = checked(envelopeSchema, parseJson(message, end), 'message');
+    const json = parseJson(message.toString('utf8', PREFIX_BYTES, end));
+    const { id, method: name, value } = checked(envelopeSchema, json, 'message');
     const body = end === message.length ? NO_BODY : Buffer.from(message.subarray(end));
     if (kind === CALL) {
       if (this.serving >= MAX_OPEN_CALLS)
@@ -177,7 +189,7 @@ export class Rpc {
       if (!handle) throw new BelayError('UNSUPPORTED', 'the peer does not know this call');
       const answer = await handle(value, body);
       if (answer instanceof WithBody) this.send(REPLY, { id, value: answer.reply }, answer.body);
-      else this.send(REPLY, { id, value: answer });
+      else this.send(REPLY, { id, value: answer === undefined ? true : answer });
     } catch (error) {
       rethrowBug(error);
       const code = error instanceof BelayError ? error.code : 'IO';
@@ -185,14 +197,6 @@ export class Rpc {
     } finally {
       this.serving--;
     }
-  }
-}
-
-function parseJson(message: Buffer, end: number): unknown {
-  try {
-    return JSON.parse(message.toString('utf8', PREFIX_BYTES, end));
-  } catch {
-    throw malformed('message');
   }
 }
 

@@ -12,14 +12,15 @@ export interface DedupCounts {
   readonly contentLookups: number;
 }
 
-export interface PeerReadCounts {
-  readonly peerHitBytes: number;
-  readonly sourceBytes: number;
-  readonly peerServedBytes: number;
-  readonly peerBadChunks: number;
-  readonly forwardedChunks: number;
-  readonly adoptedChunks: number;
-}
+export const NO_PEER_READS = {
+  peerHitBytes: 0,
+  sourceBytes: 0,
+  peerServedBytes: 0,
+  peerBadChunks: 0,
+  forwardedChunks: 0,
+  adoptedChunks: 0,
+};
+export type PeerReadCounts = typeof NO_PEER_READS;
 
 export interface StripeCounts {
   readonly stripeNodes: number;
@@ -69,7 +70,7 @@ export interface CleanReader {
   /** Starts to fetch the saved hot list in the background. */
   warm(): void;
   /** For a standby: drops what another host's hot list leaves out, and fetches the rest while it `isWanted`. */
-  follow?(hotList: Buffer, isWanted: () => boolean): Promise<void>;
+  follow(hotList: Buffer, isWanted: () => boolean): Promise<void>;
   /** The hot list as it would be saved now. */
   listHot(): Buffer;
   /** Compares each cached block with the origin, and drops those that differ. */

@@ -1,37 +1,24 @@
 import type { Folder } from '../host/disk.js';
-import type { Host } from '../host/host.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES } from '../util/chunks.js';
 import { CacheFiles } from './cache-files.js';
-import type { CacheRoom } from './cache-room.js';
 import { ChunkStore } from './chunk-store.js';
-import type { CleanReader, Origin } from './clean-reader.js';
+import type { CleanReader } from './clean-reader.js';
 import { DedupMap } from './dedup-map.js';
-import type { Supply } from './loader.js';
 import { PackedMap } from './packed-map.js';
 import { DEFAULT_POLICY, LOCAL_POLICIES } from './policy/local-policies.js';
 import type { MakePolicy } from './policy/policy.js';
-import { ReadCache } from './read-cache.js';
+import { ReadCache, type ReadCacheOptions } from './read-cache.js';
 
-export interface CleanReaderOptions {
-  readonly host: Host;
+export interface CleanReaderOptions extends ReadCacheOptions {
   readonly folder: Folder;
-  readonly origin: Origin;
   /** What the read cache has whatever the log needs. */
   readonly capacityBytes: number;
-  /** Lends it more. */
-  readonly room?: CacheRoom;
-  /** 0 admits everything. */
-  readonly sequentialCutoffBytes: number;
   /** Files that were saved under another key are for another source. */
   readonly sourceKey: string;
   /** The cache is kept if the last `close` was given the same. */
   readonly seal?: string;
-  /** Another host's, to warm from in place of the saved one. */
-  readonly hotList?: Buffer;
   readonly policy?: MakePolicy;
   readonly dedup?: boolean;
-  /** Takes the origin's place for misses, which then fetch whole chunks. */
-  readonly supply?: Supply;
   /** So many chunks' room stays empty, so that an evicted chunk can still be read for a while. */
   readonly restingChunks?: number;
 }
@@ -57,7 +44,7 @@ export async function openCleanReader(options: CleanReaderOptions): Promise<Read
     if (files.data.sizeBytes() > sizeBytes) files.data.truncate(sizeBytes);
     const hotList = map.index.size === 0 ? (options.hotList ?? (await files.loadHotList())) : undefined;
     room?.attach(sizeBytes, (leftBytes) => store.shrink(leftBytes));
-    return new ReadCache({ ...options, files, store, hotList });
+    return new ReadCache({ ...options, hotList }, files, store);
   } catch (error) {
     await files.close();
     throw error;

@@ -3,13 +3,14 @@ import { BelayError, hasCode, messageOf, rethrowBug } from '../errors.js';
 import { every, type Timer } from '../host/clock.js';
 import type { Host } from '../host/host.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, forEachRun } from '../util/chunks.js';
+import { ignoring } from '../util/ignoring.js';
 import { allFinished, inParallel } from '../util/in-parallel.js';
 import { MIB } from '../util/units.js';
 import type { BlockMap } from './block-map.js';
 import type { CacheFiles } from './cache-files.js';
 import type { CacheRoom } from './cache-room.js';
 import type { ChunkStore } from './chunk-store.js';
-import type { CacheCheck, CleanReader, Origin, ReadCacheStats } from './clean-reader.js';
+import type { CacheCheck, CleanReader, Origin, ReadCacheExtras, ReadCacheStats } from './clean-reader.js';
 import { DedupMap } from './dedup-map.js';
 import { chunksIn, encodeHotList, hotRanges } from './hot-list.js';
 import { Loader, PIECE_BLOCKS, type Supply } from './loader.js';
@@ -25,21 +26,35 @@ const MAX_PIECES = 2;
 const BLOCKS_PER_PIECE = 4;
 const REQUESTS_BEFORE_READ_AHEAD = 3;
 const MAX_WINDOW_BLOCKS = (4 * MIB) / BLOCK_BYTES;
+/** A block that the source cannot read costs the range around it, and no more. */
+const passOverBadBlock = ignoring('IO');
 
-export interface ReadCacheParts {
+/** The cooperating side, which hears of the life of the volume. */
+export interface CacheWatcher {
+  extras(): ReadCacheExtras;
+  closing(): void;
+  /** The volume has begun to serve. */
+  serving?(): unknown;
+  written?(): void;
+  sourceChanged?(): void;
+}
+
+export interface ReadCacheOptions {
   readonly host: Host;
   readonly origin: Origin;
-  readonly files: CacheFiles;
-  readonly store: ChunkStore;
-  readonly sequentialCutoffBytes: number;
-  readonly hotList: Buffer | undefined;
-  readonly supply?: Supply;
+  /** Lends it more than its own capacity. */
   readonly room?: CacheRoom;
+  /** 0 admits everything. */
+  readonly sequentialCutoffBytes: number;
+  /** To warm from. Another host's takes the place of the saved one. */
+  readonly hotList?: Buffer;
+  /** Takes the origin's place for misses, which then fetch whole chunks. */
+  readonly supply?: Supply;
+  readonly watcher?: CacheWatcher;
 }
 
 /** Serves each run of a read from the store, from a fetch that is under way, or from the origin. */
 export class ReadCache implements CleanReader {
-  readonly store: ChunkStore;
   private readonly map: BlockMap;
   private readonly loader: Loader;
   private readonly reads = new Streams();
@@ -57,9 +72,12 @@ export class ReadCache implements CleanReader {
   /** Hits under way that will be stored anew, unless a write meets them first. */
   private readonly gathering = new Set<{ readonly block: number; readonly end: number }>();
 
-  constructor(private readonly parts: ReadCacheParts) {
-    const { host, origin, store, sequentialCutoffBytes } = parts;
-    this.store = store;
+  constructor(
+    private readonly parts: ReadCacheOptions,
+    private readonly files: CacheFiles,
+    readonly store: ChunkStore,
+  ) {
+    const { host, origin, sequentialCutoffBytes } = parts;
     this.map = store.map;
     this.hotList = parts.hotList;
     this.loader = new Loader(origin, store, host.clock, parts.supply);
@@ -102,11 +120,13 @@ export class ReadCache implements CleanReader {
   }
 
   invalidate(block: number, count: number): void {
+    this.parts.watcher?.written?.();
     this.writes?.written(block, block + count);
     this.forget(block, block + count);
   }
 
   offer(block: number, data: Buffer): void {
+    this.parts.watcher?.written?.();
     this.hasChanged = true;
     forEachRun(
       block,
@@ -120,10 +140,12 @@ export class ReadCache implements CleanReader {
   }
 
   invalidateAll(): void {
+    this.parts.watcher?.sourceChanged?.();
     this.forget(0, Infinity);
   }
 
   warm(): void {
+    this.parts.watcher?.serving?.();
     if (this.hotList === undefined || this.isWarming) return;
     this.isWarming = true;
     const ranges = hotRanges(this.hotList);
@@ -158,35 +180,41 @@ export class ReadCache implements CleanReader {
     return this.hotList ?? encodeHotList(this.map);
   }
 
-  verify(onProgress?: (doneBytes: number, totalBytes: number) => void): Promise<CacheCheck> {
+  async verify(onProgress?: (doneBytes: number, totalBytes: number) => void): Promise<CacheCheck> {
     // Read-ahead is not compared, so it must not outlive the check.
     this.loader.fetches.spoil(0, Infinity);
-    return verifyStore(this.store, this.loader, (doneBytes, totalBytes) => {
+    const check = await verifyStore(this.store, this.loader, (doneBytes, totalBytes) => {
       if (this.closing) throw new BelayError('CLOSED', 'The volume was closed during the check.');
       onProgress?.(doneBytes, totalBytes);
     });
+    // Peers may hold the same stale blocks, and would hand them straight back.
+    if (check.staleBlocks > 0) this.parts.watcher?.written?.();
+    return check;
   }
 
   stats(): ReadCacheStats {
     const pool = this.map instanceof DedupMap ? this.map.pool : undefined;
+    const dedup = pool && { storedBytes: pool.size * CHUNK_BYTES, contentLookups: pool.lookups };
+    const cooperation = this.parts.watcher?.extras();
     return {
       capacityBytes: this.capacityBytes,
       cachedBytes: this.map.cachedBlocks * BLOCK_BYTES,
       hitBytes: this.hitBytes,
       missBytes: this.missBytes,
       partialHits: this.partialHits,
-      ...(pool && { extras: { storedBytes: pool.size * CHUNK_BYTES, contentLookups: pool.lookups } }),
+      ...((dedup ?? cooperation) && { extras: { ...dedup, ...cooperation } }),
     };
   }
 
   close(seal?: string): Promise<void> {
     if (this.closing) return this.closing;
+    this.parts.watcher?.closing();
     this.saver.cancel();
     this.saveHotList();
-    if (seal !== undefined) this.parts.files.saveSnapshot(this.store, seal);
+    if (seal !== undefined) this.files.saveSnapshot(this.store, seal);
     this.store.freeze();
     this.parts.room?.detach();
-    return (this.closing = this.parts.files.close());
+    return (this.closing = this.files.close());
   }
 
   /** With what the log could spare now. */
@@ -293,11 +321,6 @@ export class ReadCache implements CleanReader {
   private saveHotList(): void {
     if (!this.hasChanged || this.hotList !== undefined || this.map.index.size === 0) return;
     this.hasChanged = false;
-    this.parts.files.saveHotList(this.store);
+    this.files.saveHotList(this.store);
   }
-}
-
-/** A block that the source cannot read costs the range around it, and no more. */
-function passOverBadBlock(error: unknown): void {
-  if (!hasCode(error, 'IO')) throw error;
 }

@@ -6,7 +6,7 @@ import {
   type WriteOptions,
   type ZeroOptions,
 } from '../block-device.js';
-import { allFinished } from '../util/in-parallel.js';
+import { allFinished, inParallel } from '../util/in-parallel.js';
 import { GIB, MIB } from '../util/units.js';
 import { InFlight } from './in-flight.js';
 
@@ -34,7 +34,7 @@ interface Change {
 export class AlignedDevice implements BlockDevice {
   readonly extents?: BlockDevice['extents'];
   private readonly changes = new Set<Change>();
-  private readonly requests = new InFlight();
+  protected readonly requests = new InFlight();
 
   constructor(
     private readonly inner: BlockDevice,
@@ -94,13 +94,16 @@ export class AlignedDevice implements BlockDevice {
   }
 
   flush(): Promise<void> {
-    return this.requests.track(this.inner.flush());
+    return this.refusal?.() ?? this.requests.track(this.inner.flush());
   }
 
   async close(): Promise<void> {
     await this.requests.idle();
     await this.inner.close();
   }
+
+  /** A rejection, once a subclass takes no more requests. */
+  protected refusal?(): Promise<void> | undefined;
 
   /** Runs `whole` on the aligned pieces of a range, and `partial` on what is left at either end. */
   private split(
@@ -110,6 +113,8 @@ export class AlignedDevice implements BlockDevice {
     whole: Run,
     partial: Run,
   ): Promise<void> {
+    const refusal = this.refusal?.();
+    if (refusal) return refusal;
     const end = offset + lengthBytes;
     const first = Math.min(this.ceiling(offset), end);
     const last = end === this.info.sizeBytes ? end : Math.max(this.floor(end), first);
@@ -188,19 +193,10 @@ type Run = (offset: number, lengthBytes: number) => Promise<void>;
 export function inPieces(offset: number, lengthBytes: number, pieceBytes: number, run: Run): Promise<void> {
   if (lengthBytes <= pieceBytes) return run(offset, lengthBytes);
   const end = offset + lengthBytes;
-  let next = offset;
-  const work = async (): Promise<void> => {
-    try {
-      while (next < end) {
-        const at = next;
-        next += pieceBytes;
-        await run(at, Math.min(pieceBytes, end - at));
-      }
-    } finally {
-      next = end;
-    }
-  };
-  return allFinished(Array.from({ length: MAX_PARALLEL_PIECES }, work));
+  function* starts(): Generator<number> {
+    for (let at = offset; at < end; at += pieceBytes) yield at;
+  }
+  return inParallel(MAX_PARALLEL_PIECES, starts(), (at) => run(at, Math.min(pieceBytes, end - at)));
 }
 
 /** `zero` for a device that has no such command. */

@@ -3,6 +3,7 @@ import { BelayError, hasCode, messageOf, rethrowBug, toError } from '../errors.j
 import { sleep } from '../host/clock.js';
 import type { Host } from '../host/host.js';
 import type { Epoch } from '../log/record.js';
+import { Backoff } from '../util/backoff.js';
 import { Waiters } from '../util/waiters.js';
 import type { Claim, Fence, SourceConnector, SourceFacts, SourceSession } from './connector.js';
 import { checkFacts } from './fingerprint.js';
@@ -37,7 +38,7 @@ export class SourceLink {
   private sessionEpoch: Epoch = 0;
   private openedMs = 0;
   private isConnecting = false;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly retry: Backoff;
   private nextTryMs = 0;
   private isClosed = false;
   private readonly waiters = new Waiters();
@@ -48,7 +49,9 @@ export class SourceLink {
     private readonly owner: LinkOwner,
     public facts: SourceFacts,
     private knownInfo: DeviceInfo,
-  ) {}
+  ) {
+    this.retry = new Backoff(host.clock, FIRST_RETRY_MS, LAST_RETRY_MS);
+  }
 
   get info(): DeviceInfo {
     if (this.session && this.session.info.sizeBytes >= this.knownInfo.sizeBytes)
@@ -77,16 +80,13 @@ export class SourceLink {
 
   /** Call when an earlier session may still have writes on their way. */
   pause(): void {
-    this.nextTryMs = this.host.clock.nowMs() + this.retryMs;
+    this.nextTryMs = this.host.clock.nowMs() + this.retry.delayMs;
   }
 
   /** A session that began read-only stays so. Only a new one shows that the source is writable again. */
   renewIfReadOnly(): void {
-    const { session } = this;
-    if (!session?.info.readOnly || this.host.clock.nowMs() - this.openedMs < LAST_RETRY_MS) return;
-    this.session = undefined;
-    session.close().catch(rethrowBug);
-    this.tick();
+    const isDue = this.host.clock.nowMs() - this.openedMs >= LAST_RETRY_MS;
+    if (this.session?.info.readOnly && isDue) void this.reconnect();
   }
 
   /** Replaces the session. `writing` gives what to wait for, until no write is on its way. */
@@ -97,16 +97,10 @@ export class SourceLink {
     await this.waiters.until(() => !this.isConnecting);
     try {
       for (let pass = writing(); pass; pass = writing()) await pass;
-      const { session } = this;
-      this.session = undefined;
-      // Some servers take one client at a time.
-      this.isConnecting ||= session !== undefined;
-      await session?.close().catch(rethrowBug);
-      if (session) this.isConnecting = false;
+      await this.reconnect();
     } finally {
       this.isRenewing = false;
     }
-    this.tick();
     await this.use(() => DONE);
   }
 
@@ -173,6 +167,17 @@ export class SourceLink {
     }
   }
 
+  /** The old session is closed first, since some servers take one client at a time. */
+  private async reconnect(): Promise<void> {
+    const { session } = this;
+    if (!session) return this.tick();
+    this.session = undefined;
+    this.isConnecting = true;
+    await session.close().catch(rethrowBug);
+    this.isConnecting = false;
+    this.tick();
+  }
+
   private async connect(epoch: Epoch): Promise<void> {
     const { owner, connector, host } = this;
     const maySend = (): boolean => !this.isClosed && owner.leasedEpoch() === epoch;
@@ -213,7 +218,7 @@ export class SourceLink {
     void session.ended.then((reason) => {
       if (this.session !== session) return;
       this.session = undefined;
-      if (this.host.clock.nowMs() - this.openedMs > LAST_RETRY_MS) this.retryMs = FIRST_RETRY_MS;
+      if (this.host.clock.nowMs() - this.openedMs > LAST_RETRY_MS) this.retry.reset();
       this.pace.sessionEnded(reason);
       this.noteFailure(reason);
     });
@@ -232,6 +237,6 @@ export class SourceLink {
       this.host.logger.warn(`The source ${this.connector.uri} is not available: ${messageOf(error)}`);
     }
     this.failure = error;
-    this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
+    this.retry.take();
   }
 }

@@ -4,7 +4,8 @@ import { deferred } from './waiters.js';
 /** The pauses between tries. Each is twice as long as the one before, up to a limit. */
 export class Backoff {
   isCancelled = false;
-  private delayMs: number;
+  /** The next pause. */
+  delayMs: number;
   private wake: (() => void) | undefined;
 
   constructor(
@@ -19,12 +20,18 @@ export class Backoff {
   async wait(): Promise<boolean> {
     if (this.isCancelled) return false;
     const due = deferred();
-    const timer = this.clock.after(this.delayMs, due.resolve);
+    const timer = this.clock.after(this.take(), due.resolve);
     this.wake = due.resolve;
-    this.delayMs = Math.min(2 * this.delayMs, this.maxMs);
     await due.promise;
     timer.cancel();
     return !this.isCancelled;
+  }
+
+  /** The next pause, for a caller that does its own waiting. */
+  take(): number {
+    const { delayMs } = this;
+    this.delayMs = Math.min(2 * delayMs, this.maxMs);
+    return delayMs;
   }
 
   reset(): void {

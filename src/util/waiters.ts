@@ -1,3 +1,5 @@
+import { rethrowBug } from '../errors.js';
+
 export interface Deferred<T = void> {
   readonly promise: Promise<T>;
   readonly resolve: (value: T) => void;
@@ -30,11 +32,23 @@ export class Waiters {
     return this.waiting.length === 0;
   }
 
-  until(isMet: () => boolean, overdue?: Waiter['overdue'], outcome = deferred()): Promise<void> {
+  until(isMet: () => boolean, overdue?: Waiter['overdue']): Promise<void> {
+    const outcome = deferred();
     if (this.failure) outcome.reject(this.failure);
     else if (isMet()) outcome.resolve();
     else this.waiting.push({ isMet, outcome, overdue });
     return outcome.promise;
+  }
+
+  /** Settles as `work` does, unless the wait fails or is overdue first. The work itself goes on. */
+  async during<T>(work: Promise<T>, overdue?: Waiter['overdue']): Promise<T> {
+    let isOver = false;
+    void work.catch(rethrowBug).then(() => {
+      isOver = true;
+      this.check();
+    });
+    await this.until(() => isOver, overdue);
+    return work;
   }
 
   check(): void {

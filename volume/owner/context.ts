@@ -1,7 +1,7 @@
 import { isSettled } from '../../heartbeat/volume-record.js';
 import type { DeviceInfo } from '../../src/block-device.js';
 import type { VolumeSettings } from '../../src/control/settings.js';
-import { BelayError } from '../../src/errors.js';
+import { refuse } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { SourceConnector, SourceFacts } from '../../src/source/connector.js';
 import { Waiters } from '../../src/util/waiters.js';
@@ -57,9 +57,6 @@ export async function probeSource(
   await session.close();
   // A volume that has been written to may have dirty data, which must be served until the source takes it.
   if (info.readOnly && !readOnly && (!record || isSettled(record)))
-    throw new BelayError(
-      'BAD_SETTING',
-      `${source.uri} is read-only. Serve it with --read-only, or make it writable.`,
-    );
+    refuse(`${source.uri} is read-only. Serve it with --read-only, or make it writable.`);
   return { facts, info };
 }

@@ -1,7 +1,7 @@
 import { type Ack, APPEND_PREFIX, decodeAck, MARK, SYNC_MESSAGE } from '../../replica/mirror-protocol.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
-import { BelayError, rethrowBug, toError } from '../../src/errors.js';
+import { BelayError } from '../../src/errors.js';
 import type { Clock } from '../../src/host/clock.js';
 import { badBlocks, type LogRecord, packRecords, type Sequence } from '../../src/log/record.js';
 import { malformed, type Rpc } from '../../src/net/rpc.js';
@@ -55,7 +55,7 @@ export class RecordStream {
     this.batcher = new Batcher(owner.clock, (records) => this.send([APPEND_PREFIX, records]));
     void rpc.ended.then(() => this.batcher.flush());
     this.checkUpTo = owner.cache.log.tail;
-    rpc.onRaw = (frame) => this.receive(decodeAck(frame));
+    rpc.serveRaw((frame) => this.receive(decodeAck(frame)));
   }
 
   /** It stands at a damaged record, until the mark has passed that. */
@@ -84,8 +84,10 @@ export class RecordStream {
     this.askForSync();
     const { mark } = this.owner.cache.log;
     if (mark > this.markSent && mark <= this.sent && !this.isMarking)
-      this.guard(this.sendMark().then(() => this.pump()));
-    if (this.mayPump()) this.guard(this.pumpFromLog());
+      this.sendMark()
+        .then(() => this.pump())
+        .catch(this.rpc.fail);
+    if (this.mayPump()) this.pumpFromLog().catch(this.rpc.fail);
   }
 
   private mayPump(): boolean {
@@ -171,12 +173,5 @@ export class RecordStream {
     this.quotaBlocks = ack.quotaBlocks;
     this.owner.acknowledged(ack);
     if (this.sent < this.owner.cache.log.tail) this.pump();
-  }
-
-  private guard(work: Promise<void>): void {
-    work.catch((error: unknown) => {
-      rethrowBug(error);
-      this.rpc.close(toError(error));
-    });
   }
 }

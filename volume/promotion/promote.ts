@@ -21,11 +21,11 @@ import { DROP_ADVICE } from '../../src/control/status.js';
 import { assert, BelayError, toError } from '../../src/errors.js';
 import type { Dialer } from '../../src/net/open-rpc.js';
 import type { SourceFacts } from '../../src/source/connector.js';
-import { checkFacts, checkFingerprint } from '../../src/source/fingerprint.js';
+import { checkFingerprint } from '../../src/source/fingerprint.js';
 import { type CacheFolder, isSameSource } from '../folder/cache-folder.js';
 import { completeCopy, completeOwnLog, NotYet } from './complete-log.js';
 import { fenceFormerOwner } from './fence.js';
-import { takeOver, type TakeoverParts } from './takeover.js';
+import { openClaimed, takeOver, type TakeoverParts } from './takeover.js';
 
 export type PromotionStep =
   | 'fencing the replicas'
@@ -163,15 +163,10 @@ async function dropStaleFingerprint({ record }: Lease, folder: CacheFolder): Pro
 }
 
 /** Comes before the record names this host: if it cannot use the source, a replica must still flush. */
-async function claimSource({ lease, source, memory }: PromotionParts, folder: CacheFolder): Promise<void> {
-  const { record, epoch } = lease;
+async function claimSource(parts: PromotionParts, folder: CacheFolder): Promise<void> {
+  const { source, memory } = parts;
   const { index, log } = await folder.indexLog();
-  const session = await source.open({
-    claim: { volumeId: record.volumeId, epoch },
-    check: (found) => checkFacts(source.uri, record.source, found),
-    maySend: () => lease.hasLease(),
-    maxSilenceMs: memory.pace.maxSilenceMs,
-  });
+  const session = await openClaimed(parts);
   try {
     const clean = log.samples.filter(({ block }) => index.find(block) < 0);
     await checkFingerprint(session, source.uri, clean);

@@ -50,6 +50,16 @@ export interface TakeoverParts {
   onProgress?(progress: Progress): void;
 }
 
+/** Fences the source with the lease's epoch. */
+export function openClaimed({ lease, source, memory }: TakeoverParts): Promise<SourceSession> {
+  return source.open({
+    claim: { volumeId: lease.record.volumeId, epoch: lease.epoch },
+    check: (found) => checkFacts(source.uri, lease.record.source, found),
+    maySend: () => lease.hasLease(),
+    maxSilenceMs: memory.pace.maxSilenceMs,
+  });
+}
+
 /** The last step of a promotion: flushes the in-sync replicas to the source, and records that. */
 export async function takeOver(parts: TakeoverParts, consultation: Consultation): Promise<void> {
   const { host, lease, source, memory } = parts;
@@ -76,14 +86,7 @@ export async function takeOver(parts: TakeoverParts, consultation: Consultation)
   });
   try {
     const flush = await HistoryFlush.plan(consultation.history, host.clock, progressed);
-    session = await onSource(
-      source.open({
-        claim: { volumeId: record.volumeId, epoch },
-        check: (found) => checkFacts(source.uri, record.source, found),
-        maySend: () => lease.hasLease(),
-        maxSilenceMs: pace.maxSilenceMs,
-      }),
-    );
+    session = await onSource(openClaimed(parts));
     void session.ended.then((reason) => pace.sessionEnded(reason));
     // An earlier try may have written records that were never acknowledged, from a replica that is now away.
     if (record.state !== 'taking-over')

@@ -86,20 +86,10 @@ export class Discovery {
     return host.clock.nowMs() + timeouts * settings.heartbeatTimeoutMs;
   }
 
-  private hintFrom({
-    name,
-    volumeId,
-    sharing,
-    replicator,
-    state,
-    source,
-  }: VolumeRecord): OwnerHint | undefined {
-    const {
-      folder,
-      probed,
-      isReady,
-      source: { uri },
-    } = this.context.volume;
+  private hintFrom(record: VolumeRecord): OwnerHint | undefined {
+    const { name, volumeId, sharing, replicator, state, source } = record;
+    const { folder, probed, isReady } = this.context.volume;
+    const { uri } = this.context.volume.source;
     if (!sharing || state !== 'owned' || replicator?.id === folder.data.id) return undefined;
     if (sharing.address === this.context.hooks.service.address) return undefined;
     if (!isSameSource(source, uri, probed.facts)) {
@@ -124,7 +114,7 @@ export class Discovery {
     this.nextConnectMs.set(address, Infinity);
     try {
       const uplink = await Uplink.join(this.context, address, volumeId);
-      if (this.isOver) uplink.close();
+      if (this.isOver) uplink.giveUp();
       else this.parts.joined(uplink);
     } catch (error) {
       rethrowBug(error);

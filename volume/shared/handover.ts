@@ -8,7 +8,7 @@ import { isKeptByOwner, type VolumeRecord } from '../../heartbeat/volume-record.
 import { DISK_CALL_TIMEOUTS } from '../../replica/mirror-protocol.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Progress } from '../../src/control/status.js';
-import { BelayError, rethrowBug, toError } from '../../src/errors.js';
+import { BelayError } from '../../src/errors.js';
 import { every } from '../../src/host/clock.js';
 import type { Host } from '../../src/host/host.js';
 import { openRpc } from '../../src/net/open-rpc.js';
@@ -38,6 +38,12 @@ export interface HandoverParts {
   onProgress(progress: Progress): void;
 }
 
+export const lacksLease = (): Error =>
+  new BelayError('NO_LEASE', 'the owner has no lease. `belay status` says why.');
+
+export const lockedOut = (name: string): Error =>
+  new BelayError('UNREACHABLE', `the source does not answer ${name}, which so cannot own the volume.`);
+
 export class Handover {
   /** The log's size when the copy began. */
   readonly totalBytes: number;
@@ -55,8 +61,7 @@ export class Handover {
 
   constructor(private readonly parts: HandoverParts) {
     const { circle, leasedEpoch, cache } = parts.lockServer;
-    if (!circle || leasedEpoch === 0)
-      throw new BelayError('NO_LEASE', 'the owner has no lease. `belay status` says why.');
+    if (!circle || leasedEpoch === 0) throw lacksLease();
     this.circle = circle;
     this.transfereeAddress = parts.transferee.address;
     this.totalBytes = cache.log.usedBlocks * BLOCK_BYTES;
@@ -139,13 +144,8 @@ export class Handover {
     if (!transferee.serving)
       throw new BelayError('NO_LEASE', `${transferee.host} is not joined to this owner now. Try again.`);
     this.deadlineMs = host.clock.nowMs() + this.callTimeoutMs;
-    const probing = this.circle.probeSource(transferee.serving);
-    await this.finish(probing, 'the source');
-    if ((await probing) === undefined)
-      throw new BelayError(
-        'UNREACHABLE',
-        `the source does not answer ${transferee.host}, which so cannot own the volume.`,
-      );
+    const found = await this.during(this.circle.probeSource(transferee.serving), 'the source');
+    if (found === undefined) throw lockedOut(transferee.host);
   }
 
   private get callTimeoutMs(): number {
@@ -205,7 +205,7 @@ export class Handover {
       const { tail } = cache.log;
       this.deadlineMs = this.parts.host.clock.nowMs() + this.callTimeoutMs;
       await this.until(() => this.durable >= tail, 'the copy of the log');
-      await this.finish(cache.flush(), 'a flush');
+      await this.during(cache.flush(), 'a flush');
     }
   }
 
@@ -223,13 +223,13 @@ export class Handover {
       "sharers' writes",
     );
     stream?.pump();
-    await this.finish(lockServer.cache.flush(), 'a flush');
+    await this.during(lockServer.cache.flush(), 'a flush');
     lockServer.cache.pauseWriteBack('all');
     await this.until(() => lockServer.cache.writeBackIdle() === undefined, 'write-back');
     const { mark, tail, samples } = log;
     await this.until(() => this.written >= tail, 'the copy of the log');
     if (stream)
-      await this.finish(
+      await this.during(
         rpc.call(SEAL, { mark, tail, samples: [...samples] }, this.callTimeoutMs),
         "the new owner's disk",
       );
@@ -237,29 +237,19 @@ export class Handover {
       throw new BelayError('NO_LEASE', 'the epoch ended');
   }
 
-  private async finish(work: Promise<unknown>, what: string): Promise<void> {
-    let isDone = false;
-    work.then(
-      () => {
-        isDone = true;
-        this.waiters.check();
-      },
-      (error) => {
-        rethrowBug(error);
-        this.waiters.fail(toError(error));
-      },
-    );
-    await this.until(() => isDone, what);
+  private during<T>(work: Promise<T>, what: string): Promise<T> {
+    return this.waiters.during(work, () => this.overdue(what));
   }
 
   private until(isMet: () => boolean, what: string): Promise<void> {
+    return this.waiters.until(isMet, () => this.overdue(what));
+  }
+
+  private overdue(what: string): Error | undefined {
     const { host, lockServer } = this.parts;
-    return this.waiters.until(isMet, () => {
-      if (lockServer.hasEnded || lockServer.circle !== this.circle)
-        return new BelayError('NO_LEASE', 'the epoch ended');
-      return host.clock.nowMs() > this.deadlineMs
-        ? new BelayError('TIMEOUT', `it waited too long for ${what}`)
-        : undefined;
-    });
+    if (lockServer.hasEnded || lockServer.circle !== this.circle)
+      return new BelayError('NO_LEASE', 'the epoch ended');
+    if (host.clock.nowMs() > this.deadlineMs)
+      return new BelayError('TIMEOUT', `it waited too long for ${what}`);
   }
 }

@@ -1,10 +1,10 @@
 import { LEASE_MARGIN } from '../../heartbeat/lease.js';
 import { MAX_SHARERS, type Sharing } from '../../heartbeat/volume-record.js';
-import { DONE } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
 import type { SharerStatus, VolumeStatus } from '../../src/control/status.js';
 import { BelayError, rethrowBug } from '../../src/errors.js';
 import { within } from '../../src/host/clock.js';
+import type { Host } from '../../src/host/host.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
 import { MIB } from '../../src/util/units.js';
@@ -58,6 +58,7 @@ export class LockServer {
   /** Sharers' writes wait. */
   isPaused = false;
   isClosed = false;
+  private readonly host: Host;
   private readonly tombstones = new Map<string, number | undefined>();
   /** When the last lease from a former owner has ended. */
   private readonly formerLapseMs: number;
@@ -68,12 +69,13 @@ export class LockServer {
   ) {
     const { circle } = this;
     const { sharing, volumeId, heartbeatTimeoutMs } = circle!.lease.record;
+    this.host = context.volume.host;
     this.cache = owner.cache;
     this.sharing = sharing!;
     this.volumeId = volumeId;
     this.timeoutMs = heartbeatTimeoutMs;
     this.tree = new SharingTree(context.hooks.regionBytes ?? REGION_BYTES);
-    this.formerLapseMs = context.volume.host.clock.nowMs() + longestSubleaseMs(circle!.lease.record);
+    this.formerLapseMs = this.host.clock.nowMs() + longestSubleaseMs(circle!.lease.record);
     for (const id of this.sharing.sessions) this.addSharer(id, true).lapseMs = this.formerLapseMs;
   }
 
@@ -102,21 +104,12 @@ export class LockServer {
     const known = this.sessions.get(join.session ?? '');
     if (known?.dropping) await known.dropping;
     const sharer = known && !known.dropping ? known : await this.enrol();
-    sharer.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
-    const ticket = this.context.volume.host.random.id();
-    Object.assign(sharer, {
-      rpc,
-      ticket,
-      hasResynced: false,
-      epoch: this.leasedEpoch,
-      host: join.host,
-      address: join.address,
-    });
-    sharer.lapseMs = Math.max(sharer.lapseMs, this.context.volume.host.clock.nowMs() + this.timeoutMs);
+    const ticket = this.host.random.id();
+    sharer.connect(rpc, ticket, this.leasedEpoch, join);
+    sharer.extendLease(this.host.clock.nowMs() + this.timeoutMs);
     // What it repeats must not be overtaken by what it sent before.
     await this.waiters.until(() => sharer.writesInFlight === 0);
-    if (sharer !== known)
-      this.context.volume.host.logger.info(`${join.host} (${join.address}) shares the volume.`);
+    if (sharer !== known) this.host.logger.info(`${join.host} (${join.address}) shares the volume.`);
     const welcome = {
       session: sharer.id,
       ticket,
@@ -147,7 +140,7 @@ export class LockServer {
     const status = this.owner.status();
     const mayBeLazy = status.replication === 'async' && circle?.gate() === 'open';
     sharer.wasToldLazy ||= mayBeLazy;
-    sharer.lapseMs = Math.max(sharer.lapseMs, this.context.volume.host.clock.nowMs() + timeoutMs);
+    sharer.extendLease(this.host.clock.nowMs() + timeoutMs);
     const leaseMs =
       leasedEpoch !== sharer.epoch
         ? 0
@@ -178,14 +171,14 @@ export class LockServer {
   }
 
   tick(): void {
-    const { host } = this.context.volume;
+    const { host } = this;
     if (this.isClosed) return;
     const nowMs = host.clock.nowMs();
     if (this.sharing.formerTimeoutMs !== undefined && nowMs >= this.formerLapseMs)
       this.sharing = { ...this.sharing, formerTimeoutMs: undefined };
     for (const sharer of this.sessions.values()) {
       // A sharer is not to blame for an owner that could give it no lease.
-      if (this.leasedEpoch === 0) sharer.lapseMs = Math.max(sharer.lapseMs, nowMs + this.timeoutMs);
+      if (this.leasedEpoch === 0) sharer.extendLease(nowMs + this.timeoutMs);
       // Write locks that nobody wants are left to it for a while, for it may come back with writes.
       const graceMs = sharer.demands === 0 && sharer.mayWrite ? this.context.volume.settings.ioTimeoutMs : 0;
       if (sharer.dropping || nowMs < sharer.lapseMs + graceMs) continue;
@@ -200,7 +193,7 @@ export class LockServer {
 
   sharers(): SharerStatus[] {
     const { sizeBytes } = this.cache.info;
-    const nowMs = this.context.volume.host.clock.nowMs();
+    const nowMs = this.host.clock.nowMs();
     const lockedBytes = ({ held }: Sharer): number =>
       held.all.reduce(
         (sum, { start, end, value }) =>
@@ -241,18 +234,12 @@ export class LockServer {
 
   /** Tells the sharers, after a handover where to go, and closes. True if none of them has a lease left. */
   async dismiss(address?: string): Promise<boolean> {
-    const { clock } = this.context.volume.host;
+    const { clock } = this.host;
     this.isClosed = true;
-    const late = (): Error => new BelayError('TIMEOUT', 'the sharer did not answer');
     const tell = async ({ rpc, lapseMs, applied }: Sharer): Promise<boolean> => {
+      const moved = { address, durable: address === undefined ? undefined : applied };
       const told =
-        rpc &&
-        within(
-          clock,
-          this.timeoutMs * FAREWELL_SHARE,
-          rpc.call(MOVED, { address, durable: address === undefined ? undefined : applied }, NO_TIMEOUT_MS),
-          late,
-        );
+        rpc && within(clock, this.timeoutMs * FAREWELL_SHARE, rpc.call(MOVED, moved, NO_TIMEOUT_MS));
       return (await told?.catch(rethrowBug)) === true || clock.nowMs() >= lapseMs;
     };
     const stopped = await Promise.all([...this.sessions.values()].map(tell));
@@ -269,21 +256,13 @@ export class LockServer {
   }
 
   /** Resolves once the cache has every write that a sharer has acknowledged. */
-  private gather(except?: Sharer): Promise<void> {
-    const startMs = this.context.volume.host.clock.nowMs();
+  private async gather(except?: Sharer): Promise<void> {
+    const startMs = this.host.clock.nowMs();
     const pushes = [...this.sessions.values()].flatMap((sharer) =>
       sharer === except ? [] : (sharer.push() ?? []),
     );
-    if (pushes.length === 0) return DONE;
-    let isDone = false;
-    Promise.all(pushes).then(() => {
-      isDone = true;
-      this.waiters.check();
-    }, rethrowBug);
-    return this.waiters.until(
-      () => isDone,
-      () => this.context.deadline.overdue(startMs, false),
-    );
+    if (pushes.length === 0) return;
+    await this.waiters.during(Promise.all(pushes), () => this.context.deadline.overdue(startMs, false));
   }
 
   private addSharer(id: string, isInherited: boolean): Sharer {
@@ -297,7 +276,7 @@ export class LockServer {
     // One place is kept for this host, which shares the volume after a handover.
     if (this.sessions.size >= MAX_SHARERS - 1)
       throw new BelayError('NO_SPACE', `a volume has at most ${MAX_SHARERS - 1} sharers. Stop one first.`);
-    const sharer = this.addSharer(this.context.volume.host.random.id(), false);
+    const sharer = this.addSharer(this.host.random.id(), false);
     await this.record(sharer.id, true);
     sharer.lapseMs = 0;
     return sharer;

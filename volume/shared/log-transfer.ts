@@ -47,7 +47,6 @@ export class LogTransfer {
         if (this.open().log.tail !== tail || copy.log.mark !== mark) throw malformed('end of the log');
         this.isSealed = true;
         folder.keepIndex(copy);
-        return true as const;
       }),
     );
     this.ended = rpc.ended

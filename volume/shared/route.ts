@@ -23,11 +23,6 @@ export function applyChange(device: BlockDevice, { start, end, kind, data }: Cha
   return data ? device.write(start, data) : device.zero(start, end - start, { mayPunch: kind === 'hole' });
 }
 
-export function partOf({ start, kind, data }: Change, part: Range): Change {
-  return {
-    start: part.start,
-    end: part.end,
-    kind,
-    data: data?.subarray(part.start - start, part.end - start),
-  };
+export function partOf(whole: Change, { start, end }: Range): Change {
+  return { start, end, kind: whole.kind, data: whole.data?.subarray(start - whole.start, end - whole.start) };
 }

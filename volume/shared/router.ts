@@ -34,11 +34,10 @@ export class Router {
     return welcome;
   }
 
-  attend(rpc: Rpc, ticket: string): true {
+  attend(rpc: Rpc, ticket: string): void {
     const { lockServer } = this.role();
     if (!lockServer) throw new BelayError('NOT_FOUND', 'it does not own the volume');
     lockServer.attend(rpc, ticket);
-    return true;
   }
 
   async offer(rpc: Rpc, offer: Offer, hotList: Buffer): Promise<string> {

@@ -2,7 +2,7 @@ import { BelayError } from '../../src/errors.js';
 import type { Host } from '../../src/host/host.js';
 import type { PeerServer, Service } from '../../src/host/transport.js';
 import { dialledAddress } from '../../src/net/address.js';
-import { malformed, type Method, Rpc } from '../../src/net/rpc.js';
+import { type Answer, malformed, type Method, Rpc } from '../../src/net/rpc.js';
 import {
   ATTEND,
   HANDOVER_SERVICE,
@@ -21,7 +21,7 @@ const FIRST_CALL_MS = 60_000;
 /** Takes the first call of each connection to one volume. */
 export interface VolumeEndpoint {
   join(rpc: Rpc, join: Join): Promise<Welcome>;
-  attend(rpc: Rpc, ticket: string): true;
+  attend(rpc: Rpc, ticket: string): void;
   offer(rpc: Rpc, offer: Offer, body: Buffer): Promise<string>;
 }
 
@@ -61,7 +61,7 @@ export class ShareService {
   private offer<Request, Reply>(
     service: Service,
     first: Method<Request, Reply>,
-    handle: (rpc: Rpc, request: Request, body: Buffer) => Promise<Reply> | Reply,
+    handle: (rpc: Rpc, request: Request, body: Buffer) => Promise<Answer<Reply>> | Answer<Reply>,
   ): void {
     const { clock } = this.host;
     this.server.offer(service, (channel) => {

@@ -3,6 +3,7 @@ import {
   type DeviceInfo,
   DONE,
   type Extent,
+  refuseWrite,
   wholeBlocksIn,
   type WriteOptions,
   type ZeroOptions,
@@ -116,7 +117,7 @@ export class SharedDevice implements BlockDevice {
   }
 
   private async change(change: Change, options: WriteOptions | undefined): Promise<void> {
-    if (this.info.readOnly) throw new BelayError('READ_ONLY', 'the volume is served with --read-only');
+    if (this.info.readOnly) return refuseWrite();
     const { doubts } = this.outbox;
     const apply = (part: Change): Promise<void> => this.run(part, WRITE_LOCK, (route) => route.change(part));
     if ((change.data?.length ?? 0) <= PIECE_BYTES) await apply(change);

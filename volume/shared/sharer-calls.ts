@@ -1,5 +1,5 @@
 import { hasCode, rethrowBug } from '../../src/errors.js';
-import { malformed, type Method, type Rpc, WithBody } from '../../src/net/rpc.js';
+import { type Answer, malformed, type Method, type Rpc, WithBody } from '../../src/net/rpc.js';
 import { type Range, widen } from '../../src/util/spans.js';
 import type { LockServer } from './lock-server.js';
 import * as share from './protocol.js';
@@ -11,7 +11,7 @@ export function serveSharer(lockServer: LockServer, sharer: Sharer, rpc: Rpc): v
   const { cache } = lockServer;
   const serve = <Request, Reply>(
     called: Method<Request, Reply>,
-    handle: (request: Request, body: Buffer) => Promise<Reply | WithBody<Reply>> | Reply,
+    handle: (request: Request, body: Buffer) => Promise<Answer<Reply>> | Answer<Reply>,
   ): void =>
     rpc.serve(called, async (request, body) => {
       try {
@@ -37,18 +37,16 @@ export function serveSharer(lockServer: LockServer, sharer: Sharer, rpc: Rpc): v
       rethrowBug(error);
       if (hasCode(error, 'FOREIGN')) throw error;
     });
-    return true as const;
   });
   serve(share.RESYNC, () => {
     if (sharer.hasResynced) throw malformed('second settle');
     lockServer.resync(sharer);
-    return (sharer.hasResynced = true as const);
+    sharer.hasResynced = true;
   });
   serve(share.BORROW, async (wanted) => {
     checked(wanted, Infinity, widen({ start: 0, end: cache.info.sizeBytes }).end);
     if (wanted.level === share.NONE || !sharer.hasResynced) throw malformed('request for a lock');
     await lockServer.tree.borrow(sharer, wanted);
-    return true as const;
   });
   serve(share.READ, async (range) => {
     const data = Buffer.allocUnsafe(checked(range, share.PIECE_BYTES));
@@ -77,12 +75,11 @@ export function serveSharer(lockServer: LockServer, sharer: Sharer, rpc: Rpc): v
       if (--sharer.writesInFlight === 0) lockServer.waiters.check();
     }
   });
-  serve(share.COMMIT, ({ everyHost }) => lockServer.commit(everyHost, sharer).then(() => true as const));
-  serve(share.DRAIN, () => lockServer.drain().then(() => true as const));
+  serve(share.COMMIT, ({ everyHost }) => lockServer.commit(everyHost, sharer));
+  serve(share.DRAIN, () => lockServer.drain());
   serve(share.LEAVE, () => {
     lockServer.resync(sharer);
     // Hanging up is the answer.
     lockServer.drop(sharer);
-    return true as const;
   });
 }

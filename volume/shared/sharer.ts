@@ -1,10 +1,10 @@
-import { rethrowBug, toError } from '../../src/errors.js';
+import { BelayError } from '../../src/errors.js';
 import type { Epoch } from '../../src/log/record.js';
 import type { Rpc } from '../../src/net/rpc.js';
 import { EVERYTHING } from '../../src/util/spans.js';
 import type { Waiters } from '../../src/util/waiters.js';
 import { LockRanges, type Pin } from './locks.js';
-import { GRANT, NO_TIMEOUT_MS, PUSH, READ_LOCK, RECALL, WRITE_LOCK } from './protocol.js';
+import { GRANT, type Join, NO_TIMEOUT_MS, PUSH, READ_LOCK, RECALL, WRITE_LOCK } from './protocol.js';
 import type { LockHolder } from './sharing-tree.js';
 
 /** A sharer's session, as the owner sees it. It outlasts connections, and owners. */
@@ -51,6 +51,11 @@ export class Sharer implements LockHolder {
     return this.hasResynced && !this.rpc?.endReason ? this.rpc : undefined;
   }
 
+  connect(rpc: Rpc, ticket: string, epoch: Epoch, { host, address }: Join): void {
+    this.rpc?.close(new BelayError('CLOSED', 'the sharer has a newer connection'));
+    Object.assign(this, { rpc, ticket, epoch, host, address, hasResynced: false });
+  }
+
   extendLease(untilMs: number): void {
     this.lapseMs = Math.max(this.lapseMs, untilMs);
   }
@@ -65,7 +70,7 @@ export class Sharer implements LockHolder {
 
   grant({ start, end, level }: Pin): boolean {
     const rpc = this.serving;
-    rpc?.call(GRANT, { start, end, level }, NO_TIMEOUT_MS).catch((error) => hangUp(rpc, error));
+    rpc?.call(GRANT, { start, end, level }, NO_TIMEOUT_MS).catch(rpc.fail);
     return rpc !== undefined;
   }
 
@@ -83,15 +88,10 @@ export class Sharer implements LockHolder {
     const { resyncs, serving: rpc } = this;
     this.demands++;
     try {
-      if (rpc && (await call(rpc).catch((error) => hangUp(rpc, error)))) return;
+      if (rpc && (await call(rpc).catch(rpc.fail))) return;
       await this.waiters.until(() => this.resyncs !== resyncs);
     } finally {
       this.demands--;
     }
   }
-}
-
-function hangUp(rpc: Rpc, error: unknown): void {
-  rethrowBug(error);
-  rpc.close(toError(error));
 }

@@ -10,6 +10,7 @@ import type { CleanReader, Origin } from '../../src/read-cache/clean-reader.js';
 import { allFinished } from '../../src/util/in-parallel.js';
 import { EVERYTHING, isWholeBlocks, piecesOf, type Range, widen } from '../../src/util/spans.js';
 import { Waiters } from '../../src/util/waiters.js';
+import { readCacheOptions } from '../owner/assembly.js';
 import { HUNG_DISK } from '../owner/disk-probe.js';
 import type { ShareContext } from './context.js';
 import { Locks, type Pin, RouteLost } from './locks.js';
@@ -56,19 +57,15 @@ export class Uplink implements Route, Connection {
       mayStart: () => this.hasLease,
       borrow: ({ start, end, level }) => this.call(share.BORROW, { start, end, level }),
     });
-    rpc.serve(share.GRANT, (lock) => {
-      this.locks.grant(lock);
-      return true as const;
-    });
+    rpc.serve(share.GRANT, (lock) => this.locks.grant(lock));
     rpc.serve(share.RECALL, (kept) => this.recall(kept));
-    rpc.serve(share.PUSH, () => context.outbox.answered(EVERYTHING).then(() => true as const));
+    rpc.serve(share.PUSH, () => context.outbox.answered(EVERYTHING));
     rpc.serve(share.MOVED, ({ address: next, durable }) => {
       if (durable !== undefined && this.hasResynced && !this.endReason) context.outbox.letGo(durable);
       this.nextAddress = next;
       // The owner hangs up once it has the answer.
       this.end(new BelayError('CLOSED', next ? `the volume has moved to ${next}` : 'the owner is stopping'));
       context.volume.host.clock.after(this.welcome?.timeoutMs ?? 0, () => rpc.close());
-      return true as const;
     });
     rpc.serve(PROBE, (request) =>
       answerProbe(context.volume.host.clock, context.volume.source, request, this.welcome?.timeoutMs ?? 0),
@@ -97,7 +94,7 @@ export class Uplink implements Route, Connection {
       uplink.heartbeats = every(clock, uplink.welcome.timeoutMs / HEARTBEATS_PER_TIMEOUT, () =>
         uplink.heartbeat(),
       );
-      void uplink.attend();
+      uplink.attend().catch(rethrowBug);
       // It may become the owner one day, and `nbd://localhost` is another disk on each host.
       if (!context.volume.isReady && !settings.readOnly)
         await rpc.call(share.CHECK_SOURCE, {}, share.NO_TIMEOUT_MS);
@@ -135,18 +132,9 @@ export class Uplink implements Route, Connection {
 
   /** Repeats what the sharer retains, and starts afresh. */
   async resync(): Promise<void> {
-    const { host, folder, source, probed, settings } = this.context.volume;
-    const { outbox } = this.context;
-    const options = {
-      host,
-      folder: folder.data.folder,
-      origin: this.origin,
-      capacityBytes: Math.max(0, settings.cacheBytes - folder.logBytes),
-      sequentialCutoffBytes: settings.sequentialCutoffBytes,
-      sourceKey: probed.facts.identity ?? source.uri,
-      // Warming would take locks from hosts that are using them.
-      hotList: Buffer.alloc(0),
-    };
+    const { outbox, volume } = this.context;
+    // It borrows no room from the log. Warming would take locks from hosts that are using them.
+    const options = { ...readCacheOptions(volume, this.origin), room: undefined, hotList: Buffer.alloc(0) };
     const leasedEpoch = (): number => (this.hasLease ? this.welcome.epoch : 0);
     this.diskWatch?.cancel();
     // The writes go first, for they are in memory even if the disk has failed.
@@ -222,11 +210,7 @@ export class Uplink implements Route, Connection {
     this.rpc.close();
   }
 
-  close(): void {
-    this.giveUp(new BelayError('CLOSED', 'the connection was closed'));
-  }
-
-  giveUp(reason: Error): void {
+  giveUp(reason: Error = new BelayError('CLOSED', 'the connection was closed')): void {
     if (this.endReason) return;
     this.end(reason);
     this.rpc.close(reason);
@@ -280,14 +264,10 @@ export class Uplink implements Route, Connection {
   private async attend(): Promise<void> {
     const { host, settings } = this.context.volume;
     const { ticket, timeoutMs } = this.welcome;
-    try {
-      const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
-      void this.rpc.ended.then(() => rpc.close());
-      await rpc.call(share.ATTEND, { name: settings.name, ticket }, timeoutMs);
-      this.heartbeatRpc = rpc;
-    } catch (error) {
-      rethrowBug(error);
-    }
+    const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
+    void this.rpc.ended.then(() => rpc.close());
+    await rpc.call(share.ATTEND, { name: settings.name, ticket }, timeoutMs);
+    this.heartbeatRpc = rpc;
   }
 
   private async renewLease(): Promise<void> {
@@ -300,13 +280,12 @@ export class Uplink implements Route, Connection {
     this.locks.check();
   }
 
-  private async recall(kept: Pin): Promise<true> {
+  private async recall(kept: Pin): Promise<void> {
     const { outbox } = this.context;
     await this.locks.recall(kept);
     if (outbox.retains(kept)) await this.flush(false);
     this.checkOpen();
     if (kept.level === share.NONE) this.forget(kept);
-    return true;
   }
 
   private forget({ start, end }: Range): void {

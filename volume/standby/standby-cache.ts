@@ -1,12 +1,13 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { DirtyLog } from '../../src/cache/dirty-log.js';
-import { BelayError, hasCode, messageOf, rethrowBug } from '../../src/errors.js';
+import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Log } from '../../src/log/log.js';
 import type { RecordHeader } from '../../src/log/record.js';
 import type { CleanReader, Origin } from '../../src/read-cache/clean-reader.js';
 import type { CleanReaderOptions, OpenCleanReader } from '../../src/read-cache/open.js';
 import type { SourceSession } from '../../src/source/connector.js';
 import { checkFacts } from '../../src/source/fingerprint.js';
+import { ignoring } from '../../src/util/ignoring.js';
 import { readCacheOptions } from '../owner/assembly.js';
 import type { VolumeContext } from '../owner/context.js';
 
@@ -39,14 +40,11 @@ export class StandbyCache {
     if (known !== this.dirty || known?.log !== log || !known?.isCurrent) this.clean?.invalidateAll();
     this.dirty = undefined;
     if (!log || log.gaps.length > 0) return;
+    // A promotion meets any damage again, and says what to do.
     this.dirty =
       known?.log === log && known.isCurrent
         ? known
-        : await DirtyLog.load(host, log).catch((error: unknown) => {
-            // A promotion meets the damage again, and says what to do.
-            if (!hasCode(error, 'DAMAGED')) throw error;
-            return undefined;
-          });
+        : await DirtyLog.load(host, log).catch(ignoring('DAMAGED'));
     this.dirty?.follow({
       appended: (header) => this.invalidate(header),
       marked: (hasSkipped) => hasSkipped && this.clean?.invalidateAll(),
@@ -93,7 +91,7 @@ export class StandbyCache {
         list = this.hotList!;
         const clean = this.clean ?? (await this.open());
         const isNewest = (): boolean => this.isWanted && this.clean === clean && list === this.hotList;
-        await clean.follow?.(list, isNewest);
+        await clean.follow(list, isNewest);
       }
     } catch (error) {
       rethrowBug(error);

@@ -1,8 +1,8 @@
 import { ChunkTable } from './chunk-table.js';
-import type { MakePolicy, Policy, Slots } from './policy.js';
+import type { MakePolicy, Policy } from './policy.js';
 
 /** Which chunk is in which slot, under a policy. A slot is an entry of the index, and no place in a file. */
-export class ChunkIndex extends ChunkTable implements Slots {
+export class ChunkIndex extends ChunkTable {
   readonly policy: Policy;
 
   constructor(

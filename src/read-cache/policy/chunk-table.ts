@@ -48,7 +48,7 @@ export class ChunkTable {
   }
 
   /** The chunk has no slot, and one is free. */
-  protected add(chunk: number): number {
+  add(chunk: number): number {
     const slot = this.firstFree === NONE ? this.reach++ : this.firstFree - 1;
     this.firstFree = this.nodes[2 * slot + 1];
     this.nodes[2 * slot] = chunk;
@@ -60,7 +60,7 @@ export class ChunkTable {
     return slot;
   }
 
-  protected delete(slot: number): void {
+  delete(slot: number): void {
     const { nodes, buckets } = this;
     const bucket = this.bucketOf(this.chunkAt(slot));
     let before = buckets[bucket] - 1;

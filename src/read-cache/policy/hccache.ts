@@ -2,7 +2,7 @@ import { BLOCK_BYTES } from '../../block-device.js';
 import { chunkOf } from '../../util/chunks.js';
 import { KIB } from '../../util/units.js';
 import { Lru } from './lru.js';
-import type { Policy, Slots } from './policy.js';
+import type { Slots } from './policy.js';
 
 export const MAX_OBJECT_BLOCKS = (256 * KIB) / BLOCK_BYTES;
 
@@ -11,27 +11,22 @@ export const MAX_OBJECT_BLOCKS = (256 * KIB) / BLOCK_BYTES;
  * and leaves as one. A request that finds most of its data still waits for the source, so half an object
  * is worth little. An object's chunks lie side by side in the list, the first one oldest.
  */
-export class HcCache implements Policy {
-  private readonly order: Lru;
+export class HcCache extends Lru {
   /** 1 if the slot's chunk is in one object with the chunk before it, which is then cached too. */
   private readonly joined: Uint8Array;
 
   constructor(private readonly slots: Slots) {
-    this.order = new Lru(slots);
+    super(slots);
     this.joined = new Uint8Array(slots.slotCount);
   }
 
-  admitted(slot: number): void {
+  override admitted(slot: number): void {
     this.joined[slot] = 0;
-    this.order.admitted(slot);
+    super.admitted(slot);
   }
 
-  used(slot: number): void {
-    for (slot = this.firstOf(slot); slot >= 0; slot = this.companion(slot)) this.order.used(slot);
-  }
-
-  victim(): number {
-    return this.order.victim();
+  override used(slot: number): void {
+    for (slot = this.firstOf(slot); slot >= 0; slot = this.companion(slot)) super.used(slot);
   }
 
   companion(slot: number): number {
@@ -39,13 +34,9 @@ export class HcCache implements Policy {
     return next >= 0 && this.joined[next] ? next : -1;
   }
 
-  removed(slot: number): void {
+  override removed(slot: number): void {
     this.cutAfter(slot);
-    this.order.removed(slot);
-  }
-
-  ranking(): Iterable<number> {
-    return this.order.ranking();
+    super.removed(slot);
   }
 
   together(block: number, end: number): void {

@@ -1,3 +1,5 @@
+import type { ChunkTable } from './chunk-table.js';
+
 /** Decides which chunk leaves a full cache. It sees slots, and never the data in them. */
 export interface Policy {
   /** `isWritten` is true for data that comes from write-back, and not from a read. */
@@ -19,15 +21,7 @@ export interface Policy {
   missed?(block: number, end: number): void;
 }
 
-/** The cache's table, as a policy may read it. */
-export interface Slots {
-  /** Whole chunks use an eighth of them, the lowest. So an array by slot should be touched only as needed. */
-  readonly slotCount: number;
-  /** The slots in use. */
-  readonly size: number;
-  chunkAt(slot: number): number;
-  /** The chunk's slot, or -1. */
-  find(chunk: number): number;
-}
+/** The cache's table, as a policy may read it. An array by slot should be touched only as slots are used. */
+export type Slots = Readonly<Pick<ChunkTable, 'slotCount' | 'size' | 'chunkAt' | 'find'>>;
 
 export type MakePolicy = (slots: Slots) => Policy;
