@@ -4,8 +4,8 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
-import { parseJson } from '../heartbeat/etcd/etcd.js';
 import { BelayError, hasCode } from '../src/errors.js';
+import { parseJson } from '../src/util/text.js';
 import { isWithin } from './mounts.js';
 
 const FORMAT = 1;

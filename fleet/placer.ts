@@ -4,6 +4,7 @@ import { isSameFolder } from '../heartbeat/voter-id.js';
 import type { CircleChange } from '../src/control/settings.js';
 import { messageOf, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
+import { Backoff } from '../src/util/backoff.js';
 import { DEFAULT_COPIES } from './limits.js';
 import { findMove, lookAround, type Need, type Neighbours, pick } from './placement.js';
 import { findPeer, type Peer, ringOf } from './registry.js';
@@ -70,7 +71,7 @@ export class Placer {
   private hasLooked = false;
   private hasWarned = false;
   private isLooking = false;
-  private retryMs = MIN_RETRY_MS;
+  private readonly retries: Backoff;
   private nextTryMs = 0;
   private nextReviewMs = 0;
 
@@ -80,7 +81,9 @@ export class Placer {
     /** Undefined while the circle has no lease. */
     private readonly placement: () => Placement | undefined,
     private readonly changeMembers: (change: CircleChange) => void,
-  ) {}
+  ) {
+    this.retries = new Backoff(host.clock, MIN_RETRY_MS, MAX_RETRY_MS);
+  }
 
   /** Whether the circle has yet to get its first replicas. */
   get isAwaited(): boolean {
@@ -101,7 +104,10 @@ export class Placer {
     if (this.isLooking) return;
     if (this.hasLooked) this.trim(circle, copies);
     const isShort = this.staying().length < copies;
-    if (!isShort) [this.problem, this.retryMs] = [undefined, MIN_RETRY_MS];
+    if (!isShort) {
+      this.problem = undefined;
+      this.retries.reset();
+    }
     if (nowMs >= this.nextTryMs && (isShort || nowMs >= this.nextReviewMs)) void this.look(circle, copies);
   }
 
@@ -191,8 +197,7 @@ export class Placer {
       rethrowBug(error);
       this.report(`No replica can be picked: ${messageOf(error)}`);
     }
-    this.nextTryMs = clock.nowMs() + this.retryMs * (0.5 + random.fraction() / 2);
-    this.retryMs = Math.min(2 * this.retryMs, MAX_RETRY_MS);
+    this.nextTryMs = clock.nowMs() + this.retries.take() * (0.5 + random.fraction() / 2);
     this.isLooking = false;
   }
 

@@ -1,5 +1,4 @@
-import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
-import { ignoring } from '../src/util/ignoring.js';
+import { BelayError, ignoring, messageOf, rethrowBug } from '../src/errors.js';
 import { EXCHANGE_TAG, type Connection, type Timing } from './connection.js';
 import { describeDisk, type Disk } from './inquiry.js';
 import { logIn } from './login.js';

@@ -1,8 +1,7 @@
 import { createHash } from 'node:crypto';
-import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { BelayError, hasCode, ignoring, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
-import { ignoring } from '../src/util/ignoring.js';
 import { logIn, LoginPutOff, sessionIdFrom } from './login.js';
 import { RESERVE_OUT, reserveOut, testUnitReady } from './scsi.js';
 import { TaskQueue } from './tasks.js';

@@ -1,5 +1,4 @@
-import { BelayError } from '../src/errors.js';
-import { ignoring } from '../src/util/ignoring.js';
+import { BelayError, ignoring } from '../src/errors.js';
 import { GIB, KIB, MIB } from '../src/util/units.js';
 import { namesOf, type Names } from './identity.js';
 import { MAX_TRANSFER_BYTES } from './negotiation.js';

@@ -1,8 +1,7 @@
 // Chooses among a target's portals, of which some may be dead, or on standby (ALUA).
-import { BelayError, hasCode, messageOf, rethrowBug } from '../src/errors.js';
+import { BelayError, hasCode, ignoring, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import { formatAddress } from '../src/net/address.js';
-import { ignoring } from '../src/util/ignoring.js';
 import type { Timing } from './connection.js';
 import { logIn } from './login.js';
 import { findUnit } from './lun-address.js';

@@ -7,9 +7,8 @@
  *   preempt    moves the reservation only if the named key still has it, so it cannot rob a newer owner
  *   confirm    reads everything again, and starts over if another claim came between
  */
-import { BelayError, hasCode, messageOf } from '../src/errors.js';
+import { BelayError, hasCode, ignoring, messageOf } from '../src/errors.js';
 import type { Claim } from '../src/source/connector.js';
-import { ignoring } from '../src/util/ignoring.js';
 import type { FormerOwners } from './former-owners.js';
 import {
   epochOf,

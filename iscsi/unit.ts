@@ -1,6 +1,5 @@
-import { BelayError, hasCode } from '../src/errors.js';
+import { BelayError, hasCode, ignoring } from '../src/errors.js';
 import { sleep } from '../src/host/clock.js';
-import { ignoring } from '../src/util/ignoring.js';
 import type { Command } from './scsi.js';
 import { isInTransition, isWorthRetrying, KEY, senseError, STATUS, type Sense } from './sense.js';
 import type { Outcome, TaskQueue } from './tasks.js';

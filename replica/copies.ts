@@ -32,25 +32,21 @@ export interface Copy {
 }
 
 export function remoteLog(rpc: Rpc, timeoutMs: number): RecordSource {
-  const inOrder = <T>(items: T[] | undefined, first: Sequence, headerOf: (item: T) => RecordHeader): T[] => {
-    if (!items?.every((item, index) => headerOf(item).sequence === first + index))
-      throw malformed('run of records');
-    return items;
-  };
   return {
-    readHeaders: async (first) =>
-      inOrder(
-        unpackHeaders((await rpc.fetch(HEADERS, { first }, timeoutMs)).body),
-        first,
-        (header) => header,
-      ),
-    readRecords: async (first, maxBlocks) =>
-      inOrder(
-        unpackRecords((await rpc.fetch(RECORDS, { first, maxBlocks }, timeoutMs)).body),
-        first,
-        ({ header }) => header,
-      ),
+    async readHeaders(first) {
+      const headers = unpackHeaders((await rpc.fetch(HEADERS, { first }, timeoutMs)).body);
+      return inOrder(headers, first, (header) => header);
+    },
+    async readRecords(first, maxBlocks) {
+      const records = unpackRecords((await rpc.fetch(RECORDS, { first, maxBlocks }, timeoutMs)).body);
+      return inOrder(records, first, ({ header }) => header);
+    },
   };
+}
+
+function inOrder<T>(items: T[] | undefined, first: Sequence, headerOf: (item: T) => RecordHeader): T[] {
+  if (items?.every((item, index) => headerOf(item).sequence === first + index)) return items;
+  throw malformed('run of records');
 }
 
 /** Logs that are all beginnings of one history, read as one: each record comes from any that has it. */
@@ -111,13 +107,13 @@ export interface Consultation {
 export interface OwnCopy {
   readonly id: string;
   log(): RecordSource | undefined;
-  /** Given if nobody else can write to the log. Otherwise it is fenced like any other, through the dialer. */
+  /** Given if nobody else can write to the log. Otherwise it is fenced like any other, through the transport. */
   state?(): CopyState | undefined;
 }
 
 /** Fences each in-sync replica that answers, so that what it holds is final. `own` is read without the network. */
 export async function consult(
-  dialer: Dialer,
+  transport: Dialer,
   clock: Clock,
   lease: Lease,
   own?: OwnCopy,
@@ -132,7 +128,7 @@ export async function consult(
       let state = mine?.state?.();
       let log: RecordSource | undefined;
       if (!mine?.state) {
-        const rpc = await openRpc(dialer, clock, node.address, MIRROR_SERVICE, proposal.timeoutMs);
+        const rpc = await openRpc({ transport, clock }, node.address, MIRROR_SERVICE, proposal.timeoutMs);
         connections.push(rpc);
         state = (await rpc.call(ATTACH, proposal, proposal.timeoutMs)).log;
         log = remoteLog(rpc, DISK_CALL_TIMEOUTS * proposal.timeoutMs);

@@ -32,7 +32,7 @@ export class LogReceiver {
     private readonly sink: LogSink,
   ) {
     this.volumeId = Buffer.from(sender.volumeId, 'hex');
-    rpc.onRaw = (frame) => this.receive(frame);
+    rpc.serveRaw((frame) => this.receive(frame));
     rpc.serve(MARK, async ({ mark, samples }) => {
       await sink.exclusively(async () => {
         this.isSkipping = mark > sink.log().tail;
@@ -40,7 +40,6 @@ export class LogReceiver {
         this.isSkipping = false;
       });
       this.acknowledge();
-      return true as const;
     });
   }
 

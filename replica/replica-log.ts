@@ -73,7 +73,7 @@ export class ReplicaLog {
   /** The quota is the share, cut to what the file system has left. The replicator writes back to stay within it. */
   setShare(shareBytes: number, freeBytes: number): void {
     const { pool } = this.log!;
-    pool.capacityBytes = shareBytes;
+    pool.resize(shareBytes);
     const roomBytes = Math.min(shareBytes, pool.all().length * pool.segmentBlocks * BLOCK_BYTES + freeBytes);
     const quotaBlocks = Math.floor((roomBytes / BLOCK_BYTES) * QUOTA_SHARE);
     if (quotaBlocks === this.quotaBlocks) return;
@@ -133,11 +133,10 @@ export class ReplicaLog {
       unreadable.retryMs = Infinity;
       void this.exclusively(() => this.unreadable && this.load());
     }
-    if (this.log) this.log.isUrgent = isTakingOver;
     const tail = this.log?.tail ?? 0;
     this.idle = { tail, ticks: tail === this.idle.tail ? this.idle.ticks + 1 : 0 };
     if (this.idle.ticks === IDLE_TICKS) this.log?.requestSync();
-    this.log?.tick();
+    this.log?.tick(isTakingOver);
     if (this.attachment && !isTakingOver) this.scrubber?.tick();
   }
 
@@ -147,12 +146,11 @@ export class ReplicaLog {
     this.unreadable = undefined;
     this.scrubber =
       log && new Scrubber(log, clock, async (sequence) => this.attachment?.reportDamage(sequence));
-    if (!log) return;
-    log.onChange = () => {
+    log?.listen(() => {
       if (!log.failure) return this.attachment?.changed();
       logger.error(`A volume's copy is out of use: ${log.failure.message}`);
       this.attachment?.close(log.failure);
-    };
+    });
   }
 }
 

@@ -86,13 +86,13 @@ export class ReplicaService {
 
 /** Sends YIELD or ENLIST. An older release knows neither, and whoever asks goes on without. */
 export function askPeer<Request>(
-  { transport, clock }: Host,
+  host: Host,
   address: string,
   called: Method<Request, true>,
   request: Request,
   timeoutMs: number,
 ): void {
-  openRpc(transport, clock, address, VOTE_SERVICE, timeoutMs)
+  openRpc(host, address, VOTE_SERVICE, timeoutMs)
     .then((rpc) => rpc.call(called, request, timeoutMs).finally(() => rpc.close()))
     .catch(rethrowBug);
 }

@@ -55,10 +55,7 @@ export class MirrorSession implements Attachment {
       });
       return isShared;
     });
-    rpc.serve(
-      mirror.BRIEF,
-      ({ obstacle }, hotList) => (this.current().parts.brief?.(obstacle, hotList), true as const),
-    );
+    rpc.serve(mirror.BRIEF, ({ obstacle }, hotList) => this.current().parts.brief?.(obstacle, hotList));
     rpc.serve(mirror.REFILLED, () => this.exclusively(() => this.log().clearSuspicion()));
     rpc.serve(mirror.REWRITE, (_, body) =>
       this.exclusively(() => this.log().rewrite(this.current().receiver.unpack(body)[0])),
@@ -132,10 +129,9 @@ export class MirrorSession implements Attachment {
     return log;
   }
 
-  private async exclusively(step: (replicaLog: ReplicaLog) => Promise<void>): Promise<true> {
+  private async exclusively(step: (replicaLog: ReplicaLog) => Promise<void>): Promise<void> {
     await this.current().replicaLog.exclusively(() => step(this.current().replicaLog));
     this.changed();
-    return true;
   }
 
   private receiverFor(proposal: Proposal, replicaLog: ReplicaLog): LogReceiver {

@@ -1,12 +1,11 @@
 // The planned ways for an owner to give its volume up: a release, a restart, and the last step of either handover.
 import type { Lease } from '../heartbeat/lease.js';
-import type { VolumeRecord } from '../heartbeat/volume-record.js';
+import { settledAs, type VolumeRecord } from '../heartbeat/volume-record.js';
 import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import { within } from '../src/host/clock.js';
 import { warmSeal } from './owner/assembly.js';
 import type { Circle } from './owner/circle.js';
 import { handoverTo } from './owner/failover.js';
-import { release } from './owner/release.js';
 import type { Replicator } from './replicator.js';
 
 /** A planned restart drains for so long, and keeps the volume for so long. */
@@ -22,8 +21,27 @@ export async function releaseVolume(
   const { context, role, waiters } = replicator;
   const cache = replicator.cache!;
   const closed = new BelayError('CLOSED', 'the volume is being released');
-  const until = (isMet: () => boolean): Promise<void> => replicator.until(isMet);
-  const lease = await release({ context, cache, circle: () => role.circle, waiters, until }, closed);
+  const { log, link } = cache;
+  while (!cache.isIdle || log.mark < log.tail) {
+    await cache.drain();
+    await waiters.until(() => cache.isIdle || log.mark < log.tail);
+  }
+  // Nothing is dirty, so a source that is away is no reason to keep the volume.
+  if (!context.settings.readOnly && !link.failure) await link.release();
+  else if (link.fence !== 'lease' && link.failure)
+    context.host.logger.warn(`The source keeps its fence, because ${link.problem}`);
+  await replicator.until(() => cache.leasedEpoch() !== 0 && role.circle!.stopSteering());
+  const { lease } = role.circle!;
+  cache.fail(closed);
+  if (log.mark < log.tail) throw new BelayError('IO', 'a client wrote while the volume was being released');
+  const final = { epoch: lease.epoch, sequence: log.tail };
+  let isConfirmed = false;
+  lease
+    .change({ ...settledAs('released', final), lineage: context.folder.lineage.startIn(lease.epoch) })
+    .then(() => (isConfirmed = true), rethrowBug)
+    .finally(() => waiters.check());
+  await replicator.until(() => isConfirmed || lease.endReason !== undefined);
+  if (!isConfirmed) throw lease.endReason!;
   const resigning = isRestart
     ? lease.reserve(RESTART_MS)
     : lease.resign(lease === stoppedSharersIn ? false : undefined);
@@ -70,7 +88,7 @@ export async function passToStandby(
   const closed = new BelayError('CLOSED', 'the volume was handed over');
   cache!.fail(closed);
   await lease.change({
-    ...handoverTo(id, lease.record, context.folder.lineageEpochIn(lease.epoch)),
+    ...handoverTo(id, lease.record, context.folder.lineage.startIn(lease.epoch)),
     ...changes,
   });
   lease.end(closed);

@@ -356,7 +356,8 @@ export class Replicator {
           heartbeatTimeoutMs: context.settings.heartbeatTimeoutMs,
         },
         isFailover: this.promoted === 'adopted',
-        lineage: () => folder.promisedLineageIn(lease.epoch),
+        // None is promised if writes may be acknowledged that a successor would lack.
+        lineage: () => (folder.allowsLag ? undefined : folder.lineage.startIn(lease.epoch)),
         members: () => wantedMembers.members,
         sharing: () => this.hooks.sharers?.sharing(lease.record),
         tunables: (): Tunables =>
@@ -395,7 +396,7 @@ export class Replicator {
     if (served) return served;
     if (role.lease === lease) role.apply({ is: 'step', step: 'opening the cache' });
     const log = folder.log!;
-    log.onChange = () => (log.failure ? this.diskFailed(log.failure) : this.cache?.changed());
+    log.listen(() => (log.failure ? this.diskFailed(log.failure) : this.cache?.changed()));
     const open = hooks.openCleanReader ?? openCleanReader;
     this.cache = await assembleCache(context, {
       record,

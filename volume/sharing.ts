@@ -13,7 +13,6 @@ import type { Role } from './role.js';
 import type { ShareContext } from './shared/context.js';
 import { type OwnerHint, Discovery } from './shared/discovery.js';
 import { Handover } from './shared/handover.js';
-import type { Lineage } from './shared/lineage.js';
 import { LocalRoute } from './shared/local-route.js';
 import { LockServer } from './shared/lock-server.js';
 import type { Route } from './shared/route.js';
@@ -63,7 +62,6 @@ export class Sharing {
   constructor(
     private readonly context: ShareContext,
     private readonly role: Role,
-    private readonly lineage: Lineage,
     private readonly parts: SharingParts,
   ) {
     const { host, probed, settings } = (this.volume = context.volume);
@@ -89,7 +87,7 @@ export class Sharing {
     return {
       ...below,
       problem: this.stall() ?? below.problem,
-      lineage: this.servedVolumeId && `${this.servedVolumeId}.${this.lineage.id}`,
+      lineage: this.servedVolumeId && this.volume.folder.lineage.idIn(this.servedVolumeId),
       counters: { ...below.counters, ...this.device.counts },
       sharing: {
         role: lockServer ? 'owner' : 'sharer',
@@ -226,11 +224,11 @@ export class Sharing {
       await this.device.commit(false);
     this.isLeaving = true;
     await (this.lockServer ? this.release(this.lockServer) : this.uplink?.leave());
-    await this.lineage.close();
+    await folder.lineage.close();
   }
 
   settingsChanged(): void {
-    if (this.volume.settings.replication === 'async') this.lineage.expose();
+    if (this.volume.settings.replication === 'async') this.volume.folder.lineage.expose();
   }
 
   roleChanged(): void {
@@ -371,7 +369,7 @@ export class Sharing {
     this.volume.grow(this.device.info.sizeBytes);
     const { replication, writesUnprotected } = uplink?.terms.status ?? {};
     const ownsAlone = lockServer?.circle?.gate() === 'open' && !lockServer.isMirroring;
-    if (ownsAlone || replication === 'async' || writesUnprotected) this.lineage.expose();
+    if (ownsAlone || replication === 'async' || writesUnprotected) this.volume.folder.lineage.expose();
   }
 
   /** Why requests wait, if it is for more than work that is going on. */

@@ -14,7 +14,6 @@ import { DiskProbe } from './owner/disk-probe.js';
 import { Replicator, type ReplicatorHooks } from './replicator.js';
 import { NEW_CANDIDATE, Role } from './role.js';
 import { ShareContext, type ShareHooks } from './shared/context.js';
-import { Lineage } from './shared/lineage.js';
 import { sharerStatus } from './shared/report.js';
 import { type HandoverReport, Sharing } from './sharing.js';
 import { handOverToStandby } from './standby-handover.js';
@@ -55,7 +54,6 @@ export class Volume {
   private constructor(
     private readonly context: VolumeContext,
     private readonly hooks: VolumeHooks,
-    lineage?: Lineage,
   ) {
     const { host, folder, settings, waiters } = context;
     // A sharer can do without a disk that fails outright, as its read cache and its journal can.
@@ -71,7 +69,7 @@ export class Volume {
       hooks.share && new ShareContext(context, hooks.share, probe, (error) => this.end('failed', error));
     this.sharing =
       shared &&
-      new Sharing(shared, this.role, lineage!, {
+      new Sharing(shared, this.role, {
         replicator: () => this.replicator,
         refuse: (error) => this.refuse(error),
       });
@@ -112,8 +110,8 @@ export class Volume {
           'the hosts of a volume find its owner through its voters. Give them the same --replica or --witness.',
         );
       }
-      const lineage = hooks.share && (await Lineage.open(host, folder, settings));
-      return new Volume(new VolumeContext(host, source, folder, settings, probed), hooks, lineage);
+      if (hooks.share) await folder.lineage.share(host, settings);
+      return new Volume(new VolumeContext(host, source, folder, settings, probed), hooks);
     } catch (error) {
       await folder.close();
       throw error;
@@ -150,7 +148,11 @@ export class Volume {
     const { ending } = role;
     const below = replicator?.status() ?? sharerStatus(this.context, sharing?.uplink);
     const own = this.standby && !role.cache ? standbyStatus(below, this.standby, !sharing) : below;
-    const status = sharing?.status(own) ?? { ...own, lineage: role.cache && this.context.folder.lineage };
+    const { lineage, record } = this.context.folder;
+    const status = sharing?.status(own) ?? {
+      ...own,
+      lineage: role.cache && record && lineage.idIn(record.volumeId),
+    };
     const lastWord = state === 'stopped' ? undefined : ending?.reason.message;
     return { ...status, state, problem: ending ? lastWord : status.problem };
   }

@@ -1,8 +1,8 @@
+import { ignoring } from '../../src/errors.js';
 import { type Clock, within } from '../../src/host/clock.js';
 import { WithBody } from '../../src/net/rpc.js';
 import type { ChunkStore } from '../../src/read-cache/chunk-store.js';
 import { CHUNK_BLOCKS, CHUNK_BYTES } from '../../src/util/chunks.js';
-import { ignoring } from '../../src/util/ignoring.js';
 import { Announcer } from './announcer.js';
 import { Borrower, type ImageParts } from './borrower.js';
 import { ADOPT, checksumOf, type Outcomes, type Verdict } from './protocol.js';
@@ -77,7 +77,7 @@ export class SharedImage {
   }
 
   leave(): void {
-    this.store.map.watcher = undefined;
+    this.store.map.watch(undefined);
     this.announcer.stop();
   }
 

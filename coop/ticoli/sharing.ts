@@ -31,7 +31,7 @@ export class Sharing {
     const { index } = map;
     const { policy } = index;
     this.policy = policy instanceof PeerLru ? policy : undefined;
-    map.watcher = {
+    map.watch({
       gained: (slot) => listener.gained(index.chunkAt(slot)),
       lost: (slot, evicted) => {
         // Room for a forwarded chunk is never made by forwarding, or one eviction could go round for ever.
@@ -43,7 +43,7 @@ export class Sharing {
           this.policy?.rules.forwardsTo === 'richest',
         );
       },
-    };
+    });
   }
 
   /** A peer copies the chunk. Returns its slot, or -1 if it is not here. */

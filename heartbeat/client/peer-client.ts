@@ -10,8 +10,8 @@ export class PeerVoterClient implements VoterClient {
   private isClosed = false;
 
   constructor(
-    private readonly dialer: Dialer,
-    private readonly clock: Clock,
+    readonly transport: Dialer,
+    readonly clock: Clock,
   ) {}
 
   async ask(address: string, ballot: Ballot, timeoutMs: number): Promise<Vote> {
@@ -19,10 +19,8 @@ export class PeerVoterClient implements VoterClient {
     let connection = this.connections.get(address);
     const isReused = connection !== undefined;
     if (!connection) {
-      this.connections.set(
-        address,
-        (connection = openRpc(this.dialer, this.clock, address, VOTE_SERVICE, timeoutMs)),
-      );
+      connection = openRpc(this, address, VOTE_SERVICE, timeoutMs);
+      this.connections.set(address, connection);
       const forget = (): boolean => this.connections.delete(address);
       void connection.then((rpc) => rpc.ended.then(forget), forget);
     }

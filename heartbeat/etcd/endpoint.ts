@@ -2,8 +2,8 @@ import * as http from 'node:http';
 import * as https from 'node:https';
 import { z } from 'zod';
 import { BelayError, hasCode, messageOf } from '../../src/errors.js';
+import { parseJson } from '../../src/util/text.js';
 import { MIB } from '../../src/util/units.js';
-import { parseJson } from './etcd.js';
 
 const MAX_REPLY_BYTES = 32 * MIB;
 const MAX_SOCKETS = 64;

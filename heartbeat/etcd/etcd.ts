@@ -1,5 +1,6 @@
 import type { z } from 'zod';
 import { BelayError } from '../../src/errors.js';
+import { parseJson } from '../../src/util/text.js';
 
 /** Of every value that belay keeps in etcd. */
 const FORMAT = 1;
@@ -55,13 +56,4 @@ export function decode<T>(schema: z.ZodType<T>, { key, value }: Stored): T {
   const result = schema.safeParse(json);
   if (result.success) return result.data;
   throw new BelayError('FOREIGN', `etcd's key ${key} is not belay's. Choose another --etcd-prefix.`);
-}
-
-/** Undefined if it is not JSON. */
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

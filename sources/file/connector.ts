@@ -3,7 +3,15 @@ import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../../src/block-device.js';
-import { BelayError, type ErrorCode, hasCode, messageOf, refuse, rethrowBug } from '../../src/errors.js';
+import {
+  BelayError,
+  type ErrorCode,
+  hasCode,
+  ignoring,
+  messageOf,
+  refuse,
+  rethrowBug,
+} from '../../src/errors.js';
 import { AlignedDevice } from '../../src/source/align.js';
 import type {
   SessionOptions,
@@ -12,7 +20,6 @@ import type {
   SourceSession,
 } from '../../src/source/connector.js';
 import { InFlight } from '../../src/source/in-flight.js';
-import { ignoring } from '../../src/util/ignoring.js';
 import { deferred } from '../../src/util/waiters.js';
 import { isSameFile, sizeOf } from './facts.js';
 import { FileIo } from './io.js';

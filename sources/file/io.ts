@@ -2,8 +2,7 @@
 // would be stale after another host's write, or land after a takeover.
 import { constants, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
-import { BelayError, hasCode, messageOf } from '../../src/errors.js';
-import { ignoring } from '../../src/util/ignoring.js';
+import { BelayError, hasCode, ignoring, messageOf } from '../../src/errors.js';
 import { GIB, MIB } from '../../src/util/units.js';
 import { AlignedBuffers } from './aligned-buffers.js';
 import { factsOfFile, isSameFile, type FileFacts } from './facts.js';

@@ -123,9 +123,12 @@ export type Mode = (typeof MODES)[number];
 
 export interface CacheTunables {
   readonly mode: Mode;
+  /** How many replicas a write to an often-rewritten block waits for. */
   readonly hotAcks: number | undefined;
   readonly ioTimeoutMs: number;
   readonly writebackDelayMs: number;
+  /** Bytes a second; 0 sets no cap. */
   readonly writebackRate: number;
+  /** `flush` keeps a source with no in-sync replica crash-consistent. */
   readonly writebackOrder: 'flush' | 'any';
 }

@@ -1,4 +1,4 @@
-import type { Mode } from '../cache/replication.js';
+import type { CacheTunables } from '../cache/replication.js';
 import { GIB, MIB } from '../util/units.js';
 
 export const REPLICATIONS = ['sync', 'async'] as const;
@@ -6,23 +6,14 @@ export type Replication = (typeof REPLICATIONS)[number];
 export type OnDegraded = 'write-through' | 'continue' | 'pause';
 
 /** What `belay set` can change while a volume is served. */
-export interface Tunables {
-  readonly mode: Mode;
+export interface Tunables extends CacheTunables {
   readonly replication: Replication;
   /** Undefined waits for every in-sync replica. */
   readonly acks: number | undefined;
-  /** How many replicas a write to an often-rewritten block waits for. */
-  readonly hotAcks: number | undefined;
   /** In a fleet: how many replicas are wanted. */
   readonly copies?: number;
   readonly maxLagBytes: number;
   readonly onDegraded: OnDegraded;
-  readonly ioTimeoutMs: number;
-  readonly writebackDelayMs: number;
-  /** Bytes a second; 0 sets no cap. */
-  readonly writebackRate: number;
-  /** `flush` keeps a source with no in-sync replica crash-consistent. */
-  readonly writebackOrder: 'flush' | 'any';
 }
 
 export interface VolumeSettings extends Tunables {

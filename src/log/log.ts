@@ -45,16 +45,14 @@ export interface LogFollower {
 
 /** The write log, on a replicator and on a replica alike. A log with gaps can be read and patched, no more. */
 export class Log extends LogReader {
-  /** Called when `durable` has risen, the disk has taken some of its backlog, or the log has failed. */
-  onChange: () => void = () => {};
   durable: Sequence;
-  /** Someone is waiting for its records, so the disk has better things to do than to preallocate. */
-  isUrgent = false;
   /** Once a write or sync has failed, nothing says what the disk holds. */
   failure: BelayError | undefined;
   readonly pool: SegmentPool;
   private readonly waiters = new Waiters();
   private follower: LogFollower | undefined;
+  private onChange: () => void = () => {};
+  private isUrgent = false;
   private wanted: Sequence = 0;
   private syncing: Promise<void> | undefined;
   private diskProgress: Promise<void> | undefined;
@@ -170,6 +168,11 @@ export class Log extends LogReader {
     return this.state.samples;
   }
 
+  /** Called when `durable` has risen, the disk has taken some of its backlog, or the log has failed. */
+  listen(onChange: () => void): void {
+    this.onChange = onChange;
+  }
+
   setFollower(follower: LogFollower | undefined): void {
     this.follower = follower;
   }
@@ -270,8 +273,9 @@ export class Log extends LogReader {
     await this.pool.sync();
   }
 
-  /** Housekeeping, a few times a second. */
-  tick(): void {
+  /** Housekeeping, a few times a second. `isUrgent`: someone waits for its records, so the disk must not preallocate. */
+  tick(isUrgent = false): void {
+    this.isUrgent = isUrgent;
     const nowMs = this.home.host.clock.nowMs();
     const wasCalm = this.isCalm();
     if (this.failure || this.isClosed) return;

@@ -1,6 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { BelayError } from '../errors.js';
-import { ignoring } from '../util/ignoring.js';
+import { BelayError, ignoring } from '../errors.js';
 import type { Layout, Position, Span } from './layout.js';
 import type { RecordHeader, Sequence, WholeRecord } from './record.js';
 import type { Gap } from './recovery.js';

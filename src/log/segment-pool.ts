@@ -50,6 +50,7 @@ export class SegmentPool {
   constructor(
     private readonly folder: Folder,
     private readonly name: LogName,
+    /** Only `resize` changes it. */
     public capacityBytes: number,
   ) {
     this.segmentBlocks = segmentBlocksFor(capacityBytes);
@@ -84,6 +85,10 @@ export class SegmentPool {
       else bytes += extraBytes;
     }
     return Math.min(bytes, this.capacityBytes);
+  }
+
+  resize(capacityBytes: number): void {
+    this.capacityBytes = capacityBytes;
   }
 
   /** Takes the files that recovery found. */

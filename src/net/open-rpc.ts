@@ -7,13 +7,12 @@ export type Dialer = Pick<Transport, 'connect'>;
 
 /** Gives up after `timeoutMs`, and closes a connection that comes later. */
 export async function openRpc(
-  dialer: Dialer,
-  clock: Clock,
+  { transport, clock }: { readonly transport: Dialer; readonly clock: Clock },
   address: string,
   service: Service,
   timeoutMs: number,
 ): Promise<Rpc> {
-  const connecting = dialer.connect(address, service);
+  const connecting = transport.connect(address, service);
   const late = (): Error => {
     connecting.then((channel) => channel.close(), rethrowBug);
     return new BelayError('UNREACHABLE', `${address} does not answer`);

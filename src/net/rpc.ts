@@ -63,7 +63,7 @@ export class Rpc {
   private announceEnd!: (reason: Error) => void;
   private readonly handlers = new Map<string, (value: unknown, body: Buffer) => unknown>();
   private readonly calls = new Map<number, OpenCall>();
-  onRaw: ((message: Buffer) => void) | undefined;
+  private onRaw: ((message: Buffer) => void) | undefined;
   private nextId = 0;
   private serving = 0;
 

@@ -34,7 +34,7 @@ export abstract class BlockMap {
   cachedBlocks = 0;
   /** Rises whenever a block may have left its address. */
   departures = 0;
-  watcher: WholeChunkWatcher | undefined;
+  private watcher: WholeChunkWatcher | undefined;
   private sweptSlot = 0;
 
   /** `maxFrames` is the most chunks that the file will ever have room for. */
@@ -46,6 +46,10 @@ export abstract class BlockMap {
 
   /** Whether putting so many blocks may evict others. */
   abstract isShortOf(blocks: number): boolean;
+
+  watch(watcher: WholeChunkWatcher | undefined): void {
+    this.watcher = watcher;
+  }
 
   /** The block is cached. */
   abstract addressOf(slot: number, block: number): number;

@@ -1,9 +1,8 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { BelayError, hasCode, messageOf, rethrowBug } from '../errors.js';
+import { BelayError, hasCode, ignoring, messageOf, rethrowBug } from '../errors.js';
 import { every, type Timer } from '../host/clock.js';
 import type { Host } from '../host/host.js';
 import { blocksOf, CHUNK_BLOCKS, CHUNK_BYTES, forEachRun } from '../util/chunks.js';
-import { ignoring } from '../util/ignoring.js';
 import { allFinished, inParallel } from '../util/in-parallel.js';
 import { MIB } from '../util/units.js';
 import type { BlockMap } from './block-map.js';

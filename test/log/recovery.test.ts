@@ -100,7 +100,7 @@ test('a mark that moves in a log with a gap frees no dirty segment', async () =>
   const { story, segments } = await written({ synced: 9 });
   segments[2].flipBit(30);
   await session(story, (log) => {
-    log.pool.capacityBytes = 0;
+    log.pool.resize(0);
     return log.advanceMark(1, []);
   });
   expect(await session(story, contents)).toEqual([...upTo(8, 2), 'gap', 10]);

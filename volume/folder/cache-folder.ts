@@ -13,6 +13,7 @@ import { CacheRoom } from '../../src/read-cache/cache-room.js';
 import type { SourceFacts } from '../../src/source/connector.js';
 import { checkFacts } from '../../src/source/fingerprint.js';
 import { formatBytes, KIB, MIB } from '../../src/util/units.js';
+import { Lineage } from './lineage.js';
 import { type LocalVolume, localVolumeSchema, OUTBOX_PREFIX, VOLUME_KEY } from './stored-volume.js';
 
 /** The rest of a log is lost at the ends of its segments. */
@@ -41,7 +42,9 @@ export class CacheFolder {
   /** Whether writes may be acknowledged ahead of the replicas: a later start would know of it. */
   allowsLag: boolean;
   private wantsLag: boolean;
-  private local: LocalVolume | undefined;
+  readonly lineage = new Lineage(this);
+  /** Others only read it. */
+  local: LocalVolume | undefined;
 
   private constructor(
     private readonly host: Host,
@@ -91,24 +94,6 @@ export class CacheFolder {
     return this.local?.isDisplaced === true;
   }
 
-  /** The first two parts last through a failover. The third ends with it, as a local file system must. */
-  get lineage(): string | undefined {
-    const { record, lineageEpoch, adoptedEpoch } = this.local ?? {};
-    return (
-      (lineageEpoch && [record!.volumeId, lineageEpoch, adoptedEpoch ?? []].flat().join('.')) || undefined
-    );
-  }
-
-  /** Where the lineage begins, for an owner that serves in this epoch. */
-  lineageEpochIn(epoch: Epoch): Epoch {
-    return this.local?.lineageEpoch ?? epoch;
-  }
-
-  /** The same, unless writes may be acknowledged that a successor would lack. */
-  promisedLineageIn(epoch: Epoch): Epoch | undefined {
-    return this.allowsLag ? undefined : this.lineageEpochIn(epoch);
-  }
-
   hasRoomFor(logBytes: number): boolean {
     return logBytes <= this.logBytes * USABLE_SHARE;
   }
@@ -142,7 +127,7 @@ export class CacheFolder {
       ? {
           record,
           servedEpoch: record.epoch,
-          lineageEpoch: this.lineageEpochIn(record.epoch),
+          lineageEpoch: this.lineage.startIn(record.epoch),
           adoptedEpoch: this.local?.adoptedEpoch,
           mayLead: this.wantsLag || record.unprotected,
         }
@@ -150,20 +135,12 @@ export class CacheFolder {
     await this.data.catalog.put(VOLUME_KEY, this.local);
   }
 
-  /** Attached devices must not reconnect to the disk as it is now. Saved first, so that a crash cannot forget it. */
-  async endLineage(): Promise<void> {
-    if (this.local?.lineageEpoch === undefined) return;
-    await this.save({ ...this.local, lineageEpoch: undefined, adoptedEpoch: undefined });
-  }
-
-  /** For a successor that has every write which the last owner acknowledged. */
-  async adoptLineage({ lineage, epoch, sharing }: VolumeRecord): Promise<void> {
-    if (lineage !== undefined && !sharing)
-      await this.save({ ...this.local!, lineageEpoch: lineage, adoptedEpoch: epoch });
+  amend(changes: Partial<LocalVolume>): Promise<void> {
+    return this.save({ ...this.local!, ...changes });
   }
 
   async noteDisplaced(): Promise<void> {
-    if (this.hasServed && !this.isDisplaced) await this.save({ ...this.local!, isDisplaced: true });
+    if (this.hasServed && !this.isDisplaced) await this.amend({ isDisplaced: true });
   }
 
   /** The log is a beginning of that of the record's replicator. */
@@ -173,7 +150,7 @@ export class CacheFolder {
 
   async allowLag(): Promise<void> {
     this.wantsLag = true;
-    if (this.local) await this.save({ ...this.local, mayLead: true });
+    if (this.local) await this.amend({ mayLead: true });
     this.allowsLag = true;
   }
 
@@ -266,7 +243,7 @@ export class CacheFolder {
     const { record } = this;
     const { name, readOnly, cachePath } = this.settings;
     this.logBytes = logBytesFor(this.settings, facts.sizeBytes);
-    if (this.log) this.log.pool.capacityBytes = this.logBytes;
+    this.log?.pool.resize(this.logBytes);
     if (!record) return;
     const holds = `cache ${cachePath} holds ${this.describeSize()} of dirty data`;
     const wayOut = 'and run `belay drain`, choose another --cache, or drop the data with --discard-dirty.';

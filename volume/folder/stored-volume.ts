@@ -1,6 +1,7 @@
 // What a cache folder stores beside its log. docs/internals/formats.md has the layout.
 import { z } from 'zod';
-import { epochSchema, volumeRecordSchema } from '../../heartbeat/volume-record.js';
+import { epochSchema, nameSchema, volumeRecordSchema } from '../../heartbeat/volume-record.js';
+import { idSchema } from '../../src/folder/data-folder.js';
 
 export const VOLUME_KEY = 'volume';
 /** With --share, the lineage is kept here. */
@@ -27,3 +28,12 @@ export const localVolumeSchema = z.object({
 });
 
 export type LocalVolume = z.infer<typeof localVolumeSchema>;
+
+export const localSharerSchema = z.object({
+  name: nameSchema,
+  lineage: idSchema,
+  bootId: z.string().nullable(),
+  isExposed: z.boolean(),
+});
+
+export type LocalSharer = z.infer<typeof localSharerSchema>;

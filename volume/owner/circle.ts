@@ -258,10 +258,7 @@ export class Circle implements CacheListener {
 
   /** In a fleet it does even while none can be found. */
   private get wantsReplica(): boolean {
-    const { owner } = this.lease.record;
-    const isOther = ({ address }: WantedMember): boolean =>
-      this.reconfiguration.nodeAt(address)?.id !== owner;
-    return this.members.some((member) => (member.role === 'replica' && isOther(member)) || isEtcd(member));
+    return this.members.some(isEtcd) || this.others.some(({ role }) => role === 'replica');
   }
 
   private terms(): ReplicationTerms {

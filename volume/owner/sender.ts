@@ -22,6 +22,7 @@ import type { Host } from '../../src/host/host.js';
 import { badBlocks, packRecords, type Sequence } from '../../src/log/record.js';
 import { openRpc } from '../../src/net/open-rpc.js';
 import type { Rpc } from '../../src/net/rpc.js';
+import { Backoff } from '../../src/util/backoff.js';
 import { RecordStream } from './record-stream.js';
 
 const RETRY_MS = 100;
@@ -72,7 +73,6 @@ export class Sender {
   private refilled: Rpc | undefined;
   private answersHeartbeats = false;
   private syncWanted: Sequence = 0;
-  private penaltyMs = RETRY_MS;
   private nextProbeMs = Infinity;
   private isClosed = false;
   private briefed: { rpc: Rpc; obstacle?: string; hotList: Buffer; isAnswered: boolean } | undefined;
@@ -168,17 +168,12 @@ export class Sender {
 
   private async run(): Promise<void> {
     const { host } = this.owner;
+    const penalty = new Backoff(host.clock, 2 * RETRY_MS, MAX_PENALTY_MS);
     while (!this.isClosed) {
       const startMs = host.clock.nowMs();
       let failure: unknown;
       try {
-        this.rpc = await openRpc(
-          host.transport,
-          host.clock,
-          this.node.address,
-          MIRROR_SERVICE,
-          this.timeoutMs,
-        );
+        this.rpc = await openRpc(host, this.node.address, MIRROR_SERVICE, this.timeoutMs);
         if (!this.isClosed) failure = await this.attach(this.rpc);
       } catch (error) {
         rethrowBug(error);
@@ -189,9 +184,8 @@ export class Sender {
       const wasSlow = this.stream !== undefined && hasCode(failure, 'TIMEOUT');
       this.noteFailure(failure, wasSlow);
       const isPenalised = wasSlow || (this.isRefused && !this.owner.isCounted());
-      if (host.clock.nowMs() - startMs > MAX_PENALTY_MS) this.penaltyMs = RETRY_MS;
-      if (isPenalised) this.penaltyMs = Math.min(2 * this.penaltyMs, MAX_PENALTY_MS);
-      await sleep(host.clock, isPenalised ? this.penaltyMs : RETRY_MS);
+      if (host.clock.nowMs() - startMs > MAX_PENALTY_MS) penalty.reset();
+      await sleep(host.clock, isPenalised ? penalty.take() : RETRY_MS);
     }
   }
 
@@ -214,9 +208,9 @@ export class Sender {
   private async attach(rpc: Rpc): Promise<Error> {
     const { owner, node } = this;
     const { cache } = owner;
-    rpc.serve(DAMAGE, ({ sequence }) => this.repair(sequence).then(() => true as const));
+    rpc.serve(DAMAGE, ({ sequence }) => this.repair(sequence).then(() => {}));
     // Acknowledgements mean nothing until the logs are matched.
-    rpc.onRaw = () => {};
+    rpc.serveRaw(() => {});
     const { log: theirs } = await rpc.call(ATTACH, owner.lease.proposalTo(node), this.timeoutMs);
     let tail = theirs?.tail ?? 0;
     this.isSuspect = theirs?.suspect ?? false;

@@ -30,7 +30,7 @@ export async function completeOwnLog(
       `this host was rebooted, and replicas may hold writes that it lost. Waiting for ${absent}. ${DROP_ADVICE}`,
     );
   }
-  if (mayLackWrites) await folder.endLineage();
+  if (mayLackWrites) await folder.lineage.end();
   await fillGaps(folder, history);
   const gap = folder.log!.gaps.at(0);
   if (gap && absent)

@@ -71,13 +71,13 @@ export async function promote(parts: PromotionParts): Promise<Promoted> {
     await resume(lease, owner.served);
     return 'continued';
   }
-  if (owner && mayHaveChanged(parts, owner)) await owner.folder.endLineage();
+  if (owner && mayHaveChanged(parts, owner)) await owner.folder.lineage.end();
   if (!isSettled(record)) {
     const own = owner ? copyIn(owner.folder, record.volumeId) : parts.own;
     const replicas = await consult(parts.dialer, host.clock, lease, own);
     try {
       if (owner && isMine && (await continueLog(parts, owner, replicas))) return 'continued';
-      await owner?.folder.endLineage();
+      await owner?.folder.lineage.end();
       await fence(parts, replicas);
       if (owner && !isMine && (await adoptLog(parts, owner, replicas))) return 'adopted';
       await flush(parts, replicas);
@@ -87,7 +87,8 @@ export async function promote(parts: PromotionParts): Promise<Promoted> {
   }
   assert(isSettled(lease.record), 'rule 8: a new log begins only after a release or a takeover');
   await owner?.folder.startLog(record.volumeId, isMine ? lease.record.final?.sequence : undefined);
-  if (owner?.followsAtOnce && !isMine && record.state === 'released') await owner.folder.adoptLineage(record);
+  if (owner?.followsAtOnce && !isMine && record.state === 'released')
+    await owner.folder.lineage.adopt(record);
   return 'settled';
 }
 
@@ -150,7 +151,7 @@ async function adoptLog(parts: PromotionParts, { folder }: Owner, replicas: Cons
   );
   await dropStaleFingerprint(lease, folder);
   await claimSource(parts, folder);
-  if (replicas.wholeCount >= copiesToConsult(record)) await folder.adoptLineage(record);
+  if (replicas.wholeCount >= copiesToConsult(record)) await folder.lineage.adopt(record);
   host.logger.warn(
     `Taking ${record.name} over from ${record.replicator?.host} in epoch ${lease.epoch}, with ${folder.describeSize()} of log.`,
   );

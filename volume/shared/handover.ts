@@ -71,13 +71,7 @@ export class Handover {
   /** Resolves with clients held, and the whole log durable here, in the circle and on the transferee. */
   async prepare(): Promise<void> {
     const { host, lockServer, route } = this.parts;
-    const rpc = await openRpc(
-      host.transport,
-      host.clock,
-      this.transfereeAddress,
-      HANDOVER_SERVICE,
-      lockServer.timeoutMs,
-    );
+    const rpc = await openRpc(host, this.transfereeAddress, HANDOVER_SERVICE, lockServer.timeoutMs);
     void rpc.ended.then((reason) => this.waiters.fail(reason));
     let stream: RecordStream | undefined;
     const poll = every(host.clock, POLL_MS, () => {

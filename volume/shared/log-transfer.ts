@@ -66,7 +66,7 @@ export class LogTransfer {
     // The owner that makes this offer has outlived any earlier one, so an earlier copy is of no use.
     await discard(folder.takeIndex());
     const log = await folder.startTransfer(offer.record, offer.mark);
-    log.onChange = () => (log.failure ? this.rpc.close(log.failure) : this.receiver.acknowledge());
+    log.listen(() => (log.failure ? this.rpc.close(log.failure) : this.receiver.acknowledge()));
     this.copy = await DirtyLog.load(this.host, log);
     this.copy.follow();
   }

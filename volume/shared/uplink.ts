@@ -76,7 +76,7 @@ export class Uplink implements Route, Connection {
   static async join(context: ShareContext, address: string, volumeId: string): Promise<Uplink> {
     const { host, settings } = context.volume;
     const { hooks, outbox } = context;
-    const { transport, clock } = host;
+    const { clock } = host;
     const { name, heartbeatTimeoutMs: timeoutMs } = settings;
     const join = {
       name,
@@ -85,7 +85,7 @@ export class Uplink implements Route, Connection {
       host: host.name.slice(0, 256),
       address: hooks.service.address,
     };
-    const rpc = await openRpc(transport, clock, address, share.SHARE_SERVICE, timeoutMs / 2);
+    const rpc = await openRpc(host, address, share.SHARE_SERVICE, timeoutMs / 2);
     const uplink = new Uplink(context, rpc, address, volumeId);
     try {
       uplink.welcome = await rpc.call(share.JOIN, join, timeoutMs);
@@ -264,7 +264,7 @@ export class Uplink implements Route, Connection {
   private async attend(): Promise<void> {
     const { host, settings } = this.context.volume;
     const { ticket, timeoutMs } = this.welcome;
-    const rpc = await openRpc(host.transport, host.clock, this.address, share.LEASE_SERVICE, timeoutMs);
+    const rpc = await openRpc(host, this.address, share.LEASE_SERVICE, timeoutMs);
     void this.rpc.ended.then(() => rpc.close());
     await rpc.call(share.ATTEND, { name: settings.name, ticket }, timeoutMs);
     this.heartbeatRpc = rpc;

@@ -1,13 +1,12 @@
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import { DirtyLog } from '../../src/cache/dirty-log.js';
-import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
+import { BelayError, ignoring, messageOf, rethrowBug } from '../../src/errors.js';
 import type { Log } from '../../src/log/log.js';
 import type { RecordHeader } from '../../src/log/record.js';
 import type { CleanReader, Origin } from '../../src/read-cache/clean-reader.js';
 import type { CleanReaderOptions, OpenCleanReader } from '../../src/read-cache/open.js';
 import type { SourceSession } from '../../src/source/connector.js';
 import { checkFacts } from '../../src/source/fingerprint.js';
-import { ignoring } from '../../src/util/ignoring.js';
 import { readCacheOptions } from '../owner/assembly.js';
 import type { VolumeContext } from '../owner/context.js';
 

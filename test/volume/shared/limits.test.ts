@@ -47,7 +47,7 @@ test('the owner refuses ranges outside the volume, and writes without a lock', a
   const { story, a } = await hosts('a');
   const process = story.start('b');
   const { transport, clock } = process.host;
-  const rpc = await process.run(() => openRpc(transport, clock, 'a:1', share.SHARE_SERVICE, 1000));
+  const rpc = await process.run(() => openRpc({ transport, clock }, 'a:1', share.SHARE_SERVICE, 1000));
   const call = (called, request, ...body) => process.run(() => rpc.call(called, request, 1000, body));
   await call(share.JOIN, {
     name: 'volume',
