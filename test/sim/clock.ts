@@ -35,6 +35,9 @@ export class Scheduler {
   failure: Error | undefined;
   /** A process that is killed in mid-stretch runs on without effect, and what it throws means nothing. */
   zombieRunning = false;
+  /** Beyond these a run fails. A loop of promises runs no event, and shows only in how often it reads a clock. */
+  limits = { events: Infinity, clockReadsInTurn: Infinity };
+  private clockReads = 0;
   private readonly heap: SimEvent[] = [];
   private scheduled = 0;
   private running = false;
@@ -51,6 +54,15 @@ export class Scheduler {
     event.atMs = this.nowMs;
     event.order = this.scheduled++;
     this.push(event);
+  }
+
+  /** Throws into a loop that never lets time pass, for nothing else would end it. */
+  countClockRead(): void {
+    if (++this.clockReads <= this.limits.clockReadsInTurn) return;
+    this.fail(
+      new Error(`Something spins: over ${this.limits.clockReadsInTurn} reads of a clock in one turn.`),
+    );
+    throw this.failure;
   }
 
   fail(error: unknown): void {
@@ -121,7 +133,9 @@ export class Scheduler {
   }
 
   private countEvent(): void {
-    this.events++;
+    this.clockReads = 0;
+    if (++this.events > this.limits.events)
+      this.fail(new Error(`Something never ends: over ${this.limits.events} events.`));
     if (this.nowMs > this.busySecond.untilMs) {
       this.busySecond = { untilMs: this.nowMs + 1000, fromEvent: this.events };
     } else if (this.events - this.busySecond.fromEvent > MAX_EVENTS_PER_SECOND) {
@@ -182,6 +196,7 @@ export class SimClock implements Clock {
   }
 
   nowMs(): number {
+    this.scheduler.countClockRead();
     return (this.scheduler.nowMs - this.startedMs) * this.rate;
   }
 

@@ -1,11 +1,13 @@
 import { rethrowBug } from '../../src/errors.js';
-import { addressOf, type ServeDaemon } from './circle.js';
+import { addressOf } from './circle.js';
 import type { DiskFault } from './disk.js';
-import { drawTunables } from './plan.js';
+import { LIVE_CHANGES } from './live-changes.js';
+import { drawTunables, type Drawable } from './plan.js';
 import type { SimProcess } from './process.js';
 import {
   blocksOf,
   drawBadBlocks,
+  drawLongFlushes,
   drawSpeed,
   fill,
   makeReadOnly,
@@ -17,9 +19,7 @@ import type { SourceFault } from './source.js';
 import type { Trial } from './trial.js';
 import type { Machine } from './world.js';
 
-export interface Fault {
-  /** How often plans pick it. */
-  readonly weight: number;
+export interface Fault extends Drawable {
   inject(trial: Trial): Repair | void;
 }
 
@@ -85,14 +85,6 @@ function keepUp(trial: Trial, repair: Repair): Repair | void {
   trial.lastMends.push(repair);
 }
 
-/** An operator's command, which may fail while faults go on. */
-function command(trial: Trial, what: string, run: (owner: ServeDaemon) => Promise<unknown>): void {
-  const owner = trial.owner;
-  if (!owner?.alive || owner.stopping) return;
-  trial.world.note('operator', `${what} on ${owner.process.name}`);
-  owner.process.call(() => run(owner)).catch(trial.expectOperatingError);
-}
-
 function changeCircle(trial: Trial): void {
   const { circle, dice, world, owner } = trial;
   if (!owner?.alive) return;
@@ -102,7 +94,7 @@ function changeCircle(trial: Trial): void {
   circle[role] = joins ? [...circle[role], machine] : circle[role].filter((other) => other !== machine);
   if (joins) trial.addPeer(machine);
   const key = joins ? (role === 'replicas' ? 'addReplicas' : 'addWitnesses') : 'remove';
-  command(trial, `${key} ${machine.name}`, async ({ replicator }) => {
+  trial.command(`${key} ${machine.name}`, async ({ replicator }) => {
     await replicator!.changeCircle({ [key]: [addressOf(machine)] });
     world.reach('the circle was changed');
   });
@@ -114,15 +106,6 @@ function blackout(trial: Trial): Repair {
   for (const machine of machines) machine.powerCut();
   trial.world.reach('every machine lost power');
   return () => mends.forEach((repair) => trial.later(trial.dice.spread(1, 3000), repair));
-}
-
-/** A second fault that comes while the first still shows, and lasts long enough for a takeover. */
-function followUp(trial: Trial, delayMs: number, inject: Fault['inject']): void {
-  trial.later(delayMs, () => {
-    if (trial.operator.isCalm) return;
-    const repair = inject(trial);
-    if (repair) trial.later(trial.plan.settings.heartbeatTimeoutMs * trial.dice.between(0.2, 2.5), repair);
-  });
 }
 
 export function endOwner(trial: Trial): Repair {
@@ -143,9 +126,9 @@ const PAIRED_FAULTS = {
   laggardThenOwner: fault(6, (trial) => {
     const laggard = trial.dice.pick(trial.circle.replicas);
     if (!laggard) return endOwner(trial);
-    followUp(trial, trial.dice.spread(10, 200), () => {
+    trial.followUp(trial.dice.spread(10, 200), () => {
       const ahead = trial.circle.replicas.filter((replica) => replica !== laggard);
-      if (trial.dice.chance(0.5)) followUp(trial, 0, () => strike(trial, trial.dice.pick(ahead), kill));
+      if (trial.dice.chance(0.5)) trial.followUp(0, () => strike(trial, trial.dice.pick(ahead), kill));
       return endOwner(trial);
     });
     if (trial.dice.chance(0.7)) return trial.world.network.cut(trial.home, laggard);
@@ -158,17 +141,18 @@ const PAIRED_FAULTS = {
     if (replica) return trial.world.network.partition(replica, others);
   }),
   rejoinThenOwner: fault(4, (trial) => {
-    trial.tripwires.set('join', () => followUp(trial, 0, endOwner));
+    trial.tripwires.set('join', () => trial.followUp(0, endOwner));
     return strike(trial, trial.dice.pick(trial.circle.replicas), kill);
   }),
   writeBackThenBlackout: fault(4, (trial) => {
-    trial.tripwires.set('write-back', () => followUp(trial, trial.dice.spread(1, 30), blackout));
+    trial.tripwires.set('write-back', () => trial.followUp(trial.dice.spread(1, 30), blackout));
     if (trial.owner?.alive) trial.workload.burst(trial.owner, 16);
   }),
 };
 
 export const FAULTS = {
   ...PAIRED_FAULTS,
+  ...LIVE_CHANGES,
   killOwner: fault(4, (trial) => strike(trial, trial.home, kill)),
   killPeer: fault(3, (trial) => strike(trial, anyPeer(trial), kill)),
   cutOwnerPower: fault(3, (trial) => strike(trial, trial.home, (machine) => machine.powerCut())),
@@ -228,6 +212,16 @@ export const FAULTS = {
   sourceErrors: fault(1, (trial) => failSource(trial, 'eio')),
   sourceDown: fault(1, (trial) => failSource(trial, 'down')),
   sourceSlow: fault(3, (trial) => slowDown(trial, drawSpeed(trial))),
+  longFlushes: {
+    ...fault(1, (trial) => slowDown(trial, drawLongFlushes(trial))),
+    // Minutes pass, and heartbeats are most of what that costs.
+    setting: (dice) => ({
+      lasting: 'long flushes',
+      copies: dice.pick([0, 0, 1]),
+      hasWitness: false,
+      settings: { heartbeatTimeoutMs: 3000 },
+    }),
+  },
   sourceBadBlocks: fault(5, (trial) => {
     const defect = trial.dice.pick(['read', 'pending', 'write', 'write', 'both', 'flush'] as const);
     return keepUp(trial, spoil(trial, drawBadBlocks(trial), defect));
@@ -259,8 +253,8 @@ export const FAULTS = {
     const { writebackOrder, ioTimeoutMs } = trial.plan.settings;
     trial.tune({ ...drawTunables(trial.dice, trial.circle.replicas.length), writebackOrder, ioTimeoutMs });
   }),
-  drain: fault(1, (trial) => command(trial, 'drain', (owner) => trial.drain(owner))),
-  verify: fault(1, (trial) => command(trial, 'verify', (owner) => owner.replicator!.verify())),
+  drain: fault(1, (trial) => trial.command('drain', (owner) => trial.drain(owner))),
+  verify: fault(1, (trial) => trial.command('verify', (owner) => owner.replicator!.verify())),
 } satisfies Record<string, Fault>;
 
 export type FaultName = keyof typeof FAULTS;

@@ -1,8 +1,9 @@
 // Each test scripts a story that some seed told first.
 import { expect, test } from 'vitest';
-import { BelayError } from '../../src/errors.js';
+import { assert, BelayError } from '../../src/errors.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 import { circle } from '../volume/circle.js';
+import { hosts } from '../volume/shared/hosts.js';
 
 test('a drain leaves a block on the source although a later write has superseded it', async () => {
   const { story, served } = await circle();
@@ -216,4 +217,64 @@ test('a block of zeros that a power cut leaves as a hole in the log is durable, 
   expect(disk.holdsDurably(filled(0))).toBe(true);
   await restarted.drain();
   expect(story.onSource(3)).toEqual([0]);
+});
+
+test('growth is not missed by a connection that was being made', async () => {
+  const { story, served } = await circle();
+  story.source.fault = 'stall';
+  story.source.resetSessions();
+  await story.wait(1000);
+  story.source.sizeBytes *= 2;
+  const growing = served.begin(() => served.replicator.grow());
+  await story.wait(100);
+  story.source.fault = 'none';
+  await story.until(() => growing.outcome === 'done');
+  expect(served.device.info.sizeBytes).toBe(story.source.sizeBytes);
+});
+
+test('a replica that finds a nameless source grown may join before the owner has followed', async () => {
+  const story = new Story({ identity: null });
+  await story.replica('r1');
+  const served = await story.serve('a');
+  story.source.sizeBytes *= 2;
+  await served.change({ addReplicas: ['r1:1'] });
+  expect(served.inSync()).toEqual(['r1:1']);
+});
+
+test('a replica that finds a larger nameless disk than the owner does is refused', async () => {
+  const story = new Story({ identity: null });
+  const source = story.otherSource({ identity: null, sizeBytes: 2 * story.source.sizeBytes });
+  await story.replica('r1', { source });
+  const served = await story.serve('a', { replicas: ['r1:1'] });
+  expect(served.status().replicas[0].problem).toMatch(/another disk/);
+});
+
+test('a FUA write to a hot block waits for --hot-acks replicas', async () => {
+  const { story, served } = await circle({ replicas: 2, witnesses: 1, acks: 1, hotAcks: 2 });
+  for (const value of [1, 2]) await served.write(1, value);
+  const heal = story.world.network.cut(story.machine('a'), story.machine('r2'));
+  const hot = served.begin((device) => device.write(BLOCK, filled(3), { fua: true }));
+  await story.wait(500);
+  expect(hot.outcome).toBe('waiting');
+  heal();
+  await story.until(() => hot.outcome === 'done');
+});
+
+test('a broken assertion in write-back is reported, and the pass is not tried again', async () => {
+  const { served } = await circle();
+  await served.write(1, 1);
+  let tries = 0;
+  served.device.dirty.index.plan = () => {
+    if (++tries === 100) served.device.pauseWriteBack('all');
+    assert(false, 'a rule of this test');
+  };
+  await expect(served.drain()).rejects.toThrow(/a rule of this test/);
+  expect(tries).toBe(1);
+});
+
+test("a shared volume's device has its new size when growth is reported", async () => {
+  const { story, a } = await hosts('a');
+  story.source.sizeBytes *= 2;
+  const sizeBytes = await a.run(() => a.replicator.grow().then(() => a.device.info.sizeBytes));
+  expect(sizeBytes).toBe(story.source.sizeBytes);
 });

@@ -6,11 +6,12 @@
 //   read-only   all stays readable
 import { hasCode } from '../../src/errors.js';
 import type { ServeDaemon } from './circle.js';
-import { PAGE_BYTES, SECTOR_BYTES } from './pages.js';
+import { PAGE_BYTES } from './pages.js';
 import { copiesOf } from './promises.js';
 import {
   blocksOf,
   drawBadBlocks,
+  drawLongFlushes,
   drawSpeed,
   fill,
   makeReadOnly,
@@ -21,11 +22,11 @@ import {
 import type { Trial } from './trial.js';
 import { RECOVERY_LIMIT_MS, until } from './until.js';
 import { Violation } from './violation.js';
+import { BLOCK_SECTORS } from './workload.js';
 
 export const LASTING_FAULTS = ['slow', 'unwritable', 'unreadable', 'full', 'read-only'] as const;
-export type LastingFault = (typeof LASTING_FAULTS)[number];
+export type LastingFault = (typeof LASTING_FAULTS)[number] | 'long flushes';
 
-const BLOCK_SECTORS = PAGE_BYTES / SECTOR_BYTES;
 /** A slow source may be given all of its blocks, and a flush, this many times over. */
 const MAX_ROUNDS = 24;
 
@@ -57,8 +58,8 @@ class LastingRun {
   inject(fault: LastingFault): Repair {
     const { trial } = this;
     const { dice } = trial;
-    if (fault === 'slow') {
-      const speed = drawSpeed(trial);
+    if (fault === 'slow' || fault === 'long flushes') {
+      const speed = fault === 'slow' ? drawSpeed(trial) : drawLongFlushes(trial);
       const { blockMs = 0, seekMs = 0, flushMs = 0, flushBlockMs = 0 } = speed;
       this.limitMs += MAX_ROUNDS * (blocksOf(trial).length * (blockMs + seekMs + flushBlockMs) + flushMs);
       return slowDown(trial, speed);

@@ -8,7 +8,8 @@ const USAGE = `Runs the fault simulator.
   npm run sim -- [--seeds N] [--from S] [--keep-going]   N seeds from S (1000 from 1); stops at the first failure
   npm run sim -- --seed S                                one seed, with its history
 
-With --share, two to four hosts share the volume. With --standby, two or three take turns.`;
+With --share, two to four hosts share the volume. With --standby, two or three take turns.
+With --focus NAME, only that fault or sequence is drawn.`;
 const PROGRESS_EVERY = 5000;
 
 function wholeNumber(flag: string, text: string): number {
@@ -25,14 +26,20 @@ function readFlags() {
         seed: { type: 'string' },
         share: { type: 'boolean', default: false },
         standby: { type: 'boolean', default: false },
+        focus: { type: 'string' },
         'keep-going': { type: 'boolean', default: false },
       },
     });
+    const script = values.share ? SHARED : values.standby ? STANDBY : ONE_HOST;
+    const names = Object.keys(script.faults).filter((name) => script.faults[name].weight > 0);
+    if (values.focus !== undefined && !names.includes(values.focus))
+      throw new Error(`--focus takes one of ${names.join(', ')}.`);
     return {
       seeds: wholeNumber('seeds', values.seeds),
       from: wholeNumber('from', values.from),
       seed: values.seed === undefined ? undefined : wholeNumber('seed', values.seed),
-      script: values.share ? SHARED : values.standby ? STANDBY : ONE_HOST,
+      script,
+      focus: values.focus,
       keepGoing: values['keep-going'],
     };
   } catch (error) {
@@ -43,7 +50,7 @@ function readFlags() {
 
 async function replay(seed: number): Promise<boolean> {
   Error.stackTraceLimit = 20;
-  const outcome = await runSeed(seed, { recording: true, script });
+  const outcome = await runSeed(seed, { recording: true, script, focus });
   console.log(outcome.failure ? describeFailure(outcome) : `${outcome.history}\n\nseed ${seed} passed`);
   return !outcome.failure;
 }
@@ -55,7 +62,7 @@ async function hunt(from: number, seeds: number, keepGoing: boolean): Promise<bo
   let failed = 0;
   let events = 0;
   for (let done = 1; done <= seeds; done++) {
-    const outcome = await runSeed(from + done - 1, { script });
+    const outcome = await runSeed(from + done - 1, { script, focus });
     events += outcome.events;
     for (const state of outcome.reached) reached.set(state, (reached.get(state) ?? 0) + 1);
     if (outcome.failure) {
@@ -75,6 +82,6 @@ async function hunt(from: number, seeds: number, keepGoing: boolean): Promise<bo
   return failed === 0;
 }
 
-const { seeds, from, seed, script, keepGoing } = readFlags();
+const { seeds, from, seed, script, focus, keepGoing } = readFlags();
 const passed = seed === undefined ? await hunt(from, seeds, keepGoing) : await replay(seed);
 process.exitCode = passed ? 0 : 1;

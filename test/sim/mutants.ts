@@ -3,15 +3,14 @@ import { join } from 'node:path';
 
 /** A way to break a safety rule: one exact piece of a shipped file, and what replaces it. */
 export interface Mutant {
-  readonly rule: number;
+  /** Its number, or the feature whose promise it is. */
+  readonly rule: number | 'acks' | 'snapshot' | 'grow' | 'forget';
   readonly breach: string;
   readonly file: string;
   readonly from: string;
   readonly to: string;
-  /** The simulator's flag for the kind of run that reaches it. */
-  readonly flag?: string;
-  /** Tried first. A change of the code can change what a seed does, and then all are tried. */
-  readonly seed?: number;
+  /** The simulator's flags for the runs that catch it soonest. */
+  readonly flags?: string;
 }
 
 export const MUTANTS: readonly Mutant[] = [
@@ -21,7 +20,6 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/owner/quorum.ts',
     from: "this.reached('durable', this.acks)",
     to: "this.reached('written', this.acks)",
-    seed: 5,
   },
   {
     rule: 2,
@@ -29,7 +27,6 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/cache/write-back-pass.ts',
     from: 'isOrdered ? dirty.oldestIntervalEnd() : dirty.log.tail',
     to: 'dirty.log.tail',
-    seed: 12,
   },
   {
     rule: 3,
@@ -37,7 +34,6 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/cache/write-back-pass.ts',
     from: 'if (work.requests + work.zeroBlocks > 0) {',
     to: 'if (false) {',
-    seed: 1,
   },
   {
     rule: 4,
@@ -45,7 +41,6 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/log/log.ts',
     from: 'await this.save({ mark, samples: [...samples],',
     to: 'this.state = ({ ...this.state, mark, samples: [...samples],',
-    seed: 29,
   },
   {
     rule: 4,
@@ -60,6 +55,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'heartbeat/volume-record.ts',
     from: '.length > Math.floor(set.length / 2)',
     to: '.length >= Math.ceil(set.length / 2)',
+    flags: '--focus evenSplit',
   },
   {
     rule: 5,
@@ -67,7 +63,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/candidacy.ts',
     from: 'if (this.parts.settings.discardDirty) return;',
     to: 'return;',
-    seed: 46,
+    flags: '--focus loseOwner',
   },
   {
     rule: 6,
@@ -75,7 +71,6 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'heartbeat/lease.ts',
     from: 'this.options.host.clock.nowMs() < this.leaseUntilMs',
     to: 'this.leaseUntilMs > -Infinity',
-    seed: 3,
   },
   {
     rule: 7,
@@ -83,6 +78,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/owner/circle.ts',
     from: 'if (quorum.durable() < upTo || joiners.some((sender) => sender.durable < upTo)) return false;',
     to: '',
+    flags: '--focus hastyJoin',
   },
   {
     rule: 7,
@@ -90,6 +86,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'replica/replica-log.ts',
     from: 'suspect: log.suspect',
     to: 'suspect: false',
+    flags: '--focus rebootedCopy',
   },
   {
     rule: 8,
@@ -97,6 +94,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'heartbeat/volume-record.ts',
     from: 'inSync.length - acks + 1',
     to: '1',
+    flags: '--focus laggingCopy',
   },
   {
     rule: 8,
@@ -104,7 +102,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'replica/copies.ts',
     from: 'Math.max(0, ...copies.map(({ state }) => state.tail))',
     to: 'copies.at(0)?.state.tail ?? 0',
-    seed: 61,
+    flags: '--focus laggingCopy',
   },
   {
     rule: 9,
@@ -112,7 +110,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/promote.ts',
     from: 'if (!isSettled(record)) {',
     to: 'if (!isSettled(record) || (isMine && owner?.folder.isDirty)) {',
-    seed: 86,
+    flags: '--focus killOwner',
   },
   {
     rule: 9,
@@ -120,7 +118,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/promotion/candidacy.ts',
     from: 'if (hasServed && !isMine) {',
     to: 'if (false) {',
-    seed: 30,
+    flags: '--focus zombie',
   },
   {
     rule: 8,
@@ -129,8 +127,7 @@ export const MUTANTS: readonly Mutant[] = [
     from: 'const replicas = await consult(parts.dialer, host.clock, lease, own);',
     to: `const replicas = await consult(parts.dialer, host.clock, lease, own);
       if (owner?.folder.isCopy && owner.folder.log) Object.assign(replicas.history, { tail: owner.folder.log.tail });`,
-    flag: '--standby',
-    seed: 195,
+    flags: '--standby --focus laggingCopy',
   },
   {
     rule: 9,
@@ -138,8 +135,7 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'volume/standby/standby-cache.ts',
     from: 'appended: (header) => this.invalidate(header),',
     to: 'appended: () => {},',
-    flag: '--standby',
-    seed: 6,
+    flags: '--standby',
   },
   {
     rule: 11,
@@ -147,6 +143,111 @@ export const MUTANTS: readonly Mutant[] = [
     file: 'src/source/pace.ts',
     from: 'this.learnedSilenceMs = 2 * this.maxSilenceMs();',
     to: 'this.learnedSilenceMs = 0;',
+    flags: '--focus longFlushes',
+  },
+  {
+    rule: 1,
+    breach: 'A promise is not saved',
+    file: 'heartbeat/voter.ts',
+    from: 'await (entry.allSaved ?? this.save(name, entry));',
+    to: '',
+    flags: '--focus frozenCandidate',
+  },
+  {
+    rule: 6,
+    breach: 'A restarted voter forgets its lease',
+    file: 'heartbeat/voter.ts',
+    from: 'const leaseUntilMs = clock.nowMs() + stored.timeoutMs;',
+    to: 'const leaseUntilMs = 0;',
+    flags: '--focus staleReader',
+  },
+  {
+    rule: 6,
+    breach: 'The lease ends late',
+    file: 'heartbeat/lease.ts',
+    from: '(1 - LEASE_MARGIN)',
+    to: '(1 + LEASE_MARGIN)',
+    flags: '--focus staleReader',
+  },
+  {
+    rule: 7,
+    breach: 'A replica with a divergent log passes as a prefix',
+    file: 'volume/owner/sender.ts',
+    from: 'log.layout.epochOf(tail) === tailEpoch',
+    to: 'tail <= log.tail',
+    flags: '--focus divergentLog',
+  },
+  {
+    rule: 8,
+    breach: 'A takeover skips the checksum of data that it need not copy',
+    file: 'volume/promotion/flush.ts',
+    from: 'this.index.matches(position, data) ? data : undefined',
+    to: 'data',
+    flags: '--focus damagedCopy',
+  },
+  {
+    rule: 9,
+    breach: "A former owner's log is not rewound when it returns as a standby",
+    file: 'volume/owner/sender.ts',
+    from: 'await this.rewind(rpc, theirs)',
+    to: 'theirs.tail <= cache.log.tail ? tail : 0',
+    flags: '--standby --focus divergentLog',
+  },
+  {
+    rule: 9,
+    breach: 'A former owner serves its old log',
+    file: 'volume/folder/cache-folder.ts',
+    from: 'record.volumeId && this.isLastReplicator(record)',
+    to: 'record.volumeId && this.hasServed',
+    flags: '--standby --focus divergentLog',
+  },
+  {
+    rule: 'acks',
+    breach: 'A write waits for one replica too few',
+    file: 'volume/owner/quorum.ts',
+    from: 'Math.max(acks, this.acks)',
+    to: 'Math.max(acks, this.acks - 1)',
+    flags: '--focus silentCopies',
+  },
+  {
+    rule: 'acks',
+    breach: '--hot-acks is ignored',
+    file: 'volume/owner/quorum.ts',
+    from: 'Math.max(acks, this.acks)',
+    to: 'this.acks',
+    flags: '--focus silentCopies',
+  },
+  {
+    rule: 'acks',
+    breach: 'The replicas may trail by three times --max-lag',
+    file: 'volume/owner/circle.ts',
+    from: 'Math.floor(maxLagBytes / BLOCK_BYTES)',
+    to: 'Math.floor((3 * maxLagBytes) / BLOCK_BYTES)',
+    flags: '--focus silentCopies',
+  },
+  {
+    rule: 'snapshot',
+    breach: 'A write after the cut stands in for one before it',
+    file: 'src/cache/write-back-pass.ts',
+    from: 'Math.min(end, this.owner.cut() ?? end)',
+    to: 'end',
+    flags: '--focus snapshot',
+  },
+  {
+    rule: 'snapshot',
+    breach: 'A snapshot that gave way reports success',
+    file: 'src/cache/snapshot.ts',
+    from: 'if (!this.holds()) throw this.failure!;\n    return this.context',
+    to: 'return this.context',
+    flags: '--focus snapshot',
+  },
+  {
+    rule: 'grow',
+    breach: 'Growth is reported before a new connection has shown the size',
+    file: 'volume/replicator.ts',
+    from: 'await cache.renewSource();',
+    to: '',
+    flags: '--focus grow',
   },
 ];
 

@@ -1,11 +1,14 @@
 import type { Tunables, VolumeSettings } from '../../src/control/settings.js';
 import { KIB } from '../../src/util/units.js';
 import type { Dice } from './dice.js';
-import { FAULTS, type FaultName } from './faults.js';
 import { LASTING_FAULTS, type LastingFault } from './lasting.js';
+
+const REPLICAS = ['r1', 'r2', 'r3'];
 
 /** What a seed decides before anything runs. */
 export interface Plan {
+  /** The source has `firstSectors`, and may grow to `sectors`. */
+  readonly firstSectors: number;
   readonly sectors: number;
   readonly fence: 'epoch' | 'lease';
   readonly sourceHasIdentity: boolean;
@@ -16,12 +19,28 @@ export interface Plan {
   readonly replicaCapacityBytes: number;
   readonly settings: Tunables & Pick<VolumeSettings, 'cacheBytes' | 'heartbeatTimeoutMs' | 'keepWarm'>;
   /** Few kinds, often repeated, reach deeper than all kinds at once. */
-  readonly faults: readonly FaultName[];
+  readonly faults: readonly string[];
   readonly episodes: number;
   readonly flushShare: number;
   /** A fault of the source that comes after the others, and stays until all that can be done is done. */
   readonly lasting?: LastingFault;
   readonly ending: 'drain' | 'stop' | 'takeover';
+}
+
+/** What a fault wants of the plan. */
+export interface Setting {
+  /** Replicas and standbys. */
+  readonly copies?: number;
+  readonly hasWitness?: boolean;
+  readonly fence?: Plan['fence'];
+  readonly lasting?: LastingFault;
+  readonly settings?: Partial<Plan['settings']>;
+}
+
+export interface Drawable {
+  /** How often plans pick it. */
+  readonly weight: number;
+  setting?(dice: Dice): Setting;
 }
 
 export function drawTunables(dice: Dice, replicas: number): Tunables {
@@ -42,12 +61,13 @@ export function drawTunables(dice: Dice, replicas: number): Tunables {
   };
 }
 
+/** All but the faults. */
 export function drawPlan(dice: Dice): Plan {
-  const replicas = ['r1', 'r2', 'r3'].slice(0, dice.pick([0, 1, 1, 1, 2, 2, 2, 3]));
-  const names = Object.keys(FAULTS) as FaultName[];
-  const weighted = names.flatMap((name) => Array<FaultName>(FAULTS[name].weight).fill(name));
+  const replicas = REPLICAS.slice(0, dice.pick([0, 1, 1, 1, 2, 2, 2, 3]));
+  const sectors = 8 * dice.pick([4, 12, 12, 48]) + dice.pick([0, 0, 0, 3]);
   return {
-    sectors: 8 * dice.pick([4, 12, 12, 48]) + dice.pick([0, 0, 0, 3]),
+    firstSectors: sectors,
+    sectors,
     fence: dice.pick(['epoch', 'lease'] as const),
     sourceHasIdentity: dice.chance(0.6),
     replicas,
@@ -59,10 +79,35 @@ export function drawPlan(dice: Dice): Plan {
       heartbeatTimeoutMs: dice.pick([1000, 1000, 1000, 3000]),
       keepWarm: dice.chance(0.3),
     },
-    faults: Array.from({ length: dice.pick([1, 2, 2, 3, 3, 4, 6]) }, () => dice.pick(weighted)),
+    faults: [],
     episodes: dice.pick([1, 2, 2, 3, 3, 4, 5, 8]),
     flushShare: dice.pick([0.02, 0.1, 0.2, 0.3]),
     ending: dice.pick(['drain', 'stop', 'takeover'] as const),
     lasting: dice.chance(1 / 12) ? dice.pick(LASTING_FAULTS) : undefined,
   };
+}
+
+/** Draws the faults, or takes only `focus`. Most plans are then fitted to one of them. */
+export function withFaults(plan: Plan, dice: Dice, choices: Record<string, Drawable>, focus?: string): Plan {
+  const weighted = Object.entries(choices).flatMap(([name, { weight }]) => Array<string>(weight).fill(name));
+  const count = dice.pick([1, 2, 2, 3, 3, 4, 6]);
+  const faults = focus ? [focus] : Array.from({ length: count }, () => dice.pick(weighted));
+  const drawn = { ...plan, faults };
+  if (focus) Object.assign(drawn, { episodes: Math.min(plan.episodes, 3), lasting: undefined });
+  const setting = faults.map((name) => choices[name].setting).find(Boolean);
+  const fit = setting && (focus || dice.chance(0.7)) ? fitted(drawn, setting(dice)) : drawn;
+  if (!faults.includes('grow')) return fit;
+  const sectors = plan.sectors + 8 * dice.pick([1, 4, 16]) + dice.pick([0, 0, 2]);
+  return { ...fit, sectors, lasting: undefined };
+}
+
+function fitted(plan: Plan, { copies, hasWitness, settings, ...rest }: Setting): Plan {
+  const fit = { ...plan, ...rest, settings: { ...plan.settings, ...settings } };
+  if (hasWitness !== undefined) fit.witnesses = hasWitness ? ['storage'] : [];
+  if (copies === undefined) return fit;
+  if (plan.hosts) fit.hosts = plan.hosts.slice(0, 2);
+  fit.replicas = REPLICAS.slice(0, plan.hosts ? Math.max(0, copies - 1) : copies);
+  for (const key of ['acks', 'hotAcks'] as const)
+    fit.settings[key] &&= Math.min(fit.settings[key], copies) || undefined;
+  return fit;
 }

@@ -1,9 +1,11 @@
 import { hasCode, toError } from '../../src/errors.js';
 import type { ServeDaemon } from './circle.js';
 import type { Dice } from './dice.js';
+import { FAULTS } from './faults.js';
 import { endure } from './lasting.js';
-import { drawPlan, type Plan } from './plan.js';
+import { type Drawable, drawPlan, type Plan, withFaults } from './plan.js';
 import { copiesOf } from './promises.js';
+import { play, SEQUENCES } from './sequences.js';
 import { Trial } from './trial.js';
 import { until } from './until.js';
 import { Violation } from './violation.js';
@@ -23,9 +25,13 @@ const LOGGED_STATES: readonly [RegExp, string][] = [
   [/was rebooted|were rebooted/, 'a reboot held a recovery up'],
 ];
 
+/** Far above what any seed needs. */
+const LIMITS = { events: 3_000_000, clockReadsInTurn: 200_000 };
+
 export interface Outcome {
   readonly seed: number;
   readonly script: Script;
+  readonly focus: string | undefined;
   readonly plan: Plan;
   readonly failure: Error | undefined;
   readonly reached: ReadonlySet<string>;
@@ -38,12 +44,14 @@ export interface Outcome {
 export interface Script {
   /** What selects it on the command line. */
   readonly flags: string;
+  readonly faults: Record<string, Drawable>;
   drawPlan(dice: Dice): Plan;
   play(world: World, plan: Plan): Promise<void>;
 }
 
 export const ONE_HOST: Script = {
   flags: '',
+  faults: { ...FAULTS, ...SEQUENCES },
   drawPlan,
   async play(world, plan) {
     const trial = new Trial(world, plan);
@@ -52,16 +60,23 @@ export const ONE_HOST: Script = {
     if (plan.lasting && trial.promises.harmed.size === 0)
       await endure(trial, await settle(trial), plan.lasting);
     await finish(trial, await recover(trial));
-    if (trial.source.counts.late > 0) world.reach('a dead session wrote late');
-    if (trial.source.counts.fenced > 0) world.reach('the fence stopped a write');
   },
 };
 
+export interface RunOptions {
+  readonly recording?: boolean;
+  readonly script?: Script;
+  /** The only fault that is drawn. */
+  readonly focus?: string;
+}
+
 /** The same seed and the same code give the same run, with a history or without. */
-export async function runSeed(seed: number, { recording = false, script = ONE_HOST } = {}): Promise<Outcome> {
+export async function runSeed(seed: number, options: RunOptions = {}): Promise<Outcome> {
+  const { recording = false, script = ONE_HOST, focus } = options;
   const world = new World(seed);
   world.recording = recording;
-  const plan = script.drawPlan(world.dice);
+  world.scheduler.limits = LIMITS;
+  const plan = withFaults(script.drawPlan(world.dice), world.dice, script.faults, focus);
   let failure: Error | undefined;
   try {
     await script.play(world, plan);
@@ -72,6 +87,7 @@ export async function runSeed(seed: number, { recording = false, script = ONE_HO
   return {
     seed,
     script,
+    focus,
     plan,
     failure,
     reached: world.reached,
@@ -80,9 +96,10 @@ export async function runSeed(seed: number, { recording = false, script = ONE_HO
   };
 }
 
-export function describeFailure({ seed, script, plan, failure, history }: Outcome): string {
+export function describeFailure({ seed, script, focus, plan, failure, history }: Outcome): string {
+  const flags = script.flags + (focus ? `--focus ${focus} ` : '');
   const what = failure instanceof Violation ? failure.message : failure?.stack;
-  return `${history}\n\nplan: ${JSON.stringify(plan)}\nseed ${seed}: ${what}\nReplay it with: npm run sim -- ${script.flags}--seed ${seed}`;
+  return `${history}\n\nplan: ${JSON.stringify(plan)}\nseed ${seed}: ${what}\nReplay it with: npm run sim -- ${flags}--seed ${seed}`;
 }
 
 export function watchLog(trial: Trial): void {
@@ -92,6 +109,7 @@ export function watchLog(trial: Trial): void {
     for (const [pattern, state] of LOGGED_STATES) if (pattern.test(message)) world.reach(state);
     if (message.startsWith('Took ')) trial.takeoverFinished();
     if (!/^In sync|^No replica/.test(message)) return;
+    trial.acks.upset();
     const before = inSync;
     inSync = message.split(':10810').length - 1;
     promises.wasEverAlone ||= inSync === 0;
@@ -121,7 +139,8 @@ export async function injectFaults(
     await world.runFor(dice.spread(0.1, 60));
     const name = dice.pick(plan.faults);
     world.note('fault', name);
-    const repair = trial.inject(name);
+    if (name in SEQUENCES) await play(trial, SEQUENCES[name]);
+    const repair = name in SEQUENCES ? undefined : trial.inject(name);
     const durationMs = dice.chance(0.04) ? dice.between(10_000, 30_000) : someTimeMs();
     if (repair) {
       mends.add(repair);
@@ -182,7 +201,7 @@ async function finish(trial: Trial, owner: ServeDaemon): Promise<void> {
       if (owner.status()!.state !== 'serving') throw new Interrupted();
       if (!promises.mayLackGoodCopy)
         throw new Violation('client error', 'a read failed, though a good copy exists');
-      await step('overwriting the damage', () => workload.change(owner, 'zero', 0, plan.sectors));
+      await step('overwriting the damage', () => workload.zeroAll(owner));
     }
     if (!(await step('the last write', () => workload.change(owner, 'write', 0, 8)))) throw new Interrupted();
     if (plan.ending === 'stop') return await world.run(trial.stop(owner));

@@ -30,6 +30,11 @@ test(
         'a slow source was drained',
         'write-back went round a bad block',
         'a takeover met a slow or bad source',
+        'the fence stopped a write',
+        'a snapshot was held while clients wrote',
+        'a snapshot gave way',
+        'the new part of a grown disk was written',
+        'a hot block waited for more replicas',
       ]),
     );
   },

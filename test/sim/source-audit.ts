@@ -1,6 +1,6 @@
 import type { History } from './history.js';
 import { type Image, PAGE_BYTES, SECTOR_BYTES } from './pages.js';
-import { patternOf, writersOf } from './pattern.js';
+import { patternOf, writersOf, ZEROS } from './pattern.js';
 import type { SimProcess } from './process.js';
 import type { SimSession } from './source-session.js';
 import type { SimSource } from './source.js';
@@ -19,8 +19,10 @@ export class SourceAudit {
   constructor(
     private readonly source: SimSource,
     private readonly history: History,
+    /** With those that the source may gain by growing. */
+    sectors: number,
   ) {
-    this.scratch = Buffer.allocUnsafeSlow(source.sizeBytes);
+    this.scratch = Buffer.allocUnsafeSlow(sectors * SECTOR_BYTES);
   }
 
   /** Someone other than belay writes to the bare disk. */
@@ -31,6 +33,41 @@ export class SourceAudit {
     this.history.acknowledge(write, true);
   }
 
+  /** A short last block is logged with zeros behind it, so that is what growth must find there. */
+  padLastBlock(): void {
+    const { sizeBytes } = this.source;
+    const bytes = Math.min(this.scratch.length, Math.ceil(sizeBytes / PAGE_BYTES) * PAGE_BYTES) - sizeBytes;
+    if (bytes === 0) return;
+    this.source.poke(sizeBytes, Buffer.alloc(bytes));
+    this.history.acknowledge(
+      this.history.begin('zero', sizeBytes / SECTOR_BYTES, bytes / SECTOR_BYTES),
+      true,
+    );
+  }
+
+  /** Who wrote each sector: as reads see it, and on the medium. */
+  bothImages(): number[][] {
+    return [this.writers(this.source.image), this.writers(this.source.durable)];
+  }
+
+  /** The copies must be alike, with every write that was acknowledged before the tick, and none that began after it. */
+  expectInstant([first, ...others]: readonly (readonly number[])[], at: number): void {
+    const check = 'not one instant';
+    this.history.expectAcknowledged(check, 'a snapshot', first, at);
+    const earlier = this.history.writes.filter(({ startedAt }) => startedAt < at);
+    const wasZeroed = (sector: number): boolean =>
+      earlier.some(
+        ({ kind, firstSector, sectors }) =>
+          kind !== 'write' && firstSector <= sector && sector < firstSector + sectors,
+      );
+    first.forEach((writer, sector) => {
+      if (writer === ZEROS ? !wasZeroed(sector) : writer > earlier.length)
+        throw new Violation(check, `sector ${sector} of a snapshot has w${writer}, which came after the cut`);
+      if (others.some((other) => sector < other.length && other[sector] !== writer))
+        throw new Violation(check, `sector ${sector} changed while a snapshot was held`);
+    });
+  }
+
   /** The source must hold, durably, all that was acknowledged before the tick. */
   expectClean(after: string, before: number): void {
     for (const image of [this.source.durable, this.source.image])
@@ -39,7 +76,7 @@ export class SourceAudit {
 
   /** The source's cache may reach the medium in any part, so the newest write in it counts against both images. */
   expectCrashConsistent(): void {
-    const [cached, durable] = [this.writers(this.source.image), this.writers(this.source.durable)];
+    const [cached, durable] = this.bothImages();
     const newest = this.history.writes[Math.max(1, ...cached) - 1];
     const { refusedBlocks, refusedWrites } = this.source.medium;
     const skipped = refusedWrites >= TRIES_BEFORE_SKIPPING ? refusedBlocks : [];

@@ -23,6 +23,11 @@ export function drawSpeed(trial: Trial): Speed {
   ]);
 }
 
+/** Every flush outlasts the first limit on silence. */
+export function drawLongFlushes({ dice }: Trial): Speed {
+  return { flushMs: dice.between(32_000, 70_000) };
+}
+
 export function slowDown({ source, world }: Trial, speed: Speed): Repair {
   world.note('source', `is slow: ${JSON.stringify(speed)}`);
   source.queue.speed = speed;

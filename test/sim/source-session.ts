@@ -155,7 +155,10 @@ export class SimSession implements SourceSession {
       const overdue = scheduler.nowMs - request.sentMs > source.lateWindowMs;
       if (overdue && source.fence === 'lease' && changesData(request))
         this.hangUp(new BelayError('UNREACHABLE', `${source.uri} hung up.`));
-      if (hasCode(this.hangUpReason, 'FENCED') && changesData(request)) source.counts.fenced++;
+      if (hasCode(this.hangUpReason, 'FENCED') && changesData(request)) {
+        source.counts.fenced++;
+        source.world.reach('the fence stopped a write');
+      }
       if (this.hangUpReason) throw this.hangUpReason;
       if (this.live || escapes) source.execute(request, data);
     };

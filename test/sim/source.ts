@@ -54,6 +54,7 @@ export class SimSource {
   onSend: ((offset: number, data: Buffer, sender: SimProcess) => void) | undefined;
   /** Called before a request is carried out. What it throws is the answer. */
   onRequest: ((request: Request) => void) | undefined;
+  /** Sessions keep the size that they began with. */
   sizeBytes: number;
   identity: string | undefined;
   /** What reads see. */
@@ -188,7 +189,10 @@ export class SimSource {
       : this.zero(offset, lengthBytes);
     for (const { index, page } of changes) this.cache.push({ index, page, write: request });
     if (fua) this.persist((write) => write === request);
-    if (!session.live) this.counts.late++;
+    if (!session.live) {
+      this.counts.late++;
+      this.world.reach('a dead session wrote late');
+    }
     this.onChange?.(session);
   }
 

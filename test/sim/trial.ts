@@ -1,19 +1,25 @@
 import type { Tunables, VolumeSettings } from '../../src/control/settings.js';
 import { hasCode, rethrowBug } from '../../src/errors.js';
-import { Circle, type ServeDaemon } from './circle.js';
+import { AckAudit } from './ack-audit.js';
+import { addressOf, Circle, type ServeDaemon } from './circle.js';
 import type { Dice } from './dice.js';
-import { FAULTS, type FaultName } from './faults.js';
-import { History } from './history.js';
+import { FAULTS } from './faults.js';
+import { History, type Write } from './history.js';
+import { logPagesOf } from './log-pages.js';
 import { Operator } from './operator.js';
-import { SECTOR_BYTES } from './pages.js';
+import { PAGE_BYTES, SECTOR_BYTES } from './pages.js';
 import type { Plan } from './plan.js';
 import type { SimProcess } from './process.js';
 import { copiesOf, Promises } from './promises.js';
 import { SourceAudit } from './source-audit.js';
+import type { Repair } from './source-faults.js';
 import type { SimSource } from './source.js';
 import { Violation } from './violation.js';
-import { Workload } from './workload.js';
+import { BLOCK_SECTORS, Workload } from './workload.js';
 import type { Machine, World } from './world.js';
+
+/** A replica comes to count, the owner sends data to the source, or the source changes. */
+type Moment = 'join' | 'send' | 'write-back';
 
 /** One volume under test: its daemons, their clients and operator, and the oracles that watch them all. */
 export class Trial {
@@ -23,6 +29,7 @@ export class Trial {
   readonly history: History;
   readonly promises: Promises;
   readonly audit: SourceAudit;
+  readonly acks = new AckAudit(this);
   readonly workload: Workload;
   readonly operator = new Operator(this);
   /** Where replicators may run. */
@@ -35,8 +42,10 @@ export class Trial {
   owner: ServeDaemon | undefined;
   home: Machine;
   ambushes = 0;
+  /** What `belay grow` has last reported. */
+  grownSectors = 0;
   /** Faults that wait for a moment. */
-  readonly tripwires = new Map<'join' | 'write-back', () => void>();
+  readonly tripwires = new Map<Moment, () => void>();
   /** End the faults that stay until all faults stop. */
   readonly lastMends: (() => void)[] = [];
   /** A takeover has finished, and no replicator has started since. */
@@ -51,12 +60,12 @@ export class Trial {
     readonly plan: Plan,
     history = new History(plan.sectors),
   ) {
-    const { sectors, fence, flushShare } = plan;
+    const { firstSectors, sectors, fence, flushShare } = plan;
     this.dice = world.dice.fork();
     this.hosts = (plan.hosts ?? ['a', 'b', 'c']).map((name) => this.equip(world.machine(name)));
     this.home = this.hosts[0];
     const identity = plan.sourceHasIdentity ? undefined : null;
-    this.source = world.source({ sizeBytes: sectors * SECTOR_BYTES, fence, identity });
+    this.source = world.source({ sizeBytes: firstSectors * SECTOR_BYTES, fence, identity });
     this.source.latencyMs = this.dice.spread(0.2, 8);
     world.network.latencyMs = this.dice.spread(0.05, 2);
     this.circle = new Circle(world, this.source, plan);
@@ -64,11 +73,13 @@ export class Trial {
     this.promises = new Promises(this.history);
     this.promises.replicate(plan.settings.replication);
     this.promises.wasEverAlone ||= plan.replicas.length === 0;
-    this.audit = new SourceAudit(this.source, this.history);
+    this.audit = new SourceAudit(this.source, this.history, sectors);
     this.audit.writeBehind(0, sectors);
+    this.audit.padLastBlock();
     this.workload = new Workload(this.dice.fork(), this.history, {
-      sectors,
+      firstSectors,
       flushShare,
+      watch: (...write) => this.acks.watch(...write),
       excuses: (...failure) => this.excuses(...failure),
     });
     for (const machine of this.circle.voters) this.addPeer(machine);
@@ -79,6 +90,16 @@ export class Trial {
 
   get running(): ServeDaemon[] {
     return [...this.circle.servers.values()].filter(({ alive }) => alive);
+  }
+
+  /** The machines that may hold a copy of the owner's log. */
+  get copyHolders(): Machine[] {
+    return this.peers;
+  }
+
+  get inSyncCopies(): Machine[] {
+    const inSync = this.owner?.status()?.replicas.filter(({ state }) => state === 'in-sync') ?? [];
+    return this.copyHolders.filter((machine) => inSync.some(({ address }) => address === addressOf(machine)));
   }
 
   /** The last owner's cache is gone. */
@@ -93,7 +114,7 @@ export class Trial {
   };
 
   /** Returns what ends the fault. */
-  inject(name: FaultName): (() => void) | void {
+  inject(name: string): Repair | void {
     return FAULTS[name].inject(this);
   }
 
@@ -101,7 +122,24 @@ export class Trial {
     this.world.scheduler.after(delayMs, run);
   }
 
-  trip(moment: 'join' | 'write-back'): void {
+  /** A second fault that comes while the first still shows, and lasts long enough for a takeover. */
+  followUp(delayMs: number, inject: (trial: Trial) => Repair | void): void {
+    this.later(delayMs, () => {
+      if (this.operator.isCalm) return;
+      const repair = inject(this);
+      if (repair) this.later(this.plan.settings.heartbeatTimeoutMs * this.dice.between(0.2, 2.5), repair);
+    });
+  }
+
+  /** An operator's command, which may fail while faults go on. */
+  command(what: string, run: (owner: ServeDaemon) => Promise<unknown>): void {
+    const { owner } = this;
+    if (!owner?.alive || owner.stopping) return;
+    this.world.note('operator', `${what} on ${owner.process.name}`);
+    owner.process.call(() => run(owner)).catch(this.expectOperatingError);
+  }
+
+  trip(moment: Moment): void {
     this.tripwires.get(moment)?.();
     this.tripwires.delete(moment);
   }
@@ -132,6 +170,7 @@ export class Trial {
       if (machine !== this.home || this.isHomeless) this.inherit(machine);
       else if (this.owner) this.world.reach('a replicator restarted');
       this.owner = daemon;
+      this.expectSize(daemon);
       this.promises.handOver();
       daemon.replicator!.set(this.circle.settings);
       if (this.dice.chance(0.7)) daemon.process.after(0, () => void this.workload.read(daemon));
@@ -162,6 +201,12 @@ export class Trial {
     this.history.flushed(this.history.tick());
   }
 
+  expectSize(daemon: ServeDaemon): void {
+    if (this.workload.sectorsOf(daemon) >= this.grownSectors) return;
+    const what = `${daemon.process.name} serves less than the ${this.grownSectors} sectors that the volume has grown to`;
+    this.world.scheduler.fail(new Violation('wrong size', what));
+  }
+
   /** Whether the fault may go ahead. Most runs keep to one harmed disk, for that is what the promises cover. */
   harm(machine: Machine): boolean {
     const { harmed } = this.promises;
@@ -170,6 +215,14 @@ export class Trial {
     this.harmedSinceEmptied.add(machine);
     if (machine === this.home) this.promises.loseOwnCopy();
     return true;
+  }
+
+  /** Flips a bit of the write's first block in the machine's logs. Ask `harm` first. */
+  damageWrite(machine: Machine, write: Write): void {
+    this.world.note(machine.name, `flips a bit of w${write.id}`);
+    this.promises.dataWasDamaged = true;
+    const pages = [...logPagesOf(machine.disk, write, Math.ceil(write.firstSector / BLOCK_SECTORS))];
+    for (const { inode, position } of pages) inode.flipBit(position + this.dice.below(PAGE_BYTES));
   }
 
   /** The machine is lost with its disk, and a blank one takes its name. */
@@ -198,15 +251,12 @@ export class Trial {
     this.promises.handOver();
     this.audit.expectClean('a takeover', this.history.tick());
     if (this.dice.chance(0.7)) {
-      const first = this.dice.below(this.plan.sectors);
-      this.audit.writeBehind(first, 1 + this.dice.below(this.plan.sectors - first));
+      const sectors = this.source.sizeBytes / SECTOR_BYTES;
+      const first = this.dice.below(sectors);
+      this.audit.writeBehind(first, 1 + this.dice.below(sectors - first));
       this.wasUsedDirectly = true;
       this.world.reach('the source was used directly after a takeover');
     }
-  }
-
-  protected get copyHolders(): Machine[] {
-    return this.peers;
   }
 
   protected inherit(machine: Machine): void {
@@ -220,6 +270,7 @@ export class Trial {
 
   private equip(machine: Machine): Machine {
     machine.rate = this.dice.pick([0.977, 1, 1.023]);
+    machine.onPowerCut.push(() => this.acks.upset());
     machine.disk.latencyMs = this.dice.spread(0.05, 5);
     machine.disk.canPreallocate = this.dice.chance(0.2);
     machine.disk.cachedShare = this.dice.pick([0.3, 0.9, 1]);
@@ -247,6 +298,7 @@ export class Trial {
       this.ambush(claimant, 25);
     };
     source.onSend = (offset, data, sender) => {
+      this.trip('send');
       if (sender !== this.owner?.process || !this.owner.isReady || promises.harmed.size > 0) return;
       audit.expectDurable(offset, data, sender, this.copyHolders, copiesOf(this.owner.status()));
     };

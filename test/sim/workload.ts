@@ -7,16 +7,19 @@ import { SECTOR_BYTES } from './pages.js';
 import { patternOf, writersOf } from './pattern.js';
 import { Violation } from './violation.js';
 
-const BLOCK_SECTORS = 8;
+export const BLOCK_SECTORS = 8;
 const MAX_REQUEST_SECTORS = 12 * BLOCK_SECTORS;
 /** Beyond this a client waits for answers, as a kernel's queue does. */
 const MAX_IN_FLIGHT = 12;
 
 export interface WorkloadOptions {
-  readonly sectors: number;
+  /** The disk is never smaller. */
+  readonly firstSectors: number;
   readonly flushShare: number;
   /** Whether the promises allow this request to fail so. */
   readonly excuses: (daemon: ServeDaemon, error: unknown, waitedMs: number) => boolean;
+  /** Hears of data as it is sent. What it returns is called if that is acknowledged. */
+  readonly watch: (daemon: ServeDaemon, write: Write) => () => void;
 }
 
 /** Clients of any number of daemons, whose requests all go into one history. */
@@ -29,7 +32,11 @@ export class Workload {
     private readonly history: History,
     private readonly options: WorkloadOptions,
   ) {
-    this.hotSector = dice.below(options.sectors);
+    this.hotSector = dice.below(options.firstSectors);
+  }
+
+  sectorsOf(daemon: ServeDaemon): number {
+    return daemon.device.info.sizeBytes / SECTOR_BYTES;
   }
 
   waiting(daemon: ServeDaemon): number {
@@ -51,7 +58,7 @@ export class Workload {
   }
 
   /** Resolves to whether it succeeded. */
-  read(daemon: ServeDaemon, firstSector = 0, sectors = this.options.sectors): Promise<boolean> {
+  read(daemon: ServeDaemon, firstSector = 0, sectors = this.sectorsOf(daemon)): Promise<boolean> {
     const startedAt = this.history.tick();
     const target = Buffer.allocUnsafeSlow(sectors * SECTOR_BYTES).fill(0xee);
     return this.request(daemon, `read ${range(firstSector, sectors)}`, {
@@ -75,6 +82,7 @@ export class Workload {
     const write = this.history.begin(kind, firstSector, sectors);
     const [offset, lengthBytes] = [firstSector * SECTOR_BYTES, sectors * SECTOR_BYTES];
     const data = kind === 'write' ? patternOf(write.id, firstSector, sectors) : undefined;
+    const acknowledged = data && this.options.watch(daemon, write);
     const mayPunch = this.dice.chance(0.5);
     return this.request(
       daemon,
@@ -86,12 +94,19 @@ export class Workload {
             ? device.zero(offset, lengthBytes, { fua, mayPunch })
             : device.trim(offset, lengthBytes, { fua });
         },
-        succeeded: () => this.history.acknowledge(write, fua),
+        succeeded: () => {
+          this.history.acknowledge(write, fua);
+          acknowledged?.();
+        },
         failed: () => this.history.fail(write),
         // The buffer was only lent.
         settled: () => data?.fill(0xee),
       },
     );
+  }
+
+  zeroAll(daemon: ServeDaemon): Promise<boolean> {
+    return this.change(daemon, 'zero', 0, this.sectorsOf(daemon));
   }
 
   flush(daemon: ServeDaemon): Promise<boolean> {
@@ -105,22 +120,22 @@ export class Workload {
   private anyRequest(daemon: ServeDaemon): Promise<boolean> {
     const { dice, options } = this;
     if (dice.chance(options.flushShare)) return this.flush(daemon);
-    const [first, sectors] = this.anyRange();
+    const [first, sectors] = this.anyRange(this.sectorsOf(daemon));
     if (dice.chance(0.3)) return this.read(daemon, first, sectors);
     const kind = dice.chance(0.88) ? 'write' : dice.pick(['zero', 'trim'] as const);
     return this.change(daemon, kind, first, sectors, dice.chance(options.flushShare / 2));
   }
 
-  private anyRange(): [firstSector: number, sectors: number] {
-    const { dice, options } = this;
+  private anyRange(diskSectors: number): [firstSector: number, sectors: number] {
+    const { dice } = this;
     const start = dice.chance(0.5)
-      ? (this.hotSector + dice.below(24)) % options.sectors
-      : dice.below(options.sectors);
+      ? (this.hotSector + dice.below(24)) % diskSectors
+      : dice.below(diskSectors);
     const grain = dice.chance(0.8) ? BLOCK_SECTORS : 1;
     const first = start - (start % grain);
     const sectors =
       grain * (dice.chance(0.65) ? 1 : Math.ceil(dice.spread(1, MAX_REQUEST_SECTORS / BLOCK_SECTORS)));
-    return [first, Math.min(sectors, options.sectors - first)];
+    return [first, Math.min(sectors, diskSectors - first)];
   }
 
   private async request(daemon: ServeDaemon, label: string, steps: RequestSteps): Promise<boolean> {

@@ -168,3 +168,19 @@ describe('the source', () => {
     await expect(world.run(both)).rejects.toThrow('in flight together');
   });
 });
+
+test('a run that never ends fails, whether it runs events or only promises', async () => {
+  const spins = {
+    'never ends': ({ clock }) => new Promise((resolve) => clock.after(1000, resolve)),
+    spins: async ({ clock }) => clock.nowMs(),
+  };
+  for (const [message, step] of Object.entries(spins)) {
+    const world = new World();
+    world.scheduler.limits = { events: 50, clockReadsInTurn: 50 };
+    const process = world.machine('a').start();
+    const spin = async () => {
+      for (;;) await step(process.host);
+    };
+    await expect(world.run(process.call(spin))).rejects.toThrow(message);
+  }
+});

@@ -8,10 +8,6 @@ import type { ShareDaemon } from './daemon.js';
 import { SHARE_FAULTS } from './faults.js';
 import { ShareTrial } from './trial.js';
 
-const WEIGHTED_FAULTS = Object.entries({ ...FAULTS, ...SHARE_FAULTS }).flatMap(([name, { weight }]) =>
-  Array(weight).fill(name),
-);
-
 function drawSharedPlan(dice: Dice) {
   const plan = drawPlan(dice);
   return {
@@ -19,7 +15,6 @@ function drawSharedPlan(dice: Dice) {
     hosts: ['a', 'b', 'c', 'd'].slice(0, dice.pick([2, 2, 3, 3, 4])),
     witnesses: plan.replicas.length === 0 ? ['storage'] : plan.witnesses,
     settings: { ...plan.settings, replication: dice.pick(['sync', 'async'] as const) },
-    faults: plan.faults.map(() => dice.pick(WEIGHTED_FAULTS)),
     regionBytes: 4096 * dice.pick([1, 2, 8]),
     cooperates: dice.chance(0.25),
   };
@@ -36,14 +31,15 @@ function isWell(trial: ShareTrial): boolean {
     trial.tune({ acks: undefined });
   const serves = (daemon: ShareDaemon): boolean => {
     const { state, sharing } = daemon.status()!;
-    return state === 'serving' && sharing!.role === (daemon === owner ? 'owner' : 'sharer');
+    const hasSize = workload.sectorsOf(daemon) === workload.sectorsOf(owner);
+    return state === 'serving' && hasSize && sharing!.role === (daemon === owner ? 'owner' : 'sharer');
   };
   return sourceConnected && running.every(serves);
 }
 
 /** Each host reads everything and writes a little, and one sees it all to the source. False if it was interrupted. */
 async function finish(trial: ShareTrial): Promise<boolean> {
-  const { workload, promises, plan, running, owner, dice } = trial;
+  const { workload, promises, running, owner, dice } = trial;
   const step = async (what: string, daemon: ShareDaemon, work: () => Promise<boolean>): Promise<boolean> => {
     let outcome: boolean | undefined;
     void daemon.process
@@ -61,7 +57,7 @@ async function finish(trial: ShareTrial): Promise<boolean> {
       if (!isWell(trial)) return false;
       if (!promises.mayLackGoodCopy)
         throw new Violation('client error', 'a read failed, though a good copy exists');
-      await step('overwriting the damage', daemon, () => workload.change(daemon, 'zero', 0, plan.sectors));
+      await step('overwriting the damage', daemon, () => workload.zeroAll(daemon));
     }
     if (!(await step('the last write', daemon, () => workload.change(daemon, 'write', 0, 8)))) return false;
   }
@@ -78,6 +74,8 @@ async function finish(trial: ShareTrial): Promise<boolean> {
 /** Two to four hosts share one volume, under every fault of the plain simulator and some more. */
 export const SHARED: Script = {
   flags: '--share ',
+  // A shared volume refuses snapshots, and no fault lasts here.
+  faults: { ...FAULTS, ...SHARE_FAULTS, snapshot: { weight: 0 }, longFlushes: { weight: 0 } },
   drawPlan: drawSharedPlan,
   async play(world, plan) {
     const trial = new ShareTrial(world, plan);

@@ -24,6 +24,8 @@ export class ShareTrial extends Trial {
   constructor(world: World, plan) {
     super(world, plan, new SharedHistory(plan.sectors));
     this.circle.Daemon = ShareDaemon;
+    // Sharers repeat writes, so the replicas are not all that protects them.
+    this.acks.watch = () => () => {};
     const change = this.workload.change.bind(this.workload);
     this.workload.change = (daemon, ...request) => {
       this.history.author = daemon;

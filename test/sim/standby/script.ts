@@ -2,14 +2,11 @@ import type { Dice } from '../dice.js';
 import { FAULTS } from '../faults.js';
 import { drawPlan } from '../plan.js';
 import { injectFaults, type Script, watchLog } from '../run.js';
+import { SEQUENCES } from '../sequences.js';
 import { until } from '../until.js';
 import { Violation } from '../violation.js';
 import { STANDBY_FAULTS } from './faults.js';
 import { StandbyTrial } from './trial.js';
-
-const WEIGHTED_FAULTS = Object.entries({ ...FAULTS, ...STANDBY_FAULTS }).flatMap(([name, { weight }]) =>
-  Array(weight).fill(name),
-);
 
 function drawStandbyPlan(dice: Dice) {
   const plan = drawPlan(dice);
@@ -23,7 +20,6 @@ function drawStandbyPlan(dice: Dice) {
     replicas,
     witnesses: dice.chance(0.85) ? ['storage'] : [],
     settings: { ...plan.settings, acks, hotAcks: undefined },
-    faults: plan.faults.map(() => dice.pick(WEIGHTED_FAULTS)),
     ending: dice.pick(['drain', 'failover']),
     lasting: undefined,
   };
@@ -67,7 +63,7 @@ async function finish(trial: StandbyTrial): Promise<boolean> {
     if (!trial.owner!.alive || !['serving', 'degraded'].includes(trial.owner!.status()!.state)) return false;
     if (!promises.mayLackGoodCopy)
       throw new Violation('client error', 'a read failed, though a good copy exists');
-    return step('overwriting the damage', (owner) => workload.change(owner, 'zero', 0, plan.sectors));
+    return step('overwriting the damage', (owner) => workload.zeroAll(owner));
   };
   if (!(await readAll())) return false;
   // Long enough for the standbys to follow the hot list, which the next write then outdates.
@@ -91,6 +87,7 @@ async function finish(trial: StandbyTrial): Promise<boolean> {
 /** Two or three hosts with --standby, under every fault of the plain simulator and some more. */
 export const STANDBY: Script = {
   flags: '--standby ',
+  faults: { ...FAULTS, ...SEQUENCES, ...STANDBY_FAULTS, longFlushes: { weight: 0 } },
   drawPlan: drawStandbyPlan,
   async play(world, plan) {
     const trial = new StandbyTrial(world, plan);

@@ -101,7 +101,7 @@ export class StandbyTrial extends Trial {
     for (const daemon of this.standbys) daemon.replicator?.set(changes);
   }
 
-  protected override get copyHolders(): Machine[] {
+  override get copyHolders(): Machine[] {
     return [...this.peers, ...this.hosts.filter((host) => host !== this.owner?.machine)];
   }
 
@@ -125,6 +125,7 @@ export class StandbyTrial extends Trial {
     if (goesOn && this.owner?.machine !== daemon.machine) world.reach('a lineage outlasted a failover');
     this.lineage = lineage;
     this.owner = daemon;
+    this.expectSize(daemon);
     promises.wasEverAlone ||= copiesOf(status) === 0;
     promises.handOver(goesOn && promises.harmed.size === 0 && !this.wasUsedDirectly);
     this.wasUsedDirectly = false;
