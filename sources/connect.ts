@@ -21,7 +21,6 @@ function sourceTlsOf({ certificateFiles, psk }: SourceSecrets): TlsCredentials {
 
 /** Checks the URI, and opens nothing. */
 export function connectorOf(uri: string, credentials: SourceSecrets, logger: Logger): SourceConnector {
-  const { password, targetPassword } = credentials;
   const { protocol, path } = locate(uri);
   switch (protocol) {
     case 'file':
@@ -29,7 +28,16 @@ export function connectorOf(uri: string, credentials: SourceSecrets, logger: Log
     case 'nbd':
       return nbdConnector(uri, { tls: sourceTlsOf(credentials) });
     case 'iscsi':
-      return iscsiConnector(uri, { password, targetPassword, env: process.env, logger });
+      return iscsiConnector(uri, {
+        get password() {
+          return credentials.password;
+        },
+        get targetPassword() {
+          return credentials.targetPassword;
+        },
+        env: process.env,
+        logger,
+      });
   }
 }
 
