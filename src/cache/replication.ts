@@ -27,6 +27,8 @@ export interface ReplicationTerms {
   /** Records up to here are synced on enough replicas. */
   readonly synced: Sequence;
   readonly hasInSyncReplica: boolean;
+  /** How many replicas a degraded volume lacks. */
+  readonly missingReplicas: number;
   /** The most log blocks that every replica has room for. */
   readonly quotaBlocks: number;
 }
@@ -41,6 +43,7 @@ export const NO_EPOCH: ReplicationTerms = {
   lagBlocks: 0,
   synced: 0,
   hasInSyncReplica: false,
+  missingReplicas: 0,
   quotaBlocks: Infinity,
 };
 

@@ -12,6 +12,7 @@ export class Snapshot implements BlockDevice {
   readonly info: DeviceInfo;
   private readonly epoch: Epoch;
   private readonly hadReplica: boolean;
+  private missingReplicas: number;
   private failure: BelayError | undefined;
 
   /** `obstacle` says why write-back cannot keep to the cut, if it cannot. */
@@ -23,6 +24,7 @@ export class Snapshot implements BlockDevice {
     this.info = { ...context.link.info, readOnly: true };
     this.epoch = context.replication.terms.epoch;
     this.hadReplica = context.replication.terms.hasInSyncReplica;
+    this.missingReplicas = context.replication.terms.missingReplicas;
   }
 
   /** Ask before each decision of write-back: an obstacle that has passed may have let newer data through. */
@@ -68,9 +70,11 @@ export class Snapshot implements BlockDevice {
 
   private circleObstacle(): string | undefined {
     const { replication } = this.context;
-    const { gate, hasInSyncReplica } = replication.terms;
+    const { gate, hasInSyncReplica, missingReplicas } = replication.terms;
     if (this.epoch === 0 || replication.leasedEpoch() !== this.epoch) return 'this host has lost its lease';
     if (this.hadReplica && !hasInSyncReplica) return 'the last replica was lost';
+    if (missingReplicas > this.missingReplicas) return 'the volume has become degraded';
+    this.missingReplicas = missingReplicas;
     if (gate !== 'open') return 'the volume is degraded, or is not in write-back mode';
   }
 }

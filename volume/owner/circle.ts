@@ -278,6 +278,7 @@ export class Circle implements CacheListener {
       lagBlocks: mayLag ? Math.floor(maxLagBytes / BLOCK_BYTES) : 0,
       synced: Math.min(quorum.durable(), next.durable()),
       hasInSyncReplica: this.hasInSyncReplica,
+      missingReplicas: this.isDegraded ? (this.parts.tunables().acks ?? 1) - quorum.senders.length : 0,
       quotaBlocks: this.senders.reduce((least, sender) => Math.min(least, sender.quotaBlocks), Infinity),
     };
   }
