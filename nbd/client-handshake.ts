@@ -90,7 +90,10 @@ export class ClientHandshake {
 
   /** Undefined if the server is not `belay store`. */
   async askStore(request: StoreRequest): Promise<StoreFacts | undefined> {
-    const answer = await this.ask(Option.STORE, encodeStoreMessage(request));
+    const answer = await this.ask(
+      Option.STORE,
+      encodeStoreMessage({ ...request, exportName: this.exportName }),
+    );
     const data = answer.replies.find(({ type }) => type === Reply.STORE)?.data;
     if (!data && request.action === 'describe') return undefined;
     if (!data)

@@ -1,6 +1,6 @@
 import { connect } from 'node:net';
 import { DONE } from '../src/block-device.js';
-import { BelayError } from '../src/errors.js';
+import { BelayError, hasCode } from '../src/errors.js';
 import type { Timer } from '../src/host/clock.js';
 import { formatAddress, isLocalAddress, isWildcard, parseAddress, type Address } from '../src/net/address.js';
 import { Wire } from '../src/net/wire.js';
@@ -91,6 +91,16 @@ class NbdConnector implements SourceConnector {
     });
   }
 
+  enlarge(sizeBytes: number): Promise<boolean> {
+    return this.negotiate(async (handshake, stream) => {
+      const store = await handshake.askStore({ action: 'describe' });
+      if (store) await handshake.askStore({ action: 'grow', sizeBytes }).catch(explainOldStore);
+      await handshake.abort();
+      stream.destroy(new BelayError('CLOSED', 'The store has been asked.'));
+      return store !== undefined;
+    });
+  }
+
   /** A plain server knows no claims, so the connection of a first look can serve the session that follows. */
   private plainSession(connection: Connection, { isProbe }: SessionOptions): SourceSession {
     const { pipeline } = connection;
@@ -162,6 +172,11 @@ class NbdConnector implements SourceConnector {
       witness: reachableWitness(store.witness, this.target.address),
     };
   }
+}
+
+function explainOldStore(error: unknown): never {
+  if (!hasCode(error, 'PROTOCOL')) throw error;
+  throw new BelayError('UNSUPPORTED', 'Its release of belay store cannot grow a file. Upgrade it.');
 }
 
 /** A store that listens on a wildcard or on loopback means its own host: the one that was dialled. */

@@ -13,12 +13,24 @@ const claim = z.object({
   fresh: z.boolean().optional(),
 });
 
+/** The first release names no export, and means the one that the empty name selects. */
+const addressed = z.object({ exportName: z.string().optional() });
+
 const storeRequest = z.discriminatedUnion('action', [
-  z.object({ action: z.literal('describe') }),
-  z.object({ action: z.enum(['claim', 'release']), claim }),
+  addressed.extend({ action: z.literal('describe') }),
+  addressed.extend({ action: z.enum(['claim', 'release']), claim }),
+  addressed.extend({ action: z.literal('grow'), sizeBytes: z.int().nonnegative() }),
 ]);
 
-export const REFUSALS = ['FENCED', 'FOREIGN', 'NEWER_FORMAT', 'PROTOCOL', 'UNREACHABLE'] as const;
+export const REFUSALS = [
+  'FENCED',
+  'FOREIGN',
+  'NEWER_FORMAT',
+  'PROTOCOL',
+  'UNREACHABLE',
+  'NOT_FOUND',
+  'BAD_SETTING',
+] as const;
 
 const storeReply = z.union([
   z.object({ refusal: z.enum(REFUSALS), message: z.string() }),

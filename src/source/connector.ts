@@ -71,6 +71,8 @@ export interface SourceConnector {
   /** The URI without secrets: safe to log and to store. */
   readonly uri: string;
   open(options?: SessionOptions): Promise<SourceSession>;
+  /** Has `belay store` grow its file. False if the server is another. */
+  enlarge?(sizeBytes: number): Promise<boolean>;
 }
 
 /** Throws BAD_SETTING for a malformed URI, and DENIED for one that this host may not use. */
