@@ -2,6 +2,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { HeldVolumeStatus, VolumeStatus } from '../src/control/status.js';
 import type { Report } from './report.js';
 import { LEVELS } from './verdict.js';
+import { inSyncReplicas } from './wording.js';
 
 type Reading = [labels: Record<string, string>, value: number];
 
@@ -66,6 +67,7 @@ export const METRICS: readonly MetricDefinition[] = [
   servedBy(['state'], 'belay_state', '1, for the state that the volume is in', ({ state }) => [[{ state }, 1]]),
   servedBy(['fence'], 'belay_fence', '1, for the fence in use', ({ fence }) => [[{ fence }, 1]]),
   served('belay_unprotected', '1 if acknowledged data would be lost with this host', (v) => v.unprotected),
+  served('belay_warnings', 'How many warnings about its setup the status has', (v) => v.warnings?.length ?? 0),
   served('belay_epoch', 'The period of ownership', (v) => v.epoch),
   served('belay_size_bytes', 'The size of the volume', (v) => v.sizeBytes),
   served('belay_source_connected', '1 if the source can be reached', (v) => v.sourceConnected),
@@ -104,6 +106,8 @@ export const METRICS: readonly MetricDefinition[] = [
   served('belay_written_bytes_total', 'Bytes that clients wrote', (v) => v.counters.writtenBytes),
   served('belay_written_back_bytes_total', 'Bytes written to the source', (v) => v.counters.writtenBackBytes),
   served('belay_repaired_blocks_total', 'Damaged blocks that were restored from a replica', (v) => v.counters.repairedBlocks),
+  servedBy([], 'belay_replicas_wanted', 'How many replicas the circle, --acks or --copies ask for', ({ wantedReplicas }) => (wantedReplicas === undefined ? [] : [[{}, wantedReplicas]])),
+  served('belay_replicas_in_sync', 'How many replicas are in sync', (v) => inSyncReplicas(v).length),
   servedBy(['peer'], 'belay_replica_in_sync', '1 if the replica is in sync', (v) => v.replicas.map((each) => [{ peer: each.address }, Number(each.state === 'in-sync')])),
   servedBy(['peer'], 'belay_replica_lag_bytes', 'How far the replica trails', (v) => v.replicas.map((each) => [{ peer: each.address }, each.lagBytes])),
   servedBy(['peer'], 'belay_witness_voting', '1 if the witness answers', (v) => v.witnesses.map((each) => [{ peer: each.address }, Number(each.state === 'voting')])),
@@ -111,6 +115,7 @@ export const METRICS: readonly MetricDefinition[] = [
   whole('belay_target_capacity_bytes', 'On a replica: its capacity', (report) => report.target?.capacityBytes),
   held('belay_held_dirty_bytes', 'On a replica: its copy of the write log, overwritten blocks included', (v) => v.dirtyBytes),
   held('belay_held_taking_over', 'On a replica: 1 during a takeover', (v) => v.state === 'taking-over'),
+  held('belay_held_takeovers_total', 'On a replica: the takeovers that it has finished', (v) => v.takeovers ?? 0),
   held('belay_held_stranded', 'On a replica: 1 if the owner is silent and no takeover can run', (v) => v.state === 'stranded'),
   { name: 'belay_certificate_expiry_timestamp_seconds', help: 'When the certificate that is in use from this file expires', labels: ['file'], read: ({ certificates = [] }) => certificates.map(({ path, expiresWallMs }) => [{ file: path }, expiresWallMs / 1000]) },
   whole('process_resident_memory_bytes', 'The memory of the daemon', () => process.memoryUsage.rss()),

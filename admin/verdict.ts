@@ -2,7 +2,8 @@ import type { HeldVolumeStatus, VolumeStatus } from '../src/control/status.js';
 import { formatBytes } from '../src/util/units.js';
 import { certificateFindings } from './certificates.js';
 import type { DaemonStatus, Level, Report, Verdict } from './report.js';
-import { counted, formatShare } from './wording.js';
+import { counted, formatShare, inSyncReplicas } from './wording.js';
+import type { Headline } from './words.js';
 
 export const LEVELS: readonly Level[] = ['ok', 'warning', 'critical'];
 
@@ -11,7 +12,7 @@ function asSentence(problem: string | undefined): string | undefined {
   return problem?.replace(/^[a-z](?=[a-z]* )/, (first) => first.toUpperCase()).replace(/[^.?]$/, '$&.');
 }
 
-export function verdict(level: Level, headline: string, ...sentences: (string | undefined)[]): Verdict {
+export function verdict(level: Level, headline: Headline, ...sentences: (string | undefined)[]): Verdict {
   return { level, headline, detail: sentences.filter(Boolean).join(' ') };
 }
 
@@ -25,19 +26,36 @@ function allWrittenBack({ warnings = [] }: VolumeStatus): string {
 }
 
 function whereDataIs(volume: VolumeStatus): string {
-  const { dirtyBytes, replicas, replication, sharing } = volume;
+  const { dirtyBytes, replication, sharing } = volume;
   if (dirtyBytes === 0) return `${allWrittenBack(volume)}.`;
-  const copies = counted(replicas.filter(({ state }) => state === 'in-sync').length, 'replica');
+  const inSync = inSyncReplicas(volume);
+  const isBeside = inSync.length > 0 && inSync.every(({ sameMachine }) => sameMachine);
+  const copies = counted(inSync.length, 'replica') + (isBeside ? ' on the same machine' : '');
   const caveat = replication === 'async' ? ', but for the newest unflushed writes' : '';
   return `${formatBytes(dirtyBytes)} of dirty data is on ${keeperOf(sharing)} and ${copies}${caveat}.`;
 }
 
-function weaknesses({ sourceConnected, replicas, witnesses, failover }: VolumeStatus): string[] {
+/** Replicas that are wanted, and not even named. A fleet's placer has its own words for that. */
+function shortfall({ replicas, wantedReplicas = 0, state, problem }: VolumeStatus): string[] {
+  if (replicas.length >= wantedReplicas) return [];
+  const lack = `The settings ask for ${counted(wantedReplicas, 'replica')}, and the circle has ${replicas.length}.`;
+  return state === 'degraded' && !problem
+    ? [lack, 'Add one (in a fleet, raise --copies), or lower --acks.']
+    : [lack];
+}
+
+function weaknesses(volume: VolumeStatus): string[] {
+  const { state, mode, onDegraded, sourceConnected, replicas, witnesses, failover } = volume;
+  const isSlowed = state === 'degraded' && onDegraded === 'write-through' && mode !== onDegraded;
   return [
     ...(sourceConnected ? [] : ['The source cannot be reached.']),
     ...replicas
       .filter(({ state }) => state !== 'in-sync')
-      .map((each) => `Replica ${each.address} is ${each.state}.`),
+      .map(({ address, state, problem }) =>
+        asSentence(`Replica ${address} is ${state}${problem ? `: ${problem}` : ''}`)!,
+      ),
+    ...shortfall(volume),
+    ...(isSlowed ? ['Meanwhile each write waits for the source.'] : []),
     ...witnesses
       .filter(({ state }) => state !== 'voting')
       .map((each) => `Witness ${each.address} is offline.`),
@@ -152,7 +170,7 @@ function withCertificates(
   if (found.level !== 'critical' && findings.some(({ level }) => level === 'critical'))
     return verdict('critical', 'Certificate expired', ...messages, found.detail);
   if (found.level === 'ok') return verdict('warning', 'Safe for now', ...messages, found.detail);
-  return verdict(found.level, found.headline, found.detail, ...messages);
+  return { ...found, detail: [found.detail, ...messages].join(' ').trim() };
 }
 
 export function judge(

@@ -69,11 +69,24 @@ function factsOfFailover({ failover }: VolumeStatus): Fact[] {
   ];
 }
 
+export function inSyncReplicas({ replicas }: VolumeStatus): VolumeStatus['replicas'] {
+  return replicas.filter(({ state }) => state === 'in-sync');
+}
+
+/** What happens to a write now, and then what is set, if that differs. */
+function describeMode(volume: VolumeStatus): string {
+  const { state, mode, replication, acks, replicas, onDegraded = 'continue' } = volume;
+  if (state === 'standby') return mode;
+  const absent = replicas.length > 0 ? 'no replica in sync' : 'no replica';
+  const mirroring = acks > 0 ? `${replication}, ${counted(acks, 'ack')}` : absent;
+  if (state !== 'degraded' || onDegraded === 'continue' || onDegraded === mode)
+    return `${mode}, ${mirroring}`;
+  return `${onDegraded === 'pause' ? 'writes are paused' : onDegraded} while degraded; otherwise ${mode}`;
+}
+
 export function factsOfServed(volume: VolumeStatus): Fact[] {
-  const { dirtyBytes, readCache, replicas } = volume;
+  const { dirtyBytes, readCache } = volume;
   const age = dirtyBytes > 0 ? `, the oldest for ${formatDuration(volume.dirtyAgeMs)}` : '';
-  const mirroring =
-    replicas.length > 0 ? `${volume.replication}, ${counted(volume.acks, 'ack')}` : 'no replica';
   if (volume.sizeBytes === 0)
     return [
       ['State', volume.state],
@@ -88,7 +101,7 @@ export function factsOfServed(volume: VolumeStatus): Fact[] {
     ['Read cache', `${formatBytes(readCache.cachedBytes)} of ${formatBytes(readCache.capacityBytes)}`],
     ['Hit rate', hitRate(volume)],
     ...factsOfCaching(volume),
-    ['Mode', volume.state === 'standby' ? volume.mode : `${volume.mode}, ${mirroring}`],
+    ['Mode', describeMode(volume)],
     ['Source', `${volume.source}, ${formatBytes(volume.sizeBytes)}`],
     ['Fence', volume.fence],
     ...factsOfSharing(volume),

@@ -42,15 +42,35 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: '{{ $labels.peer }} is missing from the circle of {{ $labels.volume }}.' }
+      - alert: BelayTooFewCopies
+        expr: belay_replicas_in_sync < belay_replicas_wanted
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: '{{ $labels.volume }} has fewer replicas in sync than it wants.' }
+      - alert: BelayCheckSetup
+        expr: belay_warnings > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          { summary: 'The setup of {{ $labels.volume }} weakens a promise. belay status says how.' }
       - alert: BelayFailoverNotReady
         expr: belay_failover_ready == 0
         for: 5m
         labels: { severity: warning }
         annotations: { summary: 'No standby could take {{ $labels.volume }} over.' }
-      - alert: BelayTakeover
-        expr: belay_held_taking_over == 1
+      - alert: BelayFailover
+        # A host is a standby for a moment at each start. One that was ready has had an owner to follow.
+        expr: >-
+          belay_role{role="owner"} and on (instance, volume) count_over_time(
+          (belay_role{role="standby"} and on (instance, volume) belay_failover_ready == 1)[15m:15s])
         labels: { severity: warning }
-        annotations: { summary: 'A replica is flushing {{ $labels.volume }} for its silent owner.' }
+        annotations: { summary: '{{ $labels.volume }} has moved to {{ $labels.instance }}.' }
+      - alert: BelayTakeover
+        # Most takeovers begin and end between two scrapes.
+        expr: belay_held_taking_over == 1 or increase(belay_held_takeovers_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          { summary: 'A replica is flushing {{ $labels.volume }} for its silent owner, or just has.' }
       - alert: BelayWriteBackBehind
         expr: belay_log_used_bytes / belay_log_capacity_bytes > 0.75
         for: 15m

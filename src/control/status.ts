@@ -1,7 +1,7 @@
 import type { Mode } from '../cache/replication.js';
 import type { ReadCacheStats } from '../read-cache/clean-reader.js';
 import type { Fence } from '../source/connector.js';
-import type { Replication } from './settings.js';
+import type { OnDegraded, Replication } from './settings.js';
 
 /**
  * starting   winning an epoch, or reconciling with the replicas
@@ -25,19 +25,30 @@ export const VOLUME_STATES = [
 ] as const;
 export type VolumeState = (typeof VOLUME_STATES)[number];
 
+export const REPLICA_STATES = ['in-sync', 'syncing', 'offline', 'refused'] as const;
+export const SOURCE_CHECKS = ['verified', 'unverified'] as const;
+export const WITNESS_STATES = ['voting', 'offline'] as const;
+export const SHARER_STATES = ['joined', 'silent'] as const;
+export const HELD_STATES = ['owned', 'taking-over', 'taken-over', 'released', 'stranded'] as const;
+export const HELD_ROLES = ['in-sync', 'out-of-sync', 'witness'] as const;
+export const FLEET_VOLUME_STATES = ['owned', 'silent', 'taking-over', 'taken-over', 'released'] as const;
+export const FLEET_PEER_STATES = ['online', 'emptying', 'empty', 'offline'] as const;
+
 export interface ReplicaStatus {
   readonly address: string;
-  readonly state: 'in-sync' | 'syncing' | 'offline' | 'refused';
+  readonly state: (typeof REPLICA_STATES)[number];
   readonly lagBytes: number;
   /** Whether it has shown that it reaches the same disk. */
-  readonly source: 'verified' | 'unverified';
+  readonly source: (typeof SOURCE_CHECKS)[number];
   readonly problem?: string;
   readonly standby?: boolean;
+  /** It runs on the owner's machine, and would be lost with it. */
+  readonly sameMachine?: boolean;
 }
 
 export interface WitnessStatus {
   readonly address: string;
-  readonly state: 'voting' | 'offline';
+  readonly state: (typeof WITNESS_STATES)[number];
 }
 
 /** Totals since the cache was opened, which a resize does again. */
@@ -74,6 +85,10 @@ export interface VolumeStatus {
   readonly mode: Mode;
   readonly replication: Replication;
   readonly acks: number;
+  /** How many replicas the circle, `--acks` or a fleet's `--copies` ask for. */
+  readonly wantedReplicas?: number;
+  /** What becomes of writes while the state is `degraded`, whatever `mode` says. */
+  readonly onDegraded?: OnDegraded;
   readonly fence: Fence;
   readonly dirtyBytes: number;
   readonly dirtyAgeMs: number;
@@ -119,7 +134,7 @@ export interface SharerStatus {
   /** Both are empty until a sharer of the former owner has come back. */
   readonly host: string;
   readonly address: string;
-  readonly state: 'joined' | 'silent';
+  readonly state: (typeof SHARER_STATES)[number];
   readonly writeLockedBytes: number;
   /** The addresses of its parents in the sharing tree, other than the owner. */
   readonly lenders: readonly string[];
@@ -129,9 +144,9 @@ export interface SharerStatus {
 export interface HeldVolumeStatus {
   readonly name: string;
   /** `stranded`: the owner is silent and no takeover can run; `problem` says why. */
-  readonly state: 'owned' | 'taking-over' | 'taken-over' | 'released' | 'stranded';
+  readonly state: (typeof HELD_STATES)[number];
   readonly problem?: string;
-  readonly role: 'in-sync' | 'out-of-sync' | 'witness';
+  readonly role: (typeof HELD_ROLES)[number];
   readonly epoch: number;
   /** The host name of the last replicator. */
   readonly owner: string;
@@ -139,6 +154,8 @@ export interface HeldVolumeStatus {
   /** The size of its log, with headers and overwritten blocks: a replica keeps no index. */
   readonly dirtyBytes: number;
   readonly takeover?: Progress;
+  /** How many this process has finished. */
+  readonly takeovers?: number;
 }
 
 export interface TargetStatus {
@@ -164,7 +181,7 @@ export interface VerifyReport {
 export interface FleetVolumeStatus {
   readonly name: string;
   /** `silent`: it is owned, by a replicator that is gone, has failed or has no lease. */
-  readonly state: 'owned' | 'silent' | 'taking-over' | 'taken-over' | 'released';
+  readonly state: (typeof FLEET_VOLUME_STATES)[number];
   readonly epoch: number;
   /** The host name of the last replicator. */
   readonly owner: string;
@@ -183,7 +200,7 @@ export interface FleetPeerStatus {
   /** This, the zone and the sizes are known only while it is registered. */
   readonly host: string;
   readonly zone: string;
-  readonly state: 'online' | 'emptying' | 'empty' | 'offline';
+  readonly state: (typeof FLEET_PEER_STATES)[number];
   /** How many volumes count on it. */
   readonly volumes: number;
   readonly capacityBytes: number;

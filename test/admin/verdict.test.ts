@@ -23,6 +23,16 @@ test.each([
     'warning',
     /^Safe for now: .*no replica.* Add a replica/,
   ],
+  [
+    {
+      state: 'degraded',
+      onDegraded: 'write-through',
+      replicas: [replica({ state: 'refused', problem: 'it is full' })],
+    },
+    'warning',
+    /peer1:10810 is refused: it is full\. Meanwhile each write waits for the source/,
+  ],
+  [{ wantedReplicas: 2 }, 'warning', /^Safe, but degraded: .*ask for 2 replicas, and the circle has 1/],
   [{ sourceConnected: false }, 'warning', /source cannot be reached/],
   [{ witnesses: [{ address: 'w:1', state: 'offline' }] }, 'warning', /Witness w:1 is offline/],
   [{ refusedBytes: 4096, problem: 'it is full' }, 'warning', /^Writes refused: .*4 KiB.*It is full/],
@@ -74,6 +84,22 @@ test('status gives the verdict first, then dirty data, hit rate, fence and lag',
   expect(text).toMatch(
     /^Safe\. .*Dirty +12 MiB, the oldest for 4 s.*Hit rate +75%.*Fence +epoch.*in-sync, lag 1 MiB/s,
   );
+});
+
+test.each([
+  [{}, 'write-back, sync, 1 ack'],
+  [{ onDegraded: 'write-through' }, 'write-back, sync, 1 ack'],
+  [
+    { state: 'degraded', acks: 0, onDegraded: 'write-through' },
+    'write-through while degraded; otherwise write-back',
+  ],
+  [
+    { state: 'degraded', acks: 0, onDegraded: 'pause' },
+    'writes are paused while degraded; otherwise write-back',
+  ],
+  [{ state: 'degraded', acks: 0, onDegraded: 'continue' }, 'write-back, no replica in sync'],
+])('with %j the mode is shown as "%s"', (changes, mode) => {
+  expect(/Mode +(.*)/.exec(renderStatus(judge(serving(servedVolume(changes)))))[1]).toBe(mode);
 });
 
 test("a peer's name cannot control the terminal", () => {

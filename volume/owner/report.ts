@@ -1,7 +1,9 @@
+import { DEFAULT_COPIES } from '../../fleet/limits.js';
 import type { Placement } from '../../fleet/placer.js';
 import { inSyncStandbys, isEtcd, type WantedMember } from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
+import type { Tunables } from '../../src/control/settings.js';
 import {
   DROP_ADVICE,
   type FailoverStatus,
@@ -29,7 +31,7 @@ export function volumeFigures(
   circle: Circle | undefined,
   cache: Cache | undefined,
 ): VolumeFigures {
-  const { mode, replication, readOnly } = settings;
+  const { mode, replication, onDegraded, readOnly } = settings;
   const { log, record, logBytes, isDirty } = folder;
   const link = cache?.link;
   const fence = link?.fence ?? 'lease';
@@ -43,11 +45,19 @@ export function volumeFigures(
     mode,
     replication,
     acks: record?.acks ?? 0,
+    wantedReplicas: circle && wantedReplicas(circle, settings),
+    onDegraded,
     fence: fence === 'lease' && record?.fenceCommands?.length ? 'command' : fence,
     warnings: [...(link?.warnings ?? []), ...(circle ? takeoverWarnings(circle) : [])],
     logCapacityBytes: logBytes,
     ...cacheFigures(log, cache),
   };
+}
+
+/** A fleet keeps more members than it wants while it moves a copy. */
+function wantedReplicas({ others }: Circle, { acks = 0, copies = DEFAULT_COPIES }: Tunables): number {
+  const named = others.filter(({ role }) => role === 'replica').length;
+  return Math.max(acks, others.some(isEtcd) ? copies : named);
 }
 
 /** What would stop a takeover, though all is well now. */
