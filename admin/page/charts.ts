@@ -62,7 +62,8 @@ function plot({ series, format, leastTop, steps }: Figure, holder: HTMLElement):
   const options: Plot.Options = {
     width: holder.clientWidth,
     height: HEIGHT,
-    padding: [10, 4, 0, 0],
+    // Half of a time's label may stand beyond the last sample.
+    padding: [10, 28, 0, 0],
     cursor: { y: false, drag: { x: false, y: false } },
     scales: {
       x: { range: (_, first, last) => [Math.min(first, last - LEAST_SPAN_SECONDS), last] },
@@ -70,7 +71,7 @@ function plot({ series, format, leastTop, steps }: Figure, holder: HTMLElement):
     },
     axes: [
       { ...axis, grid: { show: false }, size: 24, space: 64, values: (_, ticks) => ticks.map(clockTime) },
-      { ...axis, grid, size: 58, incrs: steps, values: (_, ticks) => ticks.map(format) },
+      { ...axis, grid, size: 62, incrs: steps, values: (_, ticks) => ticks.map(format) },
     ],
     series: [{}, ...lines],
   };

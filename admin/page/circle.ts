@@ -17,7 +17,6 @@ interface Link {
   readonly look: 'steady' | 'flowing' | 'broken';
 }
 
-/** The replicator on the left, its source on the right, and the voters in rows below. */
 export interface Circle {
   readonly replicator: Member;
   readonly source: Member;
@@ -111,13 +110,18 @@ const RIGHT = WIDTH - LEFT;
 const TOP = BOX.height / 2 + 4;
 const TRUNK = 24;
 
-function box({ role, name, state, tone }: Member, x: number, y: number): SVGElement {
-  const short = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name;
+/** Below this, the wide drawing would shrink its text past reading. */
+const LEAST_WIDE_PIXELS = 560;
+const COLUMN = { width: 300, boxWidth: 272, rowHeight: 86, longestName: 36 };
+
+function box({ role, name, state, tone }: Member, x: number, y: number, isColumn = false): SVGElement {
+  const [width, longest] = isColumn ? [COLUMN.boxWidth, COLUMN.longestName] : [BOX.width, LONGEST_NAME];
+  const short = name.length > longest ? `${name.slice(0, longest - 1)}…` : name;
   return svg(
     'g',
     { class: tone, transform: `translate(${x} ${y})` },
     svg('title', {}, name),
-    svg('rect', { x: -BOX.width / 2, y: -BOX.height / 2, ...BOX, rx: 10 }),
+    svg('rect', { x: -width / 2, y: -BOX.height / 2, width, height: BOX.height, rx: 10 }),
     svg('text', { class: 'role', y: -12 }, role),
     svg('text', { y: 6 }, short),
     svg('text', { class: 'state', y: 23 }, state),
@@ -128,7 +132,49 @@ function line({ tone, look }: Link, route: string): SVGElement {
   return svg('path', { class: `${tone} ${look}`, d: route });
 }
 
-export function drawCircle({ replicator, source, writeBack, voters }: Circle): SVGElement {
+function drawing(width: number, height: number, parts: SVGElement[]): SVGElement {
+  const size = { viewBox: `0 0 ${width} ${height}`, class: width === WIDTH ? 'wide' : 'column' };
+  return svg('svg', { ...size, role: 'group', 'aria-label': 'The circle' }, ...parts);
+}
+
+export function drawCircle(circle: Circle, widthPixels: number): SVGElement {
+  return widthPixels < LEAST_WIDE_PIXELS ? drawColumn(circle) : drawWide(circle);
+}
+
+/** The source on top, then the replicator, then the voters. Mirrors run down the left, and a takeover up the right. */
+function drawColumn({ replicator, source, writeBack, voters }: Circle): SVGElement {
+  const x = COLUMN.width / 2;
+  const [left, right] = [x - COLUMN.boxWidth / 2, x + COLUMN.boxWidth / 2];
+  const ownerY = TOP + ROW_HEIGHT - 12;
+  const yOf = (row: number): number => ownerY + (row + 1) * COLUMN.rowHeight;
+  const lines = [
+    line(writeBack, `M${x} ${TOP}V${ownerY}`),
+    svg('text', { x: x + 40, y: (TOP + ownerY) / 2 + 4 }, 'write-back'),
+  ];
+  voters.forEach(({ mirror, takeover }, row) => {
+    // Each has a stretch of the trunk to itself, so that none hides another's state.
+    const from = row === 0 ? `M${left} ${ownerY}H2` : `M2 ${yOf(row - 1)}`;
+    lines.push(
+      line({ tone: 'unknown', look: 'steady' }, `${from}V${yOf(row)}`),
+      line(mirror, `M2 ${yOf(row)}H${left}`),
+    );
+    if (takeover)
+      lines.push(
+        line(takeover, `M${right} ${yOf(row)}H${COLUMN.width - 2}V${TOP}H${right}`),
+        svg('text', { x: right - 20, y: (TOP + ownerY) / 2 + 4 }, 'takeover'),
+      );
+  });
+  const boxes = [
+    box(source, x, TOP, true),
+    box(replicator, x, ownerY, true),
+    ...voters.map((voter, row) => box(voter, x, yOf(row), true)),
+  ];
+  if (voters.length === 0) boxes.push(svg('text', { x, y: yOf(0) }, 'No replica or witness'));
+  return drawing(COLUMN.width, yOf(Math.max(0, voters.length - 1)) + TOP, [...lines, ...boxes]);
+}
+
+/** The replicator on the left, its source on the right, and the voters in rows below. */
+function drawWide({ replicator, source, writeBack, voters }: Circle): SVGElement {
   const lines = [
     line(writeBack, `M${LEFT} ${TOP}H${RIGHT}`),
     svg('text', { x: WIDTH / 2, y: TOP - 9 }, 'write-back'),
@@ -156,10 +202,5 @@ export function drawCircle({ replicator, source, writeBack, voters }: Circle): S
   });
   if (rows === 0) boxes.push(svg('text', { x: WIDTH / 2, y: TOP + ROW_HEIGHT }, 'No replica or witness'));
   const height = TOP + Math.max(1, rows) * ROW_HEIGHT + 24 + BOX.height / 2;
-  return svg(
-    'svg',
-    { viewBox: `0 0 ${WIDTH} ${height}`, role: 'group', 'aria-label': 'The circle' },
-    ...lines,
-    ...boxes,
-  );
+  return drawing(WIDTH, height, [...lines, ...boxes]);
 }

@@ -27,18 +27,23 @@ function render({ report, samples, events }: LiveUpdate): void {
   if (report.inFleet) watchFleet();
   if (!volume) return showVerdict(report.verdict);
   const served = 'replicas' in volume;
+  const circleWidth = byId('circle').clientWidth;
   if (served) {
     const writing = Boolean(samples.at(-1)?.points.find(({ name }) => name === volume.name)?.writesPerSecond);
     showVerdict(volume.verdict);
     showFacts(factsOfServed(volume));
-    show('circle', drawCircle(circleOfServed(volume, host, writing)));
+    show('circle', drawCircle(circleOfServed(volume, host, writing), circleWidth));
   } else {
     // A store that has lost its disk says so, whatever its witness sees.
     showVerdict(report.store ? report.verdict : volume.verdict, volume.takeover);
     showFacts([...factsOfHeld(volume), ...factsOfDaemon(report)]);
-    show('circle', drawCircle(circleOfHeld(volume, host)));
+    show('circle', drawCircle(circleOfHeld(volume, host), circleWidth));
   }
   drawCharts(samples, volume.name, served);
+}
+
+function renderAgain(): void {
+  if (known && !main.classList.contains('stale')) render(known);
 }
 
 function connect(): void {
@@ -76,6 +81,7 @@ function connect(): void {
 byId('volumes').addEventListener('click', ({ target }) => {
   if (!(target instanceof HTMLButtonElement)) return;
   chosen = target.textContent;
-  if (known && !main.classList.contains('stale')) render(known);
+  renderAgain();
 });
+addEventListener('resize', renderAgain);
 connect();

@@ -6,5 +6,8 @@ export function launchBrowser() {
   const executablePath = process.env.PATH.split(':')
     .map((folder) => join(folder, 'chromium'))
     .find(existsSync);
-  return chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });
+  return chromium.launch({
+    executablePath,
+    args: ['--disable-gpu', '--disable-software-rasterizer', '--disable-quic'],
+  });
 }
