@@ -102,6 +102,13 @@ export function readConfigFile(path: string): ConfigFile {
   return { common, sections, volumeTables };
 }
 
+/** The daemons that it sets up. */
+export function sectionsOf({ sections, volumeTables }: ConfigFile): Section[] {
+  return (Object.keys(SECTIONS) as Section[]).filter(
+    (section) => sections[section] || (section === 'serve' && volumeTables.length > 0),
+  );
+}
+
 export interface FileLayers {
   readonly layers: readonly Layer[];
   readonly volumeTables: readonly Layer[];

@@ -1,6 +1,7 @@
 // The kinds of value that settings take. Each reads the text of a flag or variable, and TOML's own types.
 import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
+import { homedir } from 'node:os';
+import { basename, dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { refuse } from '../src/errors.js';
 import { formatAddress, parseAddress, MAX_SOCKET_PATH_BYTES } from '../src/net/address.js';
@@ -39,8 +40,13 @@ export function scalar<T>(
 
 export const text = (placeholder: string): Kind<string> => scalar(placeholder, (value) => value);
 
-export const path = (placeholder: string): Kind<string> =>
-  scalar(placeholder, (value, folder) => resolve(folder, value));
+/** `~/` is the home folder, unless the path exists as it is written: it may hold dirty data. */
+export function resolvePath(value: string, folder: string): string {
+  const literal = resolve(folder, value);
+  return /^~(\/|$)/.test(value) && !existsSync(literal) ? resolve(homedir(), `.${value.slice(1)}`) : literal;
+}
+
+export const path = (placeholder: string): Kind<string> => scalar(placeholder, resolvePath);
 
 export const toggle: Kind<boolean> = scalar('', (value) => {
   const word = z.stringbool().safeParse(value);
@@ -50,7 +56,7 @@ export const toggle: Kind<boolean> = scalar('', (value) => {
 export const address: Kind<string> = scalar('ADDR', (value, folder) => {
   const parsed = parseAddress(value);
   if (!('path' in parsed)) return formatAddress(parsed);
-  const socket = resolve(folder, parsed.path);
+  const socket = join(resolvePath(dirname(parsed.path), folder), basename(parsed.path));
   if (Buffer.byteLength(socket) > MAX_SOCKET_PATH_BYTES) {
     refuse(
       `a socket's path holds ${MAX_SOCKET_PATH_BYTES} bytes at most. Choose one shorter than ${socket}.`,
@@ -151,6 +157,6 @@ export function list<T>(item: Kind<T>): Kind<readonly T[]> {
 
 /** For commands that read a folder: opening one that was mistyped would create it. */
 export const existingFolder: Kind<string> = scalar('DIR', (value, folder) => {
-  const found = resolve(folder, value);
+  const found = resolvePath(value, folder);
   return existsSync(found) ? found : refuse(`${found} does not exist.`);
 });

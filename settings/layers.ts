@@ -8,7 +8,7 @@ export interface Layer {
   /** Where relative paths start. */
   readonly folder: string;
   /** Names a key as the user wrote it here. */
-  spell(key: string): string;
+  spell(this: void, key: string): string;
 }
 
 export function variableLayer(settings: Settings, environment: NodeJS.ProcessEnv, all: boolean): Layer {
@@ -22,6 +22,17 @@ export function variableLayer(settings: Settings, environment: NodeJS.ProcessEnv
     folder: process.cwd(),
     spell: variableOf,
   };
+}
+
+/** For a word that another setting takes, as in `--mode sync`. */
+function homeOfWord(settings: Settings, key: string, { values, origin, spell }: Layer): string {
+  const word = values[key];
+  if (!settings[key].kind.choices || typeof word !== 'string') return '';
+  const homes = Object.keys(settings).filter((other) =>
+    settings[other].kind.choices?.includes(word.toLowerCase()),
+  );
+  const spelt = homes.map((home) => (origin === 'file' ? home : spell(home)));
+  return homes.length > 0 ? ` It is a value of ${spelt.join(' and of ')}.` : '';
 }
 
 /** Takes each key from the first layer that has it, and reports every mistake at once. */
@@ -39,7 +50,7 @@ export function resolveSettings<S extends Settings>(settings: S, layers: readonl
       values[key] = setting.kind.parse(layer.values[key], layer.folder);
     } catch (error) {
       if (!hasCode(error, 'BAD_SETTING')) throw error;
-      mistakes.push(`${layer.spell(key)}: ${messageOf(error)}`);
+      mistakes.push(`${layer.spell(key)}: ${messageOf(error)}${homeOfWord(settings, key, layer)}`);
     }
   }
   if (mistakes.length > 0) refuse(mistakes.join('\n'));

@@ -1,9 +1,8 @@
-import { resolve } from 'node:path';
 import { locate, withoutCredentials } from '../sources/locate.js';
-import { type Kind, scalar } from './kinds.js';
+import { type Kind, resolvePath, scalar } from './kinds.js';
 
 function parse(value: string, folder: string): string {
-  if (!/^[a-z][a-z0-9+.-]*:/i.test(value)) return resolve(folder, value);
+  if (!/^[a-z][a-z0-9+.-]*:/i.test(value)) return resolvePath(value, folder);
   locate(value);
   return value;
 }

@@ -1,11 +1,14 @@
 // From the keys that users write to the settings that the replicator takes.
+import { DEFAULT_COPIES } from '../fleet/limits.js';
 import { MAX_VOTERS } from '../heartbeat/volume-record.js';
 import { defaultVolumeName, locate } from '../sources/locate.js';
 import type { Tunables, VolumeSettings } from '../src/control/settings.js';
 import { refuse } from '../src/errors.js';
 import { formatBytes } from '../src/util/units.js';
+import { checkCaching, peerAddressOf, type PeeringValues } from './caching.js';
 import { type Layer, resolveSettings } from './layers.js';
-import { VOLUME_SETTINGS } from './schema.js';
+import { overlapsAmong, type Use } from './overlaps.js';
+import { type SERVE_SETTINGS, VOLUME_SETTINGS } from './schema.js';
 import type { Values } from './setting.js';
 
 export type VolumeValues = Values<typeof VOLUME_SETTINGS> & {
@@ -121,7 +124,59 @@ export function volumesOf({
   );
   checkDistinct(volumes);
   if (volumes.length > 1 && volumes[0]['discard-dirty']) {
-    refuse('--discard-dirty would apply to every volume. Start the one that it is meant for by itself.');
+    refuse(
+      '--discard-dirty would apply to every volume. Start the one that it is meant for by itself, from a file with only its [[volume]] table.',
+    );
   }
   return volumes;
+}
+
+/** Where a `belay serve` with --capacity keeps other hosts' copies. */
+export function replicaFolderOf(values: PeeringValues, volumes: readonly VolumeValues[]): string | undefined {
+  if (values.capacity === undefined) return undefined;
+  return values['replica-dir'] ?? (volumes.length > 0 ? `${volumes[0].cache}.replica` : undefined);
+}
+
+/** Standbys add themselves to a circle, so their number is not known. */
+function unmetAcks({ name, acks = 0, replica, standby, copies }: VolumeValues, isInFleet: boolean): string[] {
+  const replicas = isInFleet ? (copies ?? DEFAULT_COPIES) : replica.length;
+  if (acks <= replicas || standby) return [];
+  const [has, wayOut] = isInFleet
+    ? ['copies is', 'Raise copies']
+    : ['its replicas number', 'Name more replicas'];
+  return [
+    `${name} has acks = ${acks}, but ${has} ${replicas}, so it would always be degraded. ${wayOut}, or lower acks.`,
+  ];
+}
+
+export interface CheckedServe {
+  readonly volumes: VolumeValues[];
+  readonly uses: readonly Use[];
+  /** What keeps a volume from working as it is set, but not from starting: its stored circle may be larger. */
+  readonly flaws: readonly string[];
+}
+
+/** The checks of `belay serve`, at a start, at a reload and for `belay config check`. They open nothing. */
+export function checkServe(
+  values: Values<typeof SERVE_SETTINGS>,
+  configuration: Parameters<typeof volumesOf>[0],
+): CheckedServe {
+  const volumes = volumesOf(configuration);
+  const isInFleet = values.etcd.length > 0;
+  for (const volume of volumes) {
+    checkFleetChoice(volume, isInFleet);
+    checkCaching(volume, values);
+  }
+  checkDefaultExport(values['default-export'], volumes);
+  const [peerAddress, replicaFolder] = [peerAddressOf(values, volumes), replicaFolderOf(values, volumes)];
+  const uses: Use[] = [
+    { by: 'listen', address: values.listen },
+    { by: 'admin', address: values.admin },
+    ...(peerAddress ? [{ by: 'peer-listen', address: peerAddress }] : []),
+    ...volumes.map(({ name, cache }) => ({ by: `cache of ${name}`, folder: cache })),
+    ...(replicaFolder ? [{ by: 'replica-dir', folder: replicaFolder }] : []),
+  ];
+  const overlaps = overlapsAmong(uses);
+  if (overlaps.length > 0) refuse(overlaps.join('\n'));
+  return { volumes, uses, flaws: volumes.flatMap((volume) => unmetAcks(volume, isInFleet)) };
 }

@@ -45,17 +45,24 @@ function checkPortals(uri: string, entries: readonly string[]): void {
   }
 }
 
+/** The URI with the credentials and options of the narrowest entry that covers it, if any does. */
+export function withCredentialsOf(uri: string, entries: readonly string[]): string | undefined {
+  const asked = locate(uri);
+  const entry = entries
+    .filter((each) => covers(each, asked))
+    .sort((a, b) => locate(b).path.length - locate(a).path.length)
+    .at(0);
+  return entry && (locate(entry).protocol === 'file' ? uri : withPathOf(entry, uri));
+}
+
 /**
  * A peer names the source that a takeover writes to. With no entries, any network source will do; with
  * some, only what they cover. Returns the URI to open, with the credentials of the narrowest such entry.
  */
 export function allowedSource(uri: string, entries: readonly string[]): string {
   const asked = locate(uri);
-  const [entry] = entries
-    .filter((each) => covers(each, asked))
-    .sort((a, b) => locate(b).path.length - locate(a).path.length);
-  if (entry !== undefined) {
-    const allowed = locate(entry).protocol === 'file' ? uri : withPathOf(entry, uri);
+  const allowed = withCredentialsOf(uri, entries);
+  if (allowed !== undefined) {
     if (asked.protocol === 'iscsi') checkPortals(allowed, entries);
     return allowed;
   }

@@ -5,6 +5,7 @@ import { DEFAULT_PORT as ISCSI_PORT } from '../iscsi/uri.js';
 import { DEFAULT_PORT as NBD_PORT } from '../nbd/protocol.js';
 import { refuse } from '../src/errors.js';
 import { didYouMean } from '../src/util/suggest.js';
+import { hintForServer } from './file/missing.js';
 
 /** Where a source is, without its credentials and options, and the same however it was spelt. */
 export interface Location {
@@ -33,7 +34,7 @@ function split(uri: string): Parts {
   const [, scheme = '', user, authority, path = '', query = ''] = SHAPE.exec(uri) ?? [];
   if (SCHEMES.includes(scheme.toLowerCase()))
     return { scheme: scheme.toLowerCase(), user, authority, path, query };
-  const hint = scheme && didYouMean(scheme, SCHEMES, (near) => `${near}://`);
+  const hint = scheme ? didYouMean(scheme, SCHEMES, (near) => `${near}://`) : hintForServer(uri);
   refuse(`A source is nbd://HOST[:PORT][/EXPORT], iscsi://HOST[:PORT]/TARGET/LUN or a path.${hint}`);
 }
 

@@ -39,10 +39,12 @@ export function stripedConnector(members: readonly SourceConnector[], stripeByte
   };
 }
 
+export const isStriped = (uri: string): boolean => uri.startsWith(SCHEME);
+
 /** Adds striped URIs to `resolve`, which still judges every member. */
 export function withStripes(resolve: ResolveSource): ResolveSource {
   return (uri) => {
-    if (!uri.startsWith(SCHEME)) return resolve(uri);
+    if (!isStriped(uri)) return resolve(uri);
     const [size, ...members] = uri.slice(SCHEME.length).split(';');
     const unescaped = members.map((member) => member.replace(/%(25|3B|2C)/gi, decodeURIComponent));
     return stripedConnector(

@@ -9,6 +9,7 @@ import { sleep } from '../../src/host/clock.js';
 import { systemClock } from '../../src/system/clock.js';
 import { printable } from '../../src/util/redact.js';
 import { defineCommand } from '../support/command.js';
+import { daemonsIn, FILE_SETTINGS, resolveWithFile } from '../support/daemon-file.js';
 import { plainLogger } from '../terminal/output.js';
 
 const LOOK_PERIOD_MS = 500;
@@ -21,6 +22,7 @@ export default defineCommand({
     peer: required(text('PEER'), "A peer's address or id, or a host's name for all its peers"),
     undo: withDefault(toggle, false, 'Let it take volumes again'),
     timeout: withDefault(duration(), 600_000, 'How long to wait for its volumes to move'),
+    ...FILE_SETTINGS,
     ...ETCD_SETTINGS,
   },
   positionals: ['peer'],
@@ -28,9 +30,10 @@ export default defineCommand({
     'belay empty host17 --etcd https://etcd1:2379',
     'belay empty host17 --undo --etcd https://etcd1:2379',
   ],
-  async run(values) {
+  async run(values, { layers }) {
     const etcd =
-      openEtcd(values) ?? refuse('Name the fleet with --etcd URL. Outside one, use `belay set --remove`.');
+      openEtcd(resolveWithFile(ETCD_SETTINGS, layers, daemonsIn(values).at(0))) ??
+      refuse('Name the fleet with --etcd URL. Outside one, use `belay set --remove`.');
     const peers = await peersNamed(etcd, values.peer);
     const names = printable(peers.map(({ address }) => address).join(', '));
     await setEvacuating(etcd, peers, !values.undo);

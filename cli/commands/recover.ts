@@ -2,41 +2,57 @@ import { withProgress } from '../../admin/progress.js';
 import { systemHost } from '../../daemon/host.js';
 import { openEtcd } from '../../settings/etcd.js';
 import { ETCD_SETTINGS } from '../../settings/fleet.js';
-import { existingFolder, text, toggle } from '../../settings/kinds.js';
+import { scalar, text, toggle } from '../../settings/kinds.js';
 import { COMMON_SETTINGS, SOURCE_SETTINGS } from '../../settings/schema.js';
 import { readSecretFile } from '../../settings/secret-file.js';
-import { flagOnly, optional, required, withDefault } from '../../settings/setting.js';
+import { flagOnly, optional, withDefault } from '../../settings/setting.js';
 import { readSourceCredentials } from '../../settings/source-credentials.js';
 import { source } from '../../settings/source-kind.js';
+import { withCredentialsOf } from '../../sources/allow.js';
 import { connectorOf } from '../../sources/connect.js';
-import { withStripes } from '../../sources/striped.js';
+import { isStriped, withStripes } from '../../sources/striped.js';
 import { refuse } from '../../src/errors.js';
 import { printable } from '../../src/util/redact.js';
 import { formatBytes } from '../../src/util/units.js';
 import { discardSetAside } from '../../volume/offline/discard.js';
 import { recoverFolder } from '../../volume/offline/recover.js';
 import { defineCommand } from '../support/command.js';
+import { resolveWithFile } from '../support/daemon-file.js';
+import { chooseFolder, FOLDER_SETTINGS } from '../support/folder-access.js';
 import { plainLogger } from '../terminal/output.js';
+
+/** A striped disk is named as status and refusals show it. */
+const anySource = scalar('URI', (uri, folder) => (isStriped(uri) ? uri : source.parse(uri, folder)));
+
+const CREDENTIAL_SETTINGS = {
+  'secret-file': COMMON_SETTINGS['secret-file'],
+  ...SOURCE_SETTINGS,
+  ...ETCD_SETTINGS,
+};
 
 export default defineCommand({
   settings: {
-    dir: required(existingFolder, 'A cache or replica folder, whose daemon is stopped'),
+    ...FOLDER_SETTINGS,
     name: optional(text('NAME'), "A volume's name or a log's id, if the folder has several"),
-    source: optional(source, 'The disk to write to, in place of the stored one'),
+    source: optional(anySource, 'The disk to write to, in place of the stored one'),
     'dry-run': withDefault(toggle, false, 'Say what would be written and risked, and write nothing'),
     force: withDefault(toggle, false, 'Accept the risks that the dry run names'),
     'discard-dirty': flagOnly(
       withDefault(toggle, false, 'Write nothing, and delete the logs that were set aside'),
     ),
-    'secret-file': COMMON_SETTINGS['secret-file'],
-    ...SOURCE_SETTINGS,
-    ...ETCD_SETTINGS,
+    ...CREDENTIAL_SETTINGS,
   },
   positionals: ['dir'],
-  examples: ['belay recover /var/lib/belay/replica --dry-run'],
-  async run(values) {
-    const { dir, name, force, 'dry-run': dryRun, 'secret-file': secretPath } = values;
-    const credentials = readSourceCredentials(values);
+  examples: [
+    'belay recover /var/lib/belay/replica --dry-run',
+    'belay recover --config /etc/belay/belay.toml',
+  ],
+  async run(values, { layers }) {
+    const { name, force, 'dry-run': dryRun } = values;
+    const { dir, daemon, sources } = chooseFolder(values);
+    const access = resolveWithFile(CREDENTIAL_SETTINGS, layers, daemon);
+    const { 'secret-file': secretPath } = access;
+    const credentials = readSourceCredentials(access);
     const host = systemHost(plainLogger, {
       secret: secretPath && readSecretFile(secretPath, 'secret'),
       tls: credentials.certificates,
@@ -50,14 +66,20 @@ export default defineCommand({
         );
       return 0;
     }
-    const resolveSource = withStripes((uri) => connectorOf(uri, credentials, plainLogger));
+    const resolveSource = withStripes((uri) =>
+      connectorOf(
+        (uri !== values.source && withCredentialsOf(uri, sources)) || uri,
+        credentials,
+        plainLogger,
+      ),
+    );
     const { log, source, risks, warnings, lostBytes, mayBeReplayed } = await withProgress(
       'Recovering',
       (onProgress) =>
         recoverFolder(host, dir, {
           resolveSource,
           source: values.source,
-          etcd: openEtcd(values),
+          etcd: openEtcd(access),
           name,
           dryRun,
           force,

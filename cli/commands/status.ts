@@ -1,4 +1,3 @@
-import { AdminClient } from '../../admin/client.js';
 import { judgeFleet } from '../../admin/fleet.js';
 import type { Verdict } from '../../admin/report.js';
 import { LEVELS } from '../../admin/verdict.js';
@@ -10,8 +9,9 @@ import { withDefault } from '../../settings/setting.js';
 import { BelayError } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import { systemClock } from '../../src/system/clock.js';
-import { ADMIN_SETTING } from '../support/admin-access.js';
+import { ADMIN_SETTINGS, statusClientOf } from '../support/admin-access.js';
 import { defineCommand } from '../support/command.js';
+import { daemonsIn, resolveWithFile } from '../support/daemon-file.js';
 import { plainLogger } from '../terminal/output.js';
 import { renderFleet, renderStatus } from '../terminal/status.js';
 
@@ -22,7 +22,7 @@ const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
 export default defineCommand({
   settings: {
-    ...ADMIN_SETTING,
+    ...ADMIN_SETTINGS,
     json: withDefault(toggle, false, 'Print JSON'),
     watch: withDefault(toggle, false, 'Print it again every second'),
     ...ETCD_SETTINGS,
@@ -35,15 +35,19 @@ export default defineCommand({
   },
   // A monitor would take 2 for data at risk.
   badSettingExit: EXIT_UNKNOWN,
-  async run(values) {
-    const { admin, json, watch } = values;
-    const etcd = openEtcd(values);
+  async run(values, { layers }) {
+    const { json, watch } = values;
+    const etcd = openEtcd({
+      ...resolveWithFile(ETCD_SETTINGS, layers, daemonsIn(values).at(0)),
+      etcd: values.etcd,
+    });
+    const client = statusClientOf(values);
     const read = async (): Promise<{ report: { verdict: Verdict }; text: string }> => {
       if (etcd) {
         const report = judgeFleet(await readFleet(etcd));
         return { report, text: renderFleet(report) };
       }
-      const report = await new AdminClient(admin).status();
+      const report = await client.status();
       return { report, text: renderStatus(report) };
     };
     const show = async (): Promise<number> => {

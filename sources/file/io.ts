@@ -4,6 +4,7 @@ import { constants, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { BelayError, hasCode, ignoring, messageOf } from '../../src/errors.js';
 import { GIB, MIB } from '../../src/util/units.js';
+import { describeMissing } from './missing.js';
 import { AlignedBuffers } from './aligned-buffers.js';
 import { factsOfFile, isSameFile, type FileFacts } from './facts.js';
 
@@ -146,12 +147,7 @@ async function openDirect(
 
 function explainOpen(path: string, error: unknown): BelayError {
   if (error instanceof BelayError) return error;
-  if (hasCode(error, 'ENOENT')) {
-    return new BelayError(
-      'NOT_FOUND',
-      `${path} does not exist. Check the path and its mount, or put the file back. For a new disk, create it with truncate -s SIZE.`,
-    );
-  }
+  if (hasCode(error, 'ENOENT')) return new BelayError('NOT_FOUND', describeMissing(path));
   const code = hasCode(error, 'EACCES', 'EPERM') ? 'DENIED' : 'UNREACHABLE';
   return new BelayError(code, `${path} cannot be opened: ${messageOf(error)}.`, { cause: error });
 }

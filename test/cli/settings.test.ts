@@ -1,4 +1,5 @@
-import { writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { flagLayer } from '../../cli/support/flags.js';
@@ -101,6 +102,14 @@ describe('flags, variables and the file', () => {
     expect([volume.source, volume.cache]).toEqual([join(path, '../disk.img'), join(path, '../ssd')]);
   });
 
+  test('~ is the home folder, unless an earlier start has made a folder of that name', () => {
+    const path = saved('[serve]\nsource = "~/disk.img"\ncache = "~/cache"');
+    const read = () => volumesOf(layersOfSection(readConfigFile(path), 'serve'))[0];
+    expect(read()).toMatchObject({ source: join(homedir(), 'disk.img'), cache: join(homedir(), 'cache') });
+    mkdirSync(join(path, '../~/cache'), { recursive: true });
+    expect(read().cache).toBe(join(path, '../~/cache'));
+  });
+
   test('no variable can discard dirty data', () => {
     expect(volumes({ flags: LEAST, env: { BELAY_DISCARD_DIRTY: 'true' } })[0]['discard-dirty']).toBe(false);
   });
@@ -115,6 +124,11 @@ describe('flags, variables and the file', () => {
     [{ flags: '--cache /c' }, /--source is missing/],
     [{ flags: `${LEAST} --cache-szie 1G` }, /no flag --cache-szie\. Did you mean --cache-size\?/],
     [{ flags: `${LEAST} --mode writeback` }, /--mode: .*Did you mean write-back\?/],
+    [{ flags: `${LEAST} --mode sync` }, /--mode: .*It is a value of --replication\./],
+    [{ toml: table('db', 'replication = "Pause"') }, /It is a value of on-degraded\./],
+    [{ flags: '--cache /c --source san:10809/db' }, /Did you mean nbd:\/\/san:10809\/db\?/],
+    [{ flags: '--cache /c --source san:3260' }, /Did you mean iscsi:\/\/san:3260\/TARGET\/LUN\?/],
+    [{ flags: '--cache /c --source unix:/run/s' }, /Did you mean nbd\+unix:\/\/\/\?socket=\/run\/s\?/],
     [{ flags: `${LEAST} --cache-size 1M` }, /--cache-size: 1 MiB is too small\. The least is 16 MiB/],
     [{ flags: `${LEAST} --cache-size` }, /--cache-size: it needs a value/],
     [{ flags: `${LEAST} --cache /other` }, /--cache: it takes one value/],
