@@ -12,6 +12,7 @@ import { ASIDE_PREFIX, removeOrphans } from '../../src/log/state.js';
 import { CacheRoom } from '../../src/read-cache/cache-room.js';
 import type { SourceFacts } from '../../src/source/connector.js';
 import { checkFacts } from '../../src/source/fingerprint.js';
+import { shellWord } from '../../src/util/shell-word.js';
 import { formatBytes, KIB, MIB } from '../../src/util/units.js';
 import { Lineage } from './lineage.js';
 import { type LocalVolume, localVolumeSchema, OUTBOX_PREFIX, VOLUME_KEY } from './stored-volume.js';
@@ -246,7 +247,8 @@ export class CacheFolder {
     this.log?.pool.resize(this.logBytes);
     if (!record) return;
     const holds = `cache ${cachePath} holds ${this.describeSize()} of dirty data`;
-    const wayOut = 'and run `belay drain`, choose another --cache, or drop the data with --discard-dirty.';
+    // Another --cache would serve the disk without these writes, and a mere drain would leave its fence closed.
+    const wayOut = 'and stop it cleanly, which drains it. Only --discard-dirty drops the data.';
     if (
       record.name !== name &&
       record.inSync.length > 0 &&
@@ -276,12 +278,14 @@ export class CacheFolder {
 
   /** Why the log may not be written to this source, if it may not. */
   objectionTo({ source }: VolumeRecord, uri: string, facts: SourceFacts): BelayError | undefined {
-    const holds = `cache ${this.settings.cachePath} holds ${this.describeSize()} of dirty data`;
+    const { cachePath } = this.settings;
+    const holds = `cache ${cachePath} holds ${this.describeSize()} of dirty data`;
     if (!isSameSource(source, uri, facts)) {
       return new BelayError(
         'FOREIGN',
-        `${holds} for ${source.uri}, not ${uri}. Serve ${source.uri} and run \`belay drain\`. If the disk has moved, run ` +
-          `\`belay recover ${this.settings.cachePath} --source ${uri}\`. Or choose another --cache, or drop the data with --discard-dirty.`,
+        `${holds} for ${source.uri}, not ${uri}. If the disk has moved, run \`belay recover ${cachePath} --source ${shellWord(uri)}\`. ` +
+          `If that is another disk, choose another --cache for it, or first empty this one: serve the former source and run ` +
+          `\`belay drain\`, or run \`belay recover ${cachePath}\`. Only --discard-dirty drops the data.`,
       );
     }
     try {
@@ -313,9 +317,11 @@ export class CacheFolder {
   private async retireLog(keep: boolean): Promise<void> {
     const { log } = this;
     if (keep) {
+      const { cachePath } = this.settings;
       this.host.logger.warn(
         `The volume went on without this cache, so its log of ${this.describeSize()} is set aside, and not replayed. ` +
-          `\`belay inspect ${this.settings.cachePath}\` shows it, and \`belay recover --discard-dirty\` deletes it.`,
+          `Once this daemon is stopped, \`belay inspect ${cachePath}\` shows its ID. \`belay recover ${cachePath} --name ID ` +
+          `--source COPY --force\` writes it onto a copy of the disk, and \`belay recover ${cachePath} --discard-dirty\` deletes it.`,
       );
     }
     this.log = undefined;

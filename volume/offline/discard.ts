@@ -16,7 +16,10 @@ export function discardSetAside(host: Host, path: string, options: DiscardOption
     const logs = stored.logs.filter((log) => log.isSetAside && (options.name ?? log.salt) === log.salt);
     if (logs.length === 0) {
       const which = options.name === undefined ? 'no log' : `no log with the id ${options.name}`;
-      throw new BelayError('NOT_FOUND', `${path} has ${which} that was set aside, so nothing was deleted.`);
+      throw new BelayError(
+        'NOT_FOUND',
+        `${path} has ${which} that was set aside, so nothing was deleted. \`belay inspect\` lists the logs, and \`belay recover\` without --discard-dirty writes one to its source.`,
+      );
     }
     const reports: LogReport[] = [];
     for (const log of logs) reports.push(await describeLog(stored, log));

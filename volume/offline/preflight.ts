@@ -21,6 +21,7 @@ import type { StoredFolder, StoredLog } from './stored-folder.js';
 
 /** An operator is watching, and can stop it. */
 const MAX_PROBE_SILENCE_MS = 3600_000;
+const ONTO_A_COPY = 'To get at its data, give a copy of the disk as --source.';
 
 /** What speaks against flushing one log without a quorum. It writes nothing. */
 export class Preflight {
@@ -57,43 +58,57 @@ export class Preflight {
       if (!vote?.heardOwner || [undefined, ownId, this.stored.data?.id].includes(vote.leaseHolder)) continue;
       throw new BelayError(
         'OWNED',
-        `${node.address} says that the volume is being served or taken over right now. Wait for that, or stop it.`,
+        `${node.address} says that the volume is being served or taken over right now. Wait for that or, if it cannot finish, stop the daemon that does it.`,
       );
     }
     this.epoch = Math.max(this.epoch, this.record.epoch + 1);
     this.answering = others.filter((node) => preVote.voteOf(node));
     const absent = preVote.describeAbsent(others);
+    if (!absent) return;
+    const doubt = `These voters could not say whether the copy is stale: ${absent}.`;
+    // One that refuses this caller is alive, and may be hearing the owner right now.
+    const isRefused = others.some(({ address }) => hasCode(preVote.failures.get(address), 'DENIED'));
+    if (isRefused) this.risks.push(`${doubt} Give the daemon's credentials, or its file with --config.`);
     // A fleet replaces a replica that is away without telling it, so there a stale copy is the rule.
-    const doubts = others.some(isEtcd) ? this.risks : this.warnings;
-    if (absent) doubts.push(`These voters could not say whether the copy is stale: ${absent}.`);
+    else if (others.some(isEtcd))
+      this.risks.push(`${doubt} Bring etcd back, and name it with --etcd or --config.`);
+    else this.warnings.push(doubt);
   }
 
   checkCopy(): void {
     const { record, log, stored } = this;
-    const stale = (why: string): void => {
+    const stale = (why: string, safeWay: string): void => {
       this.isStale = true;
       if (log.reader.tail > log.reader.mark)
-        this.risks.push(`${why}: flushing it may write old data over new.`);
+        this.risks.push(`${why}: flushing it may write old data over new. ${safeWay}`);
     };
-    if (!record || !stored.data) return stale('Nothing says whether this log is the newest');
-    if (this.isForgotten) return stale('A voter has forgotten the volume since');
+    if (!record || !stored.data)
+      return stale(
+        'Nothing says whether this log is the newest',
+        'If the volume has another copy, recover that one.',
+      );
+    if (this.isForgotten) return stale('A voter has forgotten the volume since', ONTO_A_COPY);
     const id = idIn(record, stored.data.id);
     // A standby's cache is a replica's folder too.
     const role = isInSync(record, id) && record.replicator?.id !== id ? 'replica' : stored.data.role;
-    if (log.isSetAside) return stale('The volume went on without this log');
+    if (log.isSetAside) return stale('The volume went on without this log', ONTO_A_COPY);
     if (isSettled(record))
-      return stale(`The volume was ${record.state === 'released' ? 'released' : 'taken over'} since`);
+      return stale(
+        `The volume was ${record.state === 'released' ? 'released' : 'taken over'} since`,
+        ONTO_A_COPY,
+      );
     if (
       role === 'cache' &&
       (record.replicator?.id !== id || record.replicator.epoch > stored.volumeOf(log)!.servedEpoch)
     ) {
-      return stale('Another replicator has served the volume since');
+      return stale('Another replicator has served the volume since', this.betterCopies(record));
     }
     if (role === 'replica' && !record.inSync.some((node) => node.id === id))
-      return stale('This replica is not in sync');
+      return stale('This replica is not in sync', this.betterCopies(record));
     if (role === 'replica' ? copiesToConsult(record) > 1 : log.isSuspect && record.inSync.length > 0) {
       this.risks.push(
-        'Other replicas may hold acknowledged writes that this copy lacks, and those would be lost.',
+        `Other replicas may hold acknowledged writes that this copy lacks, and those would be lost. ` +
+          `Start ${this.otherReplicas(record)}, so that the circle takes over, or compare the copies with \`belay inspect\` and recover the newest.`,
       );
     } else if (log.isSuspect) {
       this.warnings.push('This host was rebooted, so writes that were not flushed may be missing.');
@@ -128,14 +143,17 @@ export class Preflight {
       const evidence =
         known > 0 ? `It does hold the ${known} blocks that were sampled.` : 'No sampled block can tell.';
       if (byName || byContents)
-        this.risks.push(`${byContents ?? `${byName} ${evidence}`} Flushing to the wrong disk ruins it.`);
+        this.risks.push(
+          `${byContents ?? `${byName} ${evidence}`} Flushing to the wrong disk ruins it: --source names another.`,
+        );
     } finally {
       await session.close();
     }
   }
 
   checkDamage(log: LogReport, flush: HistoryFlush): void {
-    const { risks } = this;
+    const { risks, record } = this;
+    const before = risks.length;
     const damage = flush.knownLoss();
     if (damage) risks.push(`${damage}: those writes are lost, and the source keeps older data there.`);
     if (log.damagedRecords > 0)
@@ -147,5 +165,22 @@ export class Preflight {
       risks.push(
         `Parts of ${unreadable} files cannot be read: the writes in them, or the newest, may be lost.`,
       );
+    if (risks.length > before && record && !this.isStale && record.inSync.length > 0)
+      risks.push(`${risks.pop()} Another copy may be whole. ${this.betterCopies(record)}`);
+  }
+
+  private otherReplicas(record: VolumeRecord): string {
+    const ownId = idIn(record, this.stored.data!.id);
+    return record.inSync.flatMap(({ id, address }) => (id === ownId ? [] : address)).join(', ');
+  }
+
+  private betterCopies(record: VolumeRecord): string {
+    const { replicator } = record;
+    const replicas = this.otherReplicas(record);
+    const places = [
+      ...(replicator && replicator.id !== this.stored.data?.id ? [`the cache on ${replicator.host}`] : []),
+      ...(replicas ? [`the folder of ${replicas}`] : []),
+    ];
+    return `Recover ${places.join(' or ') || 'the cache that served last'} instead, if it is still there.`;
   }
 }

@@ -150,7 +150,10 @@ class Recovery {
     const report = { log, source: source.uri, risks, warnings };
     if (options.dryRun) return { ...report, flushed: false, lostBytes: 0, mayBeReplayed: false };
     if (risks.length > 0 && !options.force)
-      throw new BelayError('DENIED', `nothing was written. ${risks.join(' ')} --force accepts this.`);
+      throw new BelayError(
+        'DENIED',
+        `nothing was written. ${risks.join(' ')} Failing that, --force accepts the risk.`,
+      );
     const { lost, refused, refusal } = await this.flushTo(source, flush);
     // Room can be made, so not even --force gives up what a full source refuses.
     if (refused.size > 0 && (!options.force || hasCode(refusal, 'NO_SPACE'))) {
@@ -206,7 +209,10 @@ class Recovery {
       if (this.seizure || !hasCode(error, 'FENCED', 'FOREIGN')) throw error;
       const risk = `The source has had a newer owner (${messageOf(error)}): flushing may write old data over new.`;
       if (!this.options.force)
-        throw new BelayError('DENIED', `nothing was written. ${risk} --force accepts this.`);
+        throw new BelayError(
+          'DENIED',
+          `nothing was written. ${risk} Recover that owner's data instead, or give a copy of the disk as --source. Failing that, --force accepts the risk.`,
+        );
       this.preflight.risks.push(risk);
       this.preflight.isStale = true;
       const volumeId = this.host.random.id();

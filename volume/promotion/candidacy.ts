@@ -133,7 +133,8 @@ export class Candidacy {
         new BelayError(
           'FOREIGN',
           `cache ${settings.cachePath} holds ${folder.describeSize()} of dirty data, but ${foreign.address} keeps another ` +
-            `volume named ${settings.name}. Drain it without that peer, or drop the data with --discard-dirty.`,
+            `volume named ${settings.name}. Serve it without that peer and run \`belay drain\`, or run ` +
+            `\`belay recover ${settings.cachePath}\`. Only --discard-dirty drops the data.`,
         ),
         settings.discardDirty,
       );
@@ -283,14 +284,14 @@ export class Candidacy {
       throw new BelayError(
         'OWNED',
         `the replicator on ${replicator?.host} may hold dirty data of ${name} that no replica has. Start it again ` +
-          'and drain it, or run `belay recover` on its cache. If that is gone, accept the loss with --discard-dirty.',
+          'and stop it cleanly, or run `belay recover` on its cache. If that is gone, accept the loss with --discard-dirty.',
       );
     }
     if (mayHaveBeenDropped(preVote, record)) {
       throw new BelayError(
         'OWNED',
         `the only voter of ${name} has restarted and has not heard the replicator on ${replicator?.host} since, so its ` +
-          'copy may be stale. Start that replicator again or, if it is gone, stop the voter and run `belay recover` there.',
+          'copy may be stale. Start that replicator again or, if it is gone, stop the voter, run `belay recover` on its folder, and start it again.',
       );
     }
   }
