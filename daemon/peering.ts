@@ -5,7 +5,7 @@ import { ReplicaService } from '../replica/service.js';
 import { peerAddressOf, type PeeringValues } from '../settings/caching.js';
 import type { TAKEOVER_SETTINGS } from '../settings/schema.js';
 import type { Values } from '../settings/setting.js';
-import type { VolumeValues } from '../settings/volumes.js';
+import { replicaFolderOf, type VolumeValues } from '../settings/volumes.js';
 import { locate } from '../sources/locate.js';
 import type { PeerServer } from '../src/host/transport.js';
 import { dialledAddress, isLocalAddress, parseAddress } from '../src/net/address.js';
@@ -49,7 +49,7 @@ export class Peering {
     }
     // First: once the port offers any service, a replicator takes the lack of a target for final.
     if (values.capacity !== undefined) {
-      const path = values['replica-dir'] ?? `${volumes[0].cache}.replica`;
+      const path = replicaFolderOf(values, volumes)!;
       const settings = { path, capacityBytes: values.capacity };
       this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverHooks(daemon, values));
     }

@@ -1,4 +1,5 @@
 import { statSync } from 'node:fs';
+import { describeMissing } from '../sources/file/missing.js';
 import { locate } from '../sources/locate.js';
 import { refuse } from '../src/errors.js';
 import { awaitsMount } from './folder-guard.js';
@@ -17,9 +18,7 @@ export function storeFolderOf({
   const { protocol, path } = locate(disk);
   if (protocol === 'file' && awaitsMount(`${path}.belay/witness`, stateFolder)) return `${path}.belay`;
   const found =
-    protocol === 'file' &&
-    (statSync(path, { throwIfNoEntry: false }) ??
-      refuse(`${path} does not exist. Make it with \`truncate -s SIZE\`.`));
+    protocol === 'file' && (statSync(path, { throwIfNoEntry: false }) ?? refuse(describeMissing(path)));
   if (found && found.isFile()) return `${path}.belay`;
   refuse('--dir is missing. Unless the disk is a plain file, name a folder for the fence and the votes.');
 }

@@ -94,7 +94,7 @@ function volumeOf(layers: readonly Layer[], home: Layer): VolumeValues {
   return volume;
 }
 
-export function checkDefaultExport(wanted: string | undefined, volumes: readonly VolumeValues[]): void {
+function checkDefaultExport(wanted: string | undefined, volumes: readonly VolumeValues[]): void {
   if (wanted !== undefined && !volumes.some(({ name }) => name === wanted))
     refuse(`default-export names "${wanted}", but no volume has that name.`);
 }

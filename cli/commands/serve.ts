@@ -3,14 +3,8 @@ import { type Daemon, runDaemon } from '../../daemon/daemon.js';
 import { Peering } from '../../daemon/peering.js';
 import type { Configuration } from '../../daemon/reload.js';
 import { Serving } from '../../daemon/serving.js';
-import { checkCaching } from '../../settings/caching.js';
 import { CONFIG_SETTING, SERVE_SETTINGS, VOLUME_SETTINGS } from '../../settings/schema.js';
-import {
-  checkDefaultExport,
-  checkFleetChoice,
-  volumesOf,
-  type VolumeValues,
-} from '../../settings/volumes.js';
+import { type CheckedServe, checkServe } from '../../settings/volumes.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import { defineCommand } from '../support/command.js';
 
@@ -31,21 +25,14 @@ export default defineCommand({
     'belay serve --source nbd://san/db --cache /var/lib/belay/cache --replica peer1:10810 --secret-file peer-secret',
   ],
   run(values, invocation) {
-    const checkedVolumes = (
-      configuration: Configuration,
-      defaultExport: string | undefined,
-    ): VolumeValues[] => {
-      const volumes = volumesOf(configuration);
-      for (const volume of volumes) {
-        checkFleetChoice(volume, values.etcd.length > 0);
-        checkCaching(volume, values);
-      }
-      checkDefaultExport(defaultExport, volumes);
-      if (volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
-      return volumes;
+    const check = (configuration: Configuration, defaultExport: string | undefined): CheckedServe => {
+      const checked = checkServe({ ...values, 'default-export': defaultExport }, configuration);
+      if (checked.volumes.some(({ attach }) => attach)) new NbdDevices().checkReady();
+      return checked;
     };
-    const volumes = checkedVolumes(invocation, values['default-export']);
+    const { volumes, flaws } = check(invocation, values['default-export']);
     return runDaemon('serve', values, async (daemon) => {
+      for (const flaw of flaws) daemon.log.warn(flaw);
       const peering = new Peering(daemon);
       const serving = new Serving(
         daemon,
@@ -64,7 +51,7 @@ export default defineCommand({
           reread: invocation.reread,
           ownKeys: [...Object.keys(VOLUME_SETTINGS), 'default-export'],
           plan: ({ 'default-export': name }, configuration) =>
-            serving.plan(checkedVolumes(configuration, name), name),
+            serving.plan(check(configuration, name).volumes, name),
         });
         const ready = await Promise.race([serving.ready().then(() => true), daemon.stops.first()]);
         if (ready) daemon.announce();

@@ -28,7 +28,7 @@ test.each([
   ['serve iscsi://user%hunter2@san/t/1', /does not expect "iscsi:\/\/user%\*\*\*@san/],
   ['replica', /--dir is missing/],
   ['store /dev/null', /--dir is missing/],
-  ['store no-such.img', /does not exist\. Make it with `truncate/],
+  ['store no-such.img', /does not exist.*create it with `truncate/],
   ['serve --source x --cache y --copies 2', /--copies is for a fleet/],
   ['serve --source x --cache y --etcd http://localhost:1 --replica localhost:2', /Leave --replica/],
   ['status --etcd http://user:hunter2@localhost:1', /no place for a password/],
