@@ -14,5 +14,13 @@ export function systemHost(logger: Logger, peers: PeerOptions = {}): Host {
       return peers.secret;
     },
   });
-  return { name: hostname(), clock: systemClock, random: systemRandom, disk: systemDisk, transport, logger };
+  return {
+    name: hostname(),
+    machineId: systemDisk.bootId,
+    clock: systemClock,
+    random: systemRandom,
+    disk: systemDisk,
+    transport,
+    logger,
+  };
 }

@@ -58,6 +58,8 @@ const voteSchema = z.object({
   emptying: z.boolean().optional(),
   /** It has --fence-command, which then binds every takeover. */
   hasFenceCommand: z.boolean().optional(),
+  /** Its host's `machineId`. */
+  machine: z.string().max(64).optional(),
   /** It has --standby. */
   standby: z.boolean().optional(),
   /** In the answer to a query, unless the voter's release cannot forget. */

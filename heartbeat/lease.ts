@@ -42,6 +42,7 @@ export class Contact {
   isLeaving = false;
   isEvacuating = false;
   hasForgotten = false;
+  isOnThisMachine = false;
   /** Undefined until it has answered. */
   hasFenceCommand: boolean | undefined;
   isStandby: boolean | undefined;
@@ -294,6 +295,7 @@ export class Lease {
     contact.isEvacuating = vote.emptying === true;
     contact.hasFenceCommand = vote.hasFenceCommand === true;
     contact.isStandby = vote.standby === true;
+    contact.isOnThisMachine = vote.machine !== undefined && vote.machine === host.machineId;
     this.noteStored(node, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
     this.waiters.check();
     this.renewLease();

@@ -34,7 +34,7 @@ export const promiseSchema = z.object({
 export type StoredPromise = z.infer<typeof promiseSchema>;
 
 /** What a peer says of itself with every vote. */
-type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand' | 'standby'>;
+type Notices = Pick<Vote, 'leaving' | 'emptying' | 'hasFenceCommand' | 'standby' | 'machine'>;
 
 interface Entry {
   stored: StoredPromise;

@@ -27,6 +27,8 @@ export interface ReplicaParts {
 /** What a replica does once the owner is silent. */
 export interface Successor {
   readonly progress: Progress | undefined;
+  /** How many it has finished. */
+  readonly takeovers: number;
   /** One try. It rejects with what is in the way. */
   campaign(record: VolumeRecord): Promise<void>;
   /** Ends the try that is under way, if it has a lease. */

@@ -50,7 +50,7 @@ export class ReplicaTarget {
       const replicaLog = this.held.get(volumeId)?.replicaLog;
       replicaLog?.exclusively(() => replicaLog.drop()).catch(rethrowBug);
     });
-    this.voter.announce({ hasFenceCommand: hooks.hasFenceCommand || undefined });
+    this.voter.announce({ hasFenceCommand: hooks.hasFenceCommand || undefined, machine: host.machineId });
     this.sweeper = new Sweeper({
       host,
       voter: this.voter,
@@ -312,6 +312,7 @@ export class ReplicaTarget {
       source: record.source.uri,
       dirtyBytes: replicaLog?.usedBytes ?? 0,
       takeover: detector?.successor.progress,
+      takeovers: detector?.successor.takeovers,
     };
   }
 }

@@ -51,6 +51,7 @@ export function openReplicaTarget(
 /** Takes a replica's role through candidate, promoting and flushing, and back. */
 class ReplicaSuccessor implements Successor {
   progress: Progress | undefined;
+  takeovers = 0;
   private readonly role = new Role({ is: 'replica' });
   private readonly memory = new TakeoverMemory();
 
@@ -152,6 +153,7 @@ class ReplicaSuccessor implements Successor {
         onStep: (step) => role.apply({ is: 'step', step }),
         onProgress: (progress) => (this.progress = progress),
       });
+      if (!isSettled(record)) this.takeovers++;
     } finally {
       await lease.resign();
     }

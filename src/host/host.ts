@@ -21,6 +21,8 @@ export interface Logger {
 export interface Host {
   /** Names this machine to people. */
   readonly name: string;
+  /** The same for all processes on one running kernel, in containers too. */
+  readonly machineId?: string;
   readonly clock: Clock;
   readonly random: Random;
   readonly disk: Disk;

@@ -1,6 +1,12 @@
 import { DEFAULT_COPIES } from '../../fleet/limits.js';
 import type { Placement } from '../../fleet/placer.js';
-import { inSyncStandbys, isEtcd, type WantedMember } from '../../heartbeat/volume-record.js';
+import {
+  hasEpochQuorum,
+  inSyncStandbys,
+  isEtcd,
+  type MemberNode,
+  type WantedMember,
+} from '../../heartbeat/volume-record.js';
 import { BLOCK_BYTES } from '../../src/block-device.js';
 import type { Cache } from '../../src/cache/cache.js';
 import type { Tunables } from '../../src/control/settings.js';
@@ -13,6 +19,7 @@ import {
   type WitnessStatus,
 } from '../../src/control/status.js';
 import type { Log } from '../../src/log/log.js';
+import { isLocalAddress, parseAddress } from '../../src/net/address.js';
 import type { Circle } from './circle.js';
 import type { VolumeContext } from './context.js';
 import { failoverObstacle } from './failover.js';
@@ -48,7 +55,10 @@ export function volumeFigures(
     wantedReplicas: circle && wantedReplicas(circle, settings),
     onDegraded,
     fence: fence === 'lease' && record?.fenceCommands?.length ? 'command' : fence,
-    warnings: [...(link?.warnings ?? []), ...(circle ? takeoverWarnings(circle) : [])],
+    warnings: [
+      ...(link?.warnings ?? []),
+      ...(circle ? [...takeoverWarnings(circle), ...machineWarnings(circle)] : []),
+    ],
     logCapacityBytes: logBytes,
     ...cacheFigures(log, cache),
   };
@@ -76,6 +86,26 @@ function takeoverWarnings({ quorum, lease }: Circle): string[] {
       `${fencers[0].address} requires a fence command, so no replica can take over. Give each a --fence-command.`,
     );
   return warnings;
+}
+
+/** A circle that is all on loopback is a trial, and misleads nobody. */
+function machineWarnings({ lease, quorum, others }: Circle): string[] {
+  const { record } = lease;
+  const isHere = (node: MemberNode): boolean =>
+    node.id === record.owner || lease.contact(node).isOnThisMachine;
+  const replicas = quorum.senders.map(({ node }) => node);
+  const voters = record.voters.filter((node) => node.id !== record.owner && isHere(node));
+  const names = (nodes: MemberNode[]): string => nodes.map(({ address }) => address).join(', ');
+  if (replicas.length === 0 || (voters.length === 0 && !replicas.some(isHere))) return [];
+  if (others.every((member) => isEtcd(member) || isLocalAddress(parseAddress(member.address)))) return [];
+  if (replicas.every(isHere))
+    return [
+      `Every copy would be lost with this machine, for it runs ${names(replicas)} too. Add a replica on another.`,
+    ];
+  if (hasEpochQuorum(record, (node) => !isHere(node))) return [];
+  return [
+    `No takeover could follow the loss of this machine, for it runs the voter ${names(voters)} too. Move that to another.`,
+  ];
 }
 
 type CacheFigures = Pick<
@@ -111,6 +141,7 @@ export function memberFigures(
       lagBytes: log ? (log.layout.head - log.layout.endOf(sender?.written ?? 0)) * BLOCK_BYTES : 0,
       source: sender?.isVerified ? 'verified' : 'unverified',
       problem: circle?.problemOf(member),
+      sameMachine: (sender && circle?.lease.contact(sender.node).isOnThisMachine) || undefined,
       standby: (circle && isStandbyAt(circle, member.address)) || undefined,
     };
   };

@@ -65,6 +65,8 @@ const ownerStatusSchema = z.object({
   mode: z.enum(MODES),
   replication: z.enum(REPLICATIONS),
   acks: count,
+  wantedReplicas: count.optional(),
+  onDegraded: z.enum(['write-through', 'continue', 'pause']).optional(),
   fence: z.enum(FENCES),
   dirtyBytes: count,
   dirtyAgeMs: count,

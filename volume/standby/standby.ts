@@ -83,7 +83,11 @@ export class Standby {
       const isVoid = (): boolean => folder.isCopy && this.replicaLog.log?.volumeId === volumeId;
       this.replicaLog.exclusively(() => (isVoid() ? this.replicaLog.drop() : undefined)).catch(rethrowBug);
     });
-    this.voter.announce({ standby: true, hasFenceCommand: parts.hasFenceCommand || undefined });
+    this.voter.announce({
+      standby: true,
+      hasFenceCommand: parts.hasFenceCommand || undefined,
+      machine: host.machineId,
+    });
   }
 
   get address(): string {
