@@ -18,7 +18,10 @@ import { Volume, type VolumeHooks } from '../volume/volume.js';
 import { SwitchableDevice } from './switchable-device.js';
 
 export function notDrained({ name, cache }: VolumeValues): BelayError {
-  return new BelayError('CLOSED', `${name} was not serving, so its dirty data is still in ${cache}.`);
+  return new BelayError(
+    'CLOSED',
+    `${name} was not serving, so its dirty data is still in ${cache}. Serve it again, or run \`belay recover ${cache}\`.`,
+  );
 }
 
 /** One volume of `belay serve`. It outlives its `Volume`, which a change of the cache's size replaces. */

@@ -67,7 +67,7 @@ export async function checkIsNew(preVote: PreVote, etcd: Etcd, name: string): Pr
     throw new BelayError(
       'OWNED',
       `etcd has no volume ${name}, but ${address} may hold dirty data of one, from the replicator on ` +
-        `${record.replicator?.host}. Go on with that one, choose another --name, or accept the loss with --discard-dirty.`,
+        `${record.replicator?.host}. Start that replicator again, or stop that peer and run \`belay recover\` on its folder. For another disk, choose another --name. Only --discard-dirty accepts the loss.`,
     );
   }
 }

@@ -236,7 +236,7 @@ export class Reservation {
     if (volumeOf(holder.key) !== volumeOf(this.key) && !this.claim.seize) {
       throw new BelayError(
         'FOREIGN',
-        `${reserved} by another belay volume, which may have dirty data. Stop or recover that volume, or give its data up with --discard-dirty.`,
+        `${reserved} by another belay volume, which may have dirty data. Serve that volume and stop it cleanly, which frees the LUN. If a takeover or \`belay recover\` has flushed its data, or that is gone for good, --discard-dirty takes the LUN from it.`,
       );
     }
   }

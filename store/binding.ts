@@ -37,7 +37,7 @@ export function afterClaim(binding: Binding, claim: Claim): Binding {
   if (holder && holder.volumeId !== volumeId && !claim.seize) {
     throw new BelayError(
       'FOREIGN',
-      `The store is bound to another volume (${holder.volumeId}), which may have dirty data for it. Stop that volume cleanly, or recover it, first. If its data is gone, --discard-dirty gives it up for good.`,
+      `The store is bound to another volume (${holder.volumeId}), which may have dirty data for it. Serve that volume and stop it cleanly, which frees the store. If a takeover or \`belay recover\` has flushed its data, or that is gone for good, --discard-dirty takes the store from it.`,
     );
   }
   checkEpoch(binding, claim);

@@ -14,7 +14,7 @@ import type { ReplicaParts, Successor } from '../replica/failure-detector.js';
 import { ReplicaTarget } from '../replica/target.js';
 import type { FenceCommand } from '../sources/fence-command.js';
 import type { TargetSettings } from '../src/control/settings.js';
-import type { Progress } from '../src/control/status.js';
+import { type Progress, RECOVER_ADVICE } from '../src/control/status.js';
 import { BelayError, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
@@ -118,7 +118,7 @@ class ReplicaSuccessor implements Successor {
     if (obstacle === 'quorum') {
       throw new BelayError(
         'UNREACHABLE',
-        `a takeover needs more voters. Bring back ${preVote.describeAbsent(allVoters(record))}.`,
+        `a takeover needs more voters. Bring back ${preVote.describeAbsent(allVoters(record))}. ${RECOVER_ADVICE}`,
       );
     }
     // A settled record is confirmed once more, which voids the log that this replica still has.

@@ -186,7 +186,7 @@ export class Replicator {
     if (!change.force || !change.remove?.length) return wantedMembers.changeSafely(change, stable);
     candidacy.drop(change.remove);
     this.context.host.logger.warn(
-      `Dropping ${change.remove.join(', ')} without a vote. Empty its folder before it is started again.`,
+      `Dropping ${change.remove.join(', ')} without a vote. Before it is started again, move its folder aside: other volumes may still need their copies in it.`,
     );
     role.lease?.end(new BelayError('CLOSED', 'a peer was dropped'));
     wantedMembers.change(change);

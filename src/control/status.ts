@@ -212,6 +212,10 @@ export interface FleetStatus {
   readonly peers: readonly FleetPeerStatus[];
 }
 
+/** For a replica that is stranded. It has no replicator to take `belay set`. */
+export const RECOVER_ADVICE =
+  'Or start the replicator again. If those are gone for good, stop this replica and run `belay recover` on its folder.';
+
 /** Ends a message that names absent replicas. */
 export const DROP_ADVICE =
   'If one is gone for good, make sure that it is stopped, and drop it with `belay set --remove ADDR --force`.';

@@ -1,5 +1,6 @@
 // Each refusal that dirty data meets names a way that keeps it. These stories take that way.
 import { expect, test } from 'vitest';
+import { forgetVolume } from '../../heartbeat/client/forget.js';
 import { BelayError } from '../../src/errors.js';
 import { Story } from '../support/story.js';
 import { circle, cutOff } from './circle.js';
@@ -155,4 +156,35 @@ test('a volume with more acks than replicas says why it is degraded', async () =
     wantedReplicas: 2,
     onDegraded: 'write-through',
   });
+});
+
+test.each([
+  ['stop it cleanly', async (story, flags) => (await story.serve('a', flags)).stop(), false],
+  ['has flushed its data', () => {}, true],
+])('a store that a takeover has left bound is freed: %s', async (advice, follow, discardDirty) => {
+  const { story, flags } = await crashed();
+  await story.wait(10_000);
+  await expect(story.serve('b', { name: 'other' })).rejects.toThrow(advice);
+  await follow(story, flags);
+  expect(await (await story.serve('b', { name: 'other', discardDirty })).read(1)).toEqual([1]);
+});
+
+test('a replica that is stranded without its witness is recovered', async () => {
+  const { story, r1, w1 } = await crashed({ witnesses: 1 });
+  w1.kill();
+  await story.wait(10_000);
+  expect(r1.volume()).toMatchObject({ state: 'stranded', problem: expect.stringContaining('belay recover') });
+  r1.kill();
+  await story.recover('r1');
+  expect(story.onSource(1)).toEqual([1]);
+});
+
+test('a peer that keeps a finished volume of the same name joins once it has forgotten that', async () => {
+  const { story, served } = await circle({ replicas: 0, witnesses: 1 });
+  await story.witness('p');
+  await (await story.serve('b', { source: story.otherSource(), witnesses: ['p:1'] })).stop();
+  await served.change({ addWitnesses: ['p:1'] });
+  expect(served.status().witnesses[1].state).toBe('offline');
+  await story.offline('desk', ({ host }) => forgetVolume(host, { name: 'volume', peers: ['p:1'] }));
+  await story.until(() => served.status().witnesses.every(({ state }) => state === 'voting'));
 });

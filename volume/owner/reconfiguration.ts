@@ -120,7 +120,7 @@ export class Reconfiguration {
     if (held && held.volumeId !== record.volumeId) {
       throw new BelayError(
         'FOREIGN',
-        `it keeps another volume named ${record.name}. Give one of them another --name or, if that one is gone for good, empty the peer's folder.`,
+        `it keeps another volume named ${record.name}. Give one of them another --name or, if that one is gone for good, run \`belay forget ${record.name}\` on the peer.`,
       );
     }
     if (

@@ -108,7 +108,7 @@ async function pullTail(lease: Lease, folder: CacheFolder, history: History): Pr
     // A replica's gap was synced there, and so may have been acknowledged.
     if (records.length === 0)
       throw new NotYet(
-        `record ${log.tail + 1} is damaged on the replicas, and missing here. Run \`belay recover --force\` on one.`,
+        `record ${log.tail + 1} is damaged on the replicas, and missing here. Start the replicator that had it last. If that is gone, stop a replica and accept the loss with \`belay recover --force\` on its folder.`,
       );
     // The next ones cross the network while these are checked and logged.
     fetching = fetch(log.tail + 1 + records.length);

@@ -17,11 +17,12 @@ import { consult, type Consultation, type OwnCopy } from '../../replica/copies.j
 import { copyStateOf } from '../../replica/replica-log.js';
 import type { FenceCommand } from '../../sources/fence-command.js';
 import type { Cache } from '../../src/cache/cache.js';
-import { DROP_ADVICE } from '../../src/control/status.js';
+import { DROP_ADVICE, RECOVER_ADVICE } from '../../src/control/status.js';
 import { assert, BelayError, toError } from '../../src/errors.js';
 import type { Dialer } from '../../src/net/open-rpc.js';
 import type { SourceFacts } from '../../src/source/connector.js';
 import { checkFingerprint } from '../../src/source/fingerprint.js';
+import { shellWord } from '../../src/util/shell-word.js';
 import { type CacheFolder, isSameSource } from '../folder/cache-folder.js';
 import { completeCopy, completeOwnLog, NotYet } from './complete-log.js';
 import { fenceFormerOwner } from './fence.js';
@@ -188,7 +189,7 @@ async function fence(parts: PromotionParts, replicas: Consultation): Promise<voi
   if (owner && record.inSync.length > 0 && !isSameSource(record.source, source.uri, owner.facts)) {
     throw new BelayError(
       'FOREIGN',
-      `the volume ${record.name} has dirty data for ${record.source.uri}, not ${source.uri}. If the disk has moved, stop a replica and run \`belay recover FOLDER --source ${source.uri}\` there. If it is another disk, choose another --name.`,
+      `the volume ${record.name} has dirty data for ${record.source.uri}, not ${source.uri}. If the disk has moved, stop a replica and run \`belay recover FOLDER --source ${shellWord(source.uri)}\` there. If it is another disk, choose another --name.`,
     );
   }
   checkEnough(parts, replicas);
@@ -219,7 +220,9 @@ function checkEnough({ lease, owner }: PromotionParts, { history, wholeCount, ab
   if (wholeCount >= needed || (owner?.isReplacement && absent === '')) return;
   if (absent) {
     const have = `${wholeCount} of the ${needed} whole copies that it needs`;
-    throw new NotYet(`the takeover has ${have}. Bring back ${absent}. ${DROP_ADVICE}`);
+    throw new NotYet(
+      `the takeover has ${have}. Bring back ${absent}. ${owner ? DROP_ADVICE : RECOVER_ADVICE}`,
+    );
   }
   const orElse = owner ? 'restart this host with --take-over.' : 'start a new one or run `belay recover`.';
   throw new NotYet(

@@ -278,7 +278,7 @@ export class Standby {
     if (own?.volumeId !== volumeId && folder.isDirty && !settings.discardDirty) {
       throw new BelayError(
         'FOREIGN',
-        `its cache holds ${folder.describeSize()} of dirty data of another volume. Drain that, or restart it with --discard-dirty.`,
+        `its cache holds ${folder.describeSize()} of dirty data of another volume. Stop it and run \`belay recover\` on that cache. Only --discard-dirty drops the data.`,
       );
     }
     return this.replicaLog;
