@@ -10,6 +10,7 @@ const SLOW = [
   'test/partition/partition.test.ts',
   'test/processes/edges.test.ts',
   'test/processes/failover.test.ts',
+  'test/processes/power-cut.test.ts',
   'test/sim/seeds.test.ts',
   'test/volume/shared/live.test.ts',
 ];
