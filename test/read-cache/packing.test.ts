@@ -7,7 +7,7 @@ import { BLOCK, dataOf, Rig } from './rig.js';
 
 /** How many reads of the cache's file a hit takes. */
 async function diskReads(rig, block, count) {
-  const read = vi.spyOn(rig.cache.parts.files.data, 'read');
+  const read = vi.spyOn(rig.cache.files.data, 'read');
   expect(await rig.cost(block, count)).toBe(0);
   const { length } = read.mock.calls;
   read.mockRestore();
@@ -53,7 +53,7 @@ test('blocks that were cached one by one are brought together by a large hit', a
 test('a write during such a hit is not undone by it', async () => {
   const rig = await cachedOneByOne();
   rig.machine.disk.cachedShare = 1;
-  const file = rig.cache.parts.files.data;
+  const file = rig.cache.files.data;
   const read = file.read.bind(file);
   vi.spyOn(file, 'read').mockImplementationOnce(async (position, target) => read(position, target));
   const reading = rig.start(0, 64);
@@ -65,7 +65,7 @@ test('a write during such a hit is not undone by it', async () => {
 
 test('a fill that the disk is too busy for is dropped without a warning', async () => {
   const rig = await Rig.start();
-  rig.cache.parts.files.data.fill = () => {
+  rig.cache.files.data.fill = () => {
     throw Object.assign(new Error('busy'), { code: 'EAGAIN' });
   };
   await rig.read(0);
