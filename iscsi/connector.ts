@@ -36,7 +36,8 @@ export function iscsiConnector(uri: string, options: IscsiOptions = {}): SourceC
   async function open({ claim, check, maySend, maxSilenceMs }: SessionOptions = {}): Promise<SourceSession> {
     const timing = timingOf(options, maxSilenceMs);
     // The passwords may have been renewed.
-    const place = { ...parseLunUri(uri, options), portal: await choosePortal(given, timing) };
+    const parsed = parseLunUri(uri, options);
+    const place = { ...parsed, portal: await choosePortal(parsed, timing) };
     const sessionId = claim && sessionIdOf(keyOf(claim), place.lun);
     const tasks = new TaskQueue(await logIn(place, timing, sessionId), maySend);
     try {
