@@ -3,6 +3,7 @@ import { readVoter } from '../heartbeat/etcd/voter.js';
 import { isEtcd } from '../heartbeat/volume-record.js';
 import { isLaterId } from '../heartbeat/voter-id.js';
 import type { ReplicaTarget } from '../replica/target.js';
+import { rethrowBug } from '../src/errors.js';
 import type { Clock } from '../src/host/clock.js';
 
 const PERIOD_MS = 60_000;
@@ -33,7 +34,9 @@ export class FleetSweep {
       if (record ? !keeper : voter.addressOf(name) === undefined) continue;
       const { voterId, found } = await readVoter(this.etcd, name);
       const isForgotten = keeper ? voterId !== undefined && isLaterId(voterId, keeper.id) : !found;
-      if (isForgotten) await target.forget(name, version, { isProven: record !== undefined });
+      // An etcd that was restored from a snapshot can look the same, so a copy that counts is left to the operator.
+      const isProven = record !== undefined && !voter.isInSync(name);
+      if (isForgotten) await target.forget(name, version, { isProven }).catch(rethrowBug);
     }
   }
 }

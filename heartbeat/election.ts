@@ -108,7 +108,8 @@ export class PreVote {
   }
 
   private whyAbsent({ address, id }: { address: string; id?: string }): string {
-    if (id && this.hasForgotten({ id })) return 'it has forgotten the volume: finish `belay forget`';
+    if (id && this.hasForgotten({ id }))
+      return 'it has forgotten the volume: finish `belay forget`, or use an empty --cache';
     if (this.votes.has(address)) return `it has lost its ${isEtcd({ address }) ? 'keys' : 'folder'}`;
     return messageOf(this.failures.get(address));
   }

@@ -12,6 +12,7 @@ import {
   allVoters,
   ETCD_ADDRESS,
   hasEpochQuorum,
+  isEtcd,
   isKeptByOwner,
   isSettled,
   outranks,
@@ -132,16 +133,29 @@ class Forgetting {
         `too few voters can say that ${name} is still released. Bring back ${absent} or, if they are gone for good, use --force.`,
       );
     }
-    const isVoid = preVote.showsForgotten(record);
     const kept = votes.get(ETCD_ADDRESS)?.record;
     const unsettled = [record, kept].find((one) => one?.volumeId === record.volumeId && !isSettled(one));
-    if (unsettled && !isVoid) throw notSettled(unsettled);
+    if (unsettled) this.checkIsVoid(preVote, unsettled);
     return {
       record,
       keepers,
       absent: away.map(({ address }) => address),
       isProven: isProven && !isKeptByOwner(record),
     };
+  }
+
+  /** For a record that is not settled. It may be a leftover, on a peer that has missed the end of its volume. */
+  private checkIsVoid(preVote: PreVote, record: VolumeRecord): void {
+    const { name, force } = this.options;
+    // Without voters, the peers hear no more of the volume, and whatever they hold is of no use to it.
+    if (force && isKeptByOwner(record)) return;
+    if (!preVote.showsForgotten(record)) throw notSettled(record);
+    if (force || !record.voters.some(isEtcd)) return;
+    throw new BelayError(
+      'OWNED',
+      `etcd knows ${name} no more, but a peer has not heard of its release. If etcd was restored from a snapshot, that ` +
+        'peer may hold the only copy: run `belay recover --force` there. If the peer was just away, use --force.',
+    );
   }
 
   /** Comes before the first change, so that a refusal leaves the circle whole. */
@@ -199,12 +213,16 @@ function addressesIn(record: VolumeRecord): string[] {
   return [...allNodes(record), ...record.members].map(({ address }) => address);
 }
 
-function notSettled({ name, state, replicator }: VolumeRecord): BelayError {
+function notSettled(record: VolumeRecord): BelayError {
+  const { name, state, replicator } = record;
+  const lastResort = isKeptByOwner(record)
+    ? 'It has no voters, so its former peers cannot tell: if it has been stopped, use --force.'
+    : 'If that host is gone, serve the volume on another, and then stop it.';
   return new BelayError(
     'OWNED',
     state === 'taking-over'
       ? `${name} is being taken over, and has dirty data. Try again once that has finished.`
       : `${name} has not been released by ${replicator?.host}, and may have dirty data. Remove it there and reload, ` +
-          'or stop that daemon. If that host is gone, serve the volume on another, and then stop it.',
+          `or stop that daemon. ${lastResort}`,
   );
 }

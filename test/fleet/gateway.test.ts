@@ -32,6 +32,13 @@ testNeeding('etcd')('swaps, listings and leases work, past members that are dead
     false,
   ]);
 
+  const guard = await etcd.get('v/dísk 1');
+  const create = (seen) => etcd.swap('new', undefined, 'a', undefined, seen);
+  expect([await create({ ...guard, revision }), await create(guard)]).toEqual([false, true]);
+  const remove = (seen) => etcd.swap('new', seen, undefined);
+  expect([await remove(revision), await remove((await etcd.get('new')).revision)]).toEqual([false, true]);
+  expect(await etcd.get('new')).toBeUndefined();
+
   const lease = await etcd.grantLease(60);
   for (const key of ['v/a', 'v/ab', 'v/z', 'v0', 'v']) await etcd.put(key, key, lease);
   const keys = async (after, limit) => (await etcd.list('v/', after, limit)).map(({ key }) => key);
