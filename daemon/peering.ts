@@ -7,6 +7,8 @@ import type { TAKEOVER_SETTINGS } from '../settings/schema.js';
 import type { Values } from '../settings/setting.js';
 import { replicaFolderOf, type VolumeValues } from '../settings/volumes.js';
 import { locate } from '../sources/locate.js';
+import { VOLUME_DEFAULTS } from '../src/control/settings.js';
+import { refuse } from '../src/errors.js';
 import type { PeerServer } from '../src/host/transport.js';
 import { dialledAddress, isLocalAddress, parseAddress } from '../src/net/address.js';
 import { type OpenCleanReader, openCleanReader } from '../src/read-cache/open.js';
@@ -14,7 +16,7 @@ import type { ShareHooks } from '../volume/shared/context.js';
 import { ShareService } from '../volume/shared/service.js';
 import type { StandbyHooks } from '../volume/standby/standby.js';
 import type { Daemon } from './daemon.js';
-import { takeoverHooks } from './takeover.js';
+import { Takeovers } from './takeover.js';
 import { runTarget } from './target.js';
 
 /** The peer port of `belay serve`, if it has one: caching and sharing with other hosts, and holding replicas for them. */
@@ -49,9 +51,12 @@ export class Peering {
     }
     // First: once the port offers any service, a replicator takes the lack of a target for final.
     if (values.capacity !== undefined) {
-      const path = replicaFolderOf(values, volumes)!;
+      const path =
+        replicaFolderOf(values, volumes) ??
+        refuse('With --capacity and no volume, name a folder for the copies with --replica-dir.');
       const settings = { path, capacityBytes: values.capacity };
-      this.#stopTarget = await runTarget(daemon, this.server, settings, takeoverHooks(daemon, values));
+      const takeovers = new Takeovers(daemon, { ...values, capacity: values.capacity });
+      this.#stopTarget = await runTarget(daemon, this.server, settings, takeovers);
     }
     this.standby?.service.offer();
     if (volumes.some(({ share }) => share))
@@ -62,7 +67,8 @@ export class Peering {
     );
     const fleet = values.peer.length === 0 && isUseful ? daemon.fleet : undefined;
     if (values.peer.length === 0 && !fleet) return;
-    const cacheBytes = Math.max(...volumes.map((volume) => volume['cache-size']));
+    const sizes = volumes.map((volume) => volume['cache-size']);
+    const cacheBytes = Math.max(...(sizes.length > 0 ? sizes : [VOLUME_DEFAULTS.cacheBytes]));
     this.cooperation = new Cooperation(daemon.host, this.server, cacheBytes);
     const { mesh } = this.cooperation;
     if (fleet) fleet.shareCaches(this.server.address, MAX_PEERS, (addresses) => mesh.setPeers(addresses));

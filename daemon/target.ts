@@ -28,7 +28,7 @@ export async function runTarget(
   const guard = daemon.guardOf(settings.path);
   const target = await daemon.startWithRetries(() => {
     guard.admitPeerFolder();
-    return openReplicaTarget(daemon.host, server, settings, { ...hooks, etcd: fleet?.etcd });
+    return openReplicaTarget(daemon.host, server, settings, Object.assign(hooks, { etcd: fleet?.etcd }));
   });
   daemon.target = target;
   if (settings.capacityBytes > 0) await fleet?.offerTarget(target, server.address);

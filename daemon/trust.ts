@@ -6,7 +6,7 @@ import { parsePskFile, serverTls, type TlsCredentials } from '../nbd/tls.js';
 import { checkOptions, type PeerOptions } from '../peer/options.js';
 import type { CertificateFiles } from '../settings/certificates.js';
 import { etcdCertificatesOf, isEtcdExposed, openEtcd } from '../settings/etcd.js';
-import type { COMMON_SETTINGS, SERVE_SETTINGS } from '../settings/schema.js';
+import { CHAP_SETTINGS, type COMMON_SETTINGS, type SERVE_SETTINGS } from '../settings/schema.js';
 import { readAdminToken, readSecretFile } from '../settings/secret-file.js';
 import type { Values } from '../settings/setting.js';
 import {
@@ -19,7 +19,7 @@ import { isLocalAddress, parseAddress } from '../src/net/address.js';
 import type { Plan } from './plan.js';
 
 /** `planRenewal` deals with these. */
-export const RENEWABLE_KEYS = ['secret-file', 'admin-token-file', 'psk-file'];
+export const RENEWABLE_KEYS = ['secret-file', 'admin-token-file', 'psk-file', ...Object.keys(CHAP_SETTINGS)];
 
 export type DaemonValues = Values<typeof COMMON_SETTINGS> & { readonly admin: string };
 
@@ -73,9 +73,12 @@ export class Trust {
       keys.clear();
       for (const [user, key] of psk!) keys.set(user, key);
     });
-    const { password, targetPassword } = readChapPasswords(values);
-    if (password !== sources.password || targetPassword !== sources.targetPassword)
-      plan.needsRestart.push('the CHAP passwords');
+    const chap = readChapPasswords(values);
+    if (chap.password !== sources.password || chap.targetPassword !== sources.targetPassword)
+      plan.steps.push({
+        change: 'use the new CHAP passwords',
+        apply: () => void Object.assign(sources, chap),
+      });
     return plan;
   }
 

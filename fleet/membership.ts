@@ -31,7 +31,7 @@ export function registerPeer(
   target: ReplicaTarget,
   address: string,
 ): Registration {
-  const { id, capacityBytes } = target.status();
+  const { id } = target.status();
   let emptying = false;
   let load = target.load();
   let reportedMs = host.clock.nowMs();
@@ -45,6 +45,7 @@ export function registerPeer(
       target.setEvacuating((emptying = isWanted));
     },
     entries() {
+      const { capacityBytes } = target;
       const now = target.load();
       const hasMoved = Math.abs(now.freeBytes - load.freeBytes) > REPORT_SHARE * capacityBytes;
       if (now.volumes !== load.volumes || (hasMoved && host.clock.nowMs() - reportedMs >= REPORT_MS))

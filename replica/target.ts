@@ -97,6 +97,16 @@ export class ReplicaTarget {
     return { volumes: replicaLogs.length, freeBytes: Math.min(spareBytes, this.freeBytes()) };
   }
 
+  get capacityBytes(): number {
+    return this.settings.capacityBytes;
+  }
+
+  /** Owners write back until their logs fit. */
+  setCapacity(capacityBytes: number): void {
+    this.settings = { ...this.settings, capacityBytes };
+    this.reshare();
+  }
+
   /** Asks the owners in its fleet to replace it, each as soon as it has filled another replica. */
   setEvacuating(isEvacuating: boolean): void {
     this.voter.announce({ emptying: isEvacuating });

@@ -1,5 +1,5 @@
 import { runDaemon } from '../../daemon/daemon.js';
-import { takeoverHooks } from '../../daemon/takeover.js';
+import { Takeovers } from '../../daemon/takeover.js';
 import { startTarget } from '../../daemon/target.js';
 import { CONFIG_SETTING, REPLICA_SETTINGS } from '../../settings/schema.js';
 import { defineCommand } from '../support/command.js';
@@ -11,8 +11,15 @@ export default defineCommand({
   run: (values, { reread }) =>
     runDaemon('replica', values, async (daemon) => {
       const settings = { path: values.dir, capacityBytes: values.capacity };
-      const stop = await startTarget(daemon, values.listen, settings, takeoverHooks(daemon, values));
-      daemon.offerChanges({ settings: REPLICA_SETTINGS, values, reread });
+      const takeovers = new Takeovers(daemon, values);
+      const stop = await startTarget(daemon, values.listen, settings, takeovers);
+      daemon.offerChanges({
+        settings: REPLICA_SETTINGS,
+        values,
+        reread,
+        ownKeys: ['capacity', 'allow-source', 'fence-command'],
+        plan: (wanted) => takeovers.plan(wanted),
+      });
       daemon.announce();
       await daemon.stops.first();
       await stop();
