@@ -131,7 +131,10 @@ export class AdminServer {
     guardChange(request, this.options);
     const action = this.options.actions.get(route.slice(1));
     if (!action)
-      throw new Refusal(404, 'This daemon does not do that. Give the --admin address of `belay serve`.');
+      throw new Refusal(
+        404,
+        'This daemon does not do that. Give the --admin address of `belay serve`, or upgrade it.',
+      );
     response.setHeader('connection', 'close');
     request.on('end', () => this.#callers.delete(request.socket));
     await runAction(action, request, response);

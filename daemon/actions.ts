@@ -18,19 +18,20 @@ const PROGRESS_PERIOD_MS = 250;
 const namesOf = (volumes: readonly VolumeSlot[]): string =>
   volumes.map(({ values }) => values.name).join(', ');
 
-function select(volumes: readonly VolumeSlot[], name: unknown): readonly VolumeSlot[] {
-  if (volumes.length === 0)
+function select(volumes: readonly VolumeSlot[] | undefined, name: unknown): readonly VolumeSlot[] {
+  if (!volumes)
     throw new BelayError('NOT_FOUND', 'The daemon is still opening its cache. Try again in a moment.');
   const named = volumes.filter(({ values }) => name === undefined || values.name === name);
-  if (named.length > 0) return named;
+  if (named.length > 0 || name === undefined) return named;
   throw new BelayError(
     'NOT_FOUND',
-    `No volume is named ${JSON.stringify(name)}. This daemon serves ${namesOf(volumes)}.`,
+    `No volume is named ${JSON.stringify(name)}. This daemon serves ${namesOf(volumes) || 'none'}.`,
   );
 }
 
-function selectOne(all: readonly VolumeSlot[], name: unknown, verb: string): VolumeSlot {
+function selectOne(all: readonly VolumeSlot[] | undefined, name: unknown, verb: string): VolumeSlot {
   const volumes = select(all, name);
+  if (volumes.length === 0) throw new BelayError('NOT_FOUND', `This daemon has no volume to ${verb}.`);
   if (volumes.length > 1) refuse(`Say which volume to ${verb}, with --name: ${namesOf(volumes)}.`);
   return volumes[0];
 }
@@ -89,7 +90,8 @@ async function set(slot: VolumeSlot, request: Record<string, unknown>, logger: L
 }
 
 export function volumeActions(
-  all: () => readonly VolumeSlot[],
+  /** Undefined until the daemon has begun to open them. */
+  all: () => readonly VolumeSlot[] | undefined,
   fronts: ReadonlyMap<string, VolumeFront>,
   snapshots: Snapshots,
   logger: Logger,
@@ -107,10 +109,10 @@ export function volumeActions(
       const { volume } = selectOne(all(), name, 'hand over');
       return (fronts.get(volume.values.name) ?? volume).handOver(to, onProgress);
     },
-    async grow({ name }) {
+    async grow({ name, sizeBytes }) {
       const { volume } = selectOne(all(), name, 'grow');
       const formerBytes = volume.status().sizeBytes;
-      await volume.grow();
+      await volume.grow(sizeBytes);
       await fronts.get(volume.values.name)?.followSize();
       return { formerBytes, sizeBytes: volume.status().sizeBytes };
     },

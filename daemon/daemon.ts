@@ -42,7 +42,7 @@ export class Daemon {
   volumes = (): VolumeStatus[] => [];
   formerPeersOf: (name: string) => readonly string[] | undefined = () => undefined;
   target: ReplicaTarget | undefined;
-  store: { status(): StoreStatus } | undefined;
+  store: { status(): StoreStatus | undefined } | undefined;
   readonly addresses: { nbd?: string; peer?: string; admin?: string } = {};
   readonly #actions = new Map<string, Action>();
   #ready = false;

@@ -107,8 +107,17 @@ export class ServedVolume {
     await this.volume.drain();
   }
 
-  async grow(): Promise<void> {
+  /** With `sizeBytes`, it has the store grow its file first. */
+  async grow(sizeBytes?: number): Promise<void> {
     this.#checkServing();
+    // On a host that does not own the volume this fails, before the store is asked.
+    await this.volume.grow();
+    if (sizeBytes === undefined) return;
+    if (!(await this.source.enlarge?.(sizeBytes))) {
+      refuse(
+        `--size is for a file behind \`belay store\`, and ${this.source.uri} is none. Make it larger with its own tool, and run \`belay grow\` without --size.`,
+      );
+    }
     await this.volume.grow();
   }
 

@@ -31,6 +31,7 @@ const MAX_FORMER_VOLUMES = 4096;
 export class Serving {
   /** It never moves on by itself, or a client that reconnects would write to another disk. */
   defaultExport: string | undefined;
+  #isOpen = false;
   #isStopping = false;
   readonly #slots = new Map<string, VolumeSlot>();
   readonly #fronts = new Map<string, VolumeFront>();
@@ -65,7 +66,7 @@ export class Serving {
     const snapshots = new Snapshots(daemon.host.clock, this.#server, uriOf);
     daemon.volumes = () => this.#all().map((slot) => slot.status());
     daemon.formerPeersOf = (name) => this.#formerPeers.get(name);
-    daemon.offer(volumeActions(() => this.#all(), this.#fronts, snapshots, log));
+    daemon.offer(volumeActions(() => (this.#isOpen ? this.#all() : undefined), this.#fronts, snapshots, log));
   }
 
   /** The port and the URIs come first: a mistake there must not cost an epoch. */
@@ -74,7 +75,7 @@ export class Serving {
     for (const values of this.first) volumeConnectorOf(values, trust.sources, log);
     addresses.nbd = await this.#server.listen(address);
     await fleet?.announceVolumes(() =>
-      this.#slots.size === 0
+      !this.#isOpen
         ? this.first.map(({ name }) => ({ name, state: 'starting' }))
         : this.#all().map(({ values: { name }, state }) => ({
             name,
@@ -82,6 +83,9 @@ export class Serving {
           })),
     );
     for (const values of this.first) this.add(values);
+    this.#isOpen = true;
+    if (this.first.length === 0)
+      log.warn('No volume is configured. Add a [[volume]] table, and run `belay reload`.');
   }
 
   /** Starts the volume in the background, and exports it as soon as it is ready. */
@@ -89,7 +93,7 @@ export class Serving {
     assert(!this.#slots.has(values.name), 'a name has one volume');
     const { daemon, peering } = this;
     const isAlone = (): boolean => Math.max(this.first.length, this.#slots.size) === 1;
-    const logger = isAlone() && this.#slots.size === 0 ? daemon.log : daemon.log.about(values.name);
+    const logger = isAlone() && !this.#isOpen ? daemon.log : daemon.log.about(values.name);
     const host = { ...daemon.host, logger };
     const slot = new VolumeSlot(values, {
       host,
@@ -157,7 +161,7 @@ export class Serving {
     const count = (...states: SlotState['is'][]): number =>
       this.#all().filter(({ state }) => states.includes(state.is)).length;
     await this.#waiters.until(() => count('serving') > 0 || count('failed') === this.#slots.size);
-    if (count('serving') === 0) throw this.#failure();
+    if (count('serving') === 0 && this.#slots.size > 0) throw this.#failure();
     const settled = this.#waiters.until(() => count('opening', 'starting') === 0);
     const late = (): Error => new BelayError('TIMEOUT', 'some volumes are still starting');
     await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);

@@ -9,7 +9,20 @@ import { refuse } from '../src/errors.js';
 import { GIB, MIB } from '../src/util/units.js';
 import { CACHING_SETTINGS, PEERING_SETTINGS, DEFAULT_PEER_ADDRESS } from './caching.js';
 import { FLEET_SETTINGS } from './fleet.js';
-import { address, choice, count, duration, list, path, rate, scalar, size, text, toggle } from './kinds.js';
+import {
+  address,
+  choice,
+  count,
+  duration,
+  type Kind,
+  list,
+  path,
+  rate,
+  scalar,
+  size,
+  text,
+  toggle,
+} from './kinds.js';
 import { ambient, flagOnly, optional, required, type Values, withDefault } from './setting.js';
 import { source, sources } from './source-kind.js';
 
@@ -33,6 +46,26 @@ const acks = scalar('N|all', (value, folder) =>
 const member = scalar('ADDR', (value, folder) =>
   value === ETCD_ADDRESS ? value : address.parse(value, folder),
 );
+
+const MAX_EXPORTS = 1024;
+
+/** `NAME=DISK` as a flag, and a table of names in a file. */
+const exports: Kind<readonly { name: string; uri: string }[]> = {
+  placeholder: 'NAME=FILE|URI',
+  repeats: true,
+  parse(input, folder) {
+    const isTable = typeof input === 'object' && input !== null && !Array.isArray(input);
+    const split = (item: string): string[] =>
+      /^([^=]+)=(.+)$/s.exec(item)?.slice(1) ?? refuse('write each as NAME=DISK, such as db=/dev/vg0/db.');
+    const pairs = isTable ? Object.entries(input) : list(text('NAME=DISK')).parse(input, folder).map(split);
+    if (pairs.length > MAX_EXPORTS) refuse(`a store exports ${MAX_EXPORTS} disks at most.`);
+    return pairs.map(([name, uri]) => ({
+      name: volumeName.parse(name, folder),
+      uri: source.parse(uri, folder),
+    }));
+  },
+  show: (disks) => disks.map(({ name, uri }) => `${name}=${source.show(uri)}`).join(','),
+};
 
 /** What the replicator changes at once. */
 // prettier-ignore
@@ -185,6 +218,7 @@ export const STORE_SETTINGS = {
   disk: required({ ...source, placeholder: 'FILE|URI' }, 'The file, device or other source to export'),
   dir: optional(path('DIR'), 'A folder for the fence and the votes; unset, FILE.belay beside a plain file'),
   name: optional(volumeName, 'The export name; the empty name works too'),
+  export: withDefault(exports, [], 'A further disk, with a fence of its own; in a file, a table of names'),
   listen: withDefault(address, DEFAULT_NBD_ADDRESS, 'Where NBD clients connect'),
   'nbd-tls': nbdTls,
   'peer-listen': withDefault(address, DEFAULT_PEER_ADDRESS, 'Where peers reach the witness'),

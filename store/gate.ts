@@ -1,3 +1,4 @@
+import { DONE } from '../src/block-device.js';
 import { BelayError, messageOf, rethrowBug } from '../src/errors.js';
 import type { Folder } from '../src/host/disk.js';
 import type { Host } from '../src/host/host.js';
@@ -22,6 +23,7 @@ export class Gate {
   private owner: Pass | undefined;
   private readonly mutex = new Mutex();
   private closed = false;
+  private takesClaims = true;
 
   private constructor(
     private readonly host: GateHost,
@@ -41,6 +43,14 @@ export class Gate {
     return this.state.identity;
   }
 
+  get diskIdentity(): string | undefined {
+    return this.state.diskIdentity;
+  }
+
+  get connections(): number {
+    return this.passes.size;
+  }
+
   get holder(): ReturnType<typeof holderOf> {
     return holderOf(this.state.binding);
   }
@@ -51,10 +61,26 @@ export class Gate {
   }
 
   /** Connects the disk again if it was lost, or if it is a file that was replaced or has another size now. */
-  refresh(): Promise<void> {
+  refresh(resize?: () => Promise<void>): Promise<void> {
     return this.exclusively(async () => {
       await this.session?.revalidate?.();
+      const session = await this.connect();
+      if (!resize) return;
+      await resize();
+      await session.revalidate?.();
       await this.connect();
+    });
+  }
+
+  /** For a disk that is to be exported no more. Rejects if a volume has it. */
+  refuseClaims(): Promise<void> {
+    return this.exclusively(() => {
+      this.takesClaims = this.holder !== undefined;
+      if (!this.holder) return DONE;
+      throw new BelayError(
+        'OWNED',
+        `Volume ${this.holder.volumeId} has ${this.source.uri}, and may have dirty data for it. Stop that volume first. If it is gone for good, restart the store without the disk.`,
+      );
     });
   }
 
@@ -69,6 +95,7 @@ export class Gate {
   /** Settles once the claim is durable, and no earlier write can land any more. */
   claim(claim: Claim): Promise<Pass> {
     return this.exclusively(async () => {
+      if (!this.takesClaims) throw new BelayError('CLOSED', 'The export is being removed.');
       const session = await this.connect();
       const { holder } = this;
       // In force at once, and even if saving fails: it may have reached the disk all the same.
