@@ -118,6 +118,7 @@ test('without a quorum it takes --force', async () => {
   r1.kill();
   await expect(forget(story)).rejects.toThrow(/Bring back r1:1.*--force/);
   expect(await forget(story, { force: true })).toEqual({ forgotten: ['w1:1'], absent: ['r1:1'] });
+  expect((await story.serve('a', { witnesses: ['w1:1'] })).status().epoch).toBe(1);
 });
 
 test('a peer that cannot forget is named, and nothing is changed', async () => {
@@ -205,7 +206,7 @@ test('a fleet forgets in etcd and on its peers, and goes on counting those peers
   expect((await story.overview()).peers).toMatchObject([{ state: 'online', volumes: 1 }]);
 });
 
-test("a fleet's peer that was away forgets by itself", async () => {
+test("a fleet's peer that was away drops a copy that counted only when it is told to", async () => {
   const story = await FleetStory.withPeers(['p1']);
   const served = await story.serve('a');
   await served.write(0, 1, { fua: true });
@@ -214,6 +215,35 @@ test("a fleet's peer that was away forgets by itself", async () => {
   await served.stop();
   await forget(story, { peers: [] });
   const back = await story.replica('p1');
-  await story.until(() => back.target.voter.names().length === 0);
-  expect(story.onSource(0)).toEqual([2]);
+  await story.wait(10_000);
+  await expect(forget(story, { peers: ['p1:1'] })).rejects.toThrow(/restored from a snapshot.*--force/);
+  expect(back.volume().dirtyBytes).toBeGreaterThan(0);
+  await forget(story, { peers: ['p1:1'], force: true });
+  expect([story.onSource(0), logFiles(story, 'p1')]).toEqual([[2], []]);
+});
+
+test('a peer that a fleet has replaced forgets by itself', async () => {
+  const story = await FleetStory.withPeers(['p1']);
+  const served = await story.serve('a');
+  const { voter } = story.peers.get('p1:1').target;
+  await story.replica('p2');
+  await story.empty('p1');
+  await story.until(() => voter.records().length === 0);
+  await served.stop();
+  expect([(await forget(story, { peers: [] })).forgotten, voter.names()]).toEqual([
+    ['p2:1', 'etcd'],
+    ['volume'],
+  ]);
+  await story.until(() => voter.names().length === 0);
+});
+
+test('the last replica drops its copy too, and forgets the name with --force', async () => {
+  const { story, served } = await circle();
+  await served.write(0, 1, { fua: true });
+  await served.change({ remove: ['r1:1'] });
+  await story.until(() => logFiles(story, 'r1').length === 0);
+  await expect(forget(story, { peers: ['r1:1'] })).rejects.toThrow(/no voters.*--force/);
+  expect((await forget(story, { peers: ['r1:1'], force: true })).forgotten).toEqual(['r1:1']);
+  await served.drain();
+  expect(story.onSource(0)).toEqual([1]);
 });

@@ -116,7 +116,7 @@ export class Candidacy {
       () => ({ kind: 'peek', name: settings.name }),
       () => folder.record !== undefined && obstacleTo(preVote, folder.record, '') !== 'quorum',
     );
-    if (folder.record && !settings.standby && preVote.showsForgotten(folder.record))
+    if (folder.record && !settings.standby && this.isForgotten(preVote, folder.record, hasServed))
       await this.letGoOfForgotten(hasServed);
     const held = [...preVote.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
     const foreign = held.find(({ record }) => record.volumeId !== folder.record?.volumeId);
@@ -167,6 +167,14 @@ export class Candidacy {
     return preVote.newest(newest, amend);
   }
 
+  /** `belay forget --force` may have reached only a minority. A cache that has nothing to lose needs no more. */
+  private isForgotten(preVote: PreVote, record: VolumeRecord, hasServed: boolean): boolean {
+    if (preVote.showsForgotten(record)) return true;
+    if (hasServed || this.parts.folder.isDirty || !isSettled(record)) return false;
+    const isKept = [...preVote.votes.values()].some((vote) => vote.record?.volumeId === record.volumeId);
+    return !isKept && allVoters(record).some((node) => preVote.hasForgotten(node));
+  }
+
   /** A clean cache then starts a new volume, as an empty one would. */
   private async letGoOfForgotten(hasServed: boolean): Promise<void> {
     const { folder, settings } = this.parts;
@@ -176,7 +184,8 @@ export class Candidacy {
       new BelayError(
         'FOREIGN',
         `${cause}, so the ${folder.describeSize()} of log in ${settings.cachePath} may be older than the source. ` +
-          'Choose another --cache, or drop the log with --discard-dirty.',
+          'If nobody ran `belay forget`, as when etcd was restored from a snapshot, `belay recover --force` saves it. ' +
+          'Otherwise choose another --cache, or drop the log with --discard-dirty.',
       ),
     );
   }
