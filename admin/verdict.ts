@@ -187,10 +187,8 @@ export function judge(
     ? verdict('ok', 'Idle', 'No volume uses this daemon yet.')
     : verdict('warning', 'Starting', asSentence(daemon.problem) ?? 'It is opening its folders.');
   const { store } = daemon;
-  const lost =
-    store &&
-    store.sizeBytes === undefined &&
-    verdict('critical', 'No disk', `${store.source} cannot be reached.`);
+  const missing = store && (store.disks ?? [store]).find(({ sizeBytes }) => sizeBytes === undefined);
+  const lost = missing && verdict('critical', 'No disk', `${missing.source} cannot be reached.`);
   const found = lost || (all.length > 0 && !daemon.problem ? worstOf(all) : vacant);
   return { verdict: withCertificates(found, daemon, wallMs), ...daemon, volumes, target };
 }

@@ -125,12 +125,21 @@ function roomOf({ usedBytes, capacityBytes }: TargetStatus): Fact {
   ];
 }
 
-function factsOfDisk({ source, sizeBytes, holder, connections }: StoreStatus): Fact[] {
-  return [
-    ['Disk', `${source}, ${sizeBytes === undefined ? 'not connected' : formatBytes(sizeBytes)}`],
-    ['Fence', holder ? `held in epoch ${holder.epoch}` : 'open: no volume has the disk'],
-    ['Clients', String(connections)],
-  ];
+function factsOfDisk(store: StoreStatus): Fact[] {
+  type Disk = Pick<StoreStatus, 'source' | 'sizeBytes' | 'holder'>;
+  const place = ({ source, sizeBytes }: Disk): string =>
+    `${source}, ${sizeBytes === undefined ? 'not connected' : formatBytes(sizeBytes)}`;
+  const fence = ({ holder }: Disk): string =>
+    holder ? `held in epoch ${holder.epoch}` : 'open: no volume has the disk';
+  const { disks = [], connections } = store;
+  const facts: Fact[] =
+    disks.length > 1
+      ? disks.map((disk) => [`Disk ${disk.name}`.trim(), `${place(disk)}; ${fence(disk)}`])
+      : [
+          ['Disk', place(store)],
+          ['Fence', fence(store)],
+        ];
+  return [...facts, ['Clients', String(connections)]];
 }
 
 export function factsOfDaemon({ target, store }: Report): Fact[] {

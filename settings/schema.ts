@@ -215,7 +215,7 @@ export const REPLICA_SETTINGS = {
 
 // prettier-ignore
 export const STORE_SETTINGS = {
-  disk: required({ ...source, placeholder: 'FILE|URI' }, 'The file, device or other source to export'),
+  disk: optional({ ...source, placeholder: 'FILE|URI' }, 'The file, device or other source to export. Required without --dir'),
   dir: optional(path('DIR'), 'A folder for the fence and the votes; unset, FILE.belay beside a plain file'),
   name: optional(volumeName, 'The export name; the empty name works too'),
   export: withDefault(exports, [], 'A further disk, with a fence of its own; in a file, a table of names'),

@@ -112,12 +112,14 @@ export function checkDistinct(volumes: readonly VolumeValues[]): void {
   }
 }
 
-/** One for each `[[volume]]` table, which stands between the variables and `[serve]`; with no table, one. */
+/** One for each `[[volume]]` table, which stands between the variables and `[serve]`; with no table, one or none. */
 export function volumesOf({
   layers,
   volumeTables,
 }: Record<'layers' | 'volumeTables', readonly Layer[]>): VolumeValues[] {
-  if (volumeTables.length === 0) return [volumeOf(layers, layers[0])];
+  const isUnset = (key: string): boolean => layers.every(({ values }) => values[key] === undefined);
+  const mayBeEmpty = layers.some(({ origin }) => origin === 'file') && isUnset('source') && isUnset('cache');
+  if (volumeTables.length === 0) return mayBeEmpty ? [] : [volumeOf(layers, layers[0])];
   const given = layers.filter(({ origin }) => origin !== 'file');
   const volumes = volumeTables.map((table) =>
     volumeOf([...given, table, ...layers.slice(given.length)], table),

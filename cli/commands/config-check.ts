@@ -3,7 +3,7 @@ import { certificateFindings } from '../../admin/certificates.js';
 import { counted } from '../../admin/wording.js';
 import { awaitsMount } from '../../daemon/folder-guard.js';
 import { mountOf } from '../../daemon/mounts.js';
-import { storeFolderOf } from '../../daemon/store-folder.js';
+import { storeDisksOf, storeFolderOf } from '../../daemon/store-folder.js';
 import { type DaemonValues, Trust } from '../../daemon/trust.js';
 import { peerAddressOf } from '../../settings/caching.js';
 import { type FileLayers, layersOfSection, readConfigFile, sectionsOf } from '../../settings/file.js';
@@ -79,12 +79,13 @@ const CHECKS: Record<Section, (file: FileLayers, trustOf: (values: DaemonValues)
     const trust = trustOf(values);
     trust.nbdTls(values);
     trust.checkPeerPort(values['peer-listen']);
-    connectorOf(values.disk, trust.sources, plainLogger);
+    const sources = storeDisksOf(values).map(({ uri }) => uri);
+    for (const uri of sources) connectorOf(uri, trust.sources, plainLogger);
     const dir = storeFolderOf(values);
     return {
       lines: describe('[store]', SECTIONS.store, { ...values, dir }),
       uses: [...portsOf(values, 'listen', 'peer-listen', 'admin'), { by: 'dir', folder: dir }],
-      sources: [values.disk],
+      sources,
       isReachable: !isLocalAddress(parseAddress(values.listen)),
     };
   },
