@@ -166,7 +166,9 @@ export function hasEpochQuorum(record: VolumeRecord, agrees: (node: MemberNode) 
 
 /** Whether so many voters have forgotten the volume that it is over. One alone may just have missed its admission. */
 export function isVoidedBy(record: VolumeRecord, hasForgotten: (node: MemberNode) => boolean): boolean {
-  return !isKeptByOwner(record) && hasEpochQuorum(record, hasForgotten);
+  // An owner that wakes may propose to drop those very voters, so a change under way counts for nothing.
+  const voters = record.formerVoters ?? record.voters;
+  return !isKeptByOwner(record) && hasEpochQuorum({ ...record, voters }, hasForgotten);
 }
 
 /** The id that the record knows a folder by. */
