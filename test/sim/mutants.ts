@@ -67,10 +67,19 @@ export const MUTANTS: readonly Mutant[] = [
   },
   {
     rule: 6,
-    breach: 'A lease never runs out',
+    breach: "A takeover's lease never runs out",
     file: 'heartbeat/lease.ts',
     from: 'this.options.host.clock.nowMs() < this.leaseUntilMs',
     to: 'this.leaseUntilMs > -Infinity',
+    flags: '--focus frozenTakeover',
+  },
+  {
+    rule: 6,
+    breach: "An owner's lease never runs out",
+    file: 'src/cache/replication.ts',
+    from: 'this.clock.nowMs() < leaseUntilMs',
+    to: 'leaseUntilMs > -Infinity',
+    flags: '--focus staleReader',
   },
   {
     rule: 7,
@@ -248,6 +257,22 @@ export const MUTANTS: readonly Mutant[] = [
     from: 'await cache.renewSource();',
     to: '',
     flags: '--focus grow',
+  },
+  {
+    rule: 'forget',
+    breach: 'A voter that has forgotten a volume votes for its old record again',
+    file: 'heartbeat/voter.ts',
+    from: 'this.nextId = idAfter(this.nextId);',
+    to: ';',
+    flags: '--focus staleCache',
+  },
+  {
+    rule: 'forget',
+    breach: 'A volume is forgotten before it is settled',
+    file: 'heartbeat/client/forget.ts',
+    from: 'if (unsettled && !isVoid) throw notSettled(unsettled);',
+    to: '',
+    flags: '--focus staleCache',
   },
 ];
 

@@ -14,6 +14,8 @@ const PASSING_CODES = ['UNREACHABLE', 'TIMEOUT', 'IO', 'NO_SPACE', 'EIO', 'ENOSP
 export class Operator {
   /** Set once faults have stopped. */
   isCalm = false;
+  /** Off, it only keeps the peers running. */
+  runsReplicators = true;
   private readonly holds = new Map<Machine, number>();
   private readonly answered = new WeakSet<object>();
   /** Where the next replicator should start, and how. */
@@ -59,6 +61,7 @@ export class Operator {
     const { trial } = this;
     if (!this.isHeld(trial.source.machine)) trial.source.machine.powerOn();
     for (const machine of trial.peers) this.superviseTarget(machine);
+    if (!this.runsReplicators) return;
     for (const daemon of trial.circle.servers.values()) {
       if (daemon.alive) this.watch(daemon);
       else if (daemon.error && !daemon.stopping && this.isNews(daemon)) this.answerRefusal(daemon);

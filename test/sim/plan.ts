@@ -24,7 +24,7 @@ export interface Plan {
   readonly flushShare: number;
   /** A fault of the source that comes after the others, and stays until all that can be done is done. */
   readonly lasting?: LastingFault;
-  readonly ending: 'drain' | 'stop' | 'takeover';
+  readonly ending: 'drain' | 'stop' | 'takeover' | 'forget';
 }
 
 /** What a fault wants of the plan. */
@@ -34,6 +34,7 @@ export interface Setting {
   readonly hasWitness?: boolean;
   readonly fence?: Plan['fence'];
   readonly lasting?: LastingFault;
+  readonly ending?: Plan['ending'];
   readonly settings?: Partial<Plan['settings']>;
 }
 
@@ -82,7 +83,7 @@ export function drawPlan(dice: Dice): Plan {
     faults: [],
     episodes: dice.pick([1, 2, 2, 3, 3, 4, 5, 8]),
     flushShare: dice.pick([0.02, 0.1, 0.2, 0.3]),
-    ending: dice.pick(['drain', 'stop', 'takeover'] as const),
+    ending: dice.pick(['drain', 'drain', 'stop', 'stop', 'takeover', 'takeover', 'forget'] as const),
     lasting: dice.chance(1 / 12) ? dice.pick(LASTING_FAULTS) : undefined,
   };
 }

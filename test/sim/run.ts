@@ -2,6 +2,7 @@ import { hasCode, toError } from '../../src/errors.js';
 import type { ServeDaemon } from './circle.js';
 import type { Dice } from './dice.js';
 import { FAULTS } from './faults.js';
+import { retire, votersOf } from './forget.js';
 import { endure } from './lasting.js';
 import { type Drawable, drawPlan, type Plan, withFaults } from './plan.js';
 import { copiesOf } from './promises.js';
@@ -107,6 +108,7 @@ export function watchLog(trial: Trial): void {
   let inSync = 0;
   world.onLog = (message) => {
     for (const [pattern, state] of LOGGED_STATES) if (pattern.test(message)) world.reach(state);
+    if (message.includes(' to flush to ')) trial.trip('takeover');
     if (message.startsWith('Took ')) trial.takeoverFinished();
     if (!/^In sync|^No replica/.test(message)) return;
     trial.acks.upset();
@@ -204,7 +206,9 @@ async function finish(trial: Trial, owner: ServeDaemon): Promise<void> {
       await step('overwriting the damage', () => workload.zeroAll(owner));
     }
     if (!(await step('the last write', () => workload.change(owner, 'write', 0, 8)))) throw new Interrupted();
-    if (plan.ending === 'stop') return await world.run(trial.stop(owner));
+    if (plan.ending === 'forget' && promises.harmed.size === 0 && votersOf(trial, owner).length > 0)
+      return await retire(trial, owner);
+    if (plan.ending === 'stop' || plan.ending === 'forget') return await world.run(trial.stop(owner));
     const mayTakeOver =
       copiesOf(owner.status()) > 0 && promises.harmed.size === 0 && !plan.faults.includes('changeCircle');
     if (plan.ending === 'drain' || !mayTakeOver)

@@ -1,6 +1,7 @@
 import type { ServeDaemon } from './circle.js';
+import type { SimProcess } from './process.js';
 import type { Repair } from './source-faults.js';
-import type { Trial } from './trial.js';
+import type { Moment, Trial } from './trial.js';
 import { BLOCK_SECTORS } from './workload.js';
 import type { Machine } from './world.js';
 
@@ -44,6 +45,14 @@ export class Scene {
     return this.trial.world.scheduler.run(isMet, timeouts * this.timeoutMs);
   }
 
+  /** Whether the moment came within so many timeouts, after `begin`. No further event runs once it has. */
+  async reach(moment: Moment, timeouts: number, begin: () => unknown): Promise<boolean> {
+    let hasCome = false;
+    this.trial.tripwires.set(moment, () => (hasCome = true));
+    await begin();
+    return this.instantly(timeouts, () => hasCome);
+  }
+
   /** Waits for an owner other than `former`. */
   async owner(former?: ServeDaemon): Promise<ServeDaemon | undefined> {
     const { trial } = this;
@@ -78,6 +87,11 @@ export class Scene {
   kill(machine: Machine): Repair {
     for (const process of machine.processes) process.kill();
     return this.keep(this.trial.operator.hold(machine));
+  }
+
+  pause(process: SimProcess): Repair {
+    process.pause();
+    return this.keep(() => process.resume());
   }
 
   /** All that was not synced is lost. */

@@ -33,6 +33,8 @@ test(
         'the fence stopped a write',
         'a snapshot was held while clients wrote',
         'a snapshot gave way',
+        'a forget was refused',
+        'a forgotten log was refused',
         'the new part of a grown disk was written',
         'a hot block waited for more replicas',
       ]),

@@ -97,10 +97,7 @@ export const SEQUENCES = {
       const { latencyMs } = joiner.disk;
       joiner.disk.latencyMs = trial.dice.between(20, 80);
       scene.keep(() => (joiner.disk.latencyMs = latencyMs));
-      let hasJoined = false;
-      trial.tripwires.set('join', () => (hasJoined = true));
-      restart();
-      if (!(await scene.instantly(4, () => hasJoined))) return;
+      if (!(await scene.reach('join', 4, restart))) return;
       joiner.powerCut(0);
       trial.replaceDisk(owner.machine);
     },
@@ -175,10 +172,7 @@ export const SEQUENCES = {
     () => ({ copies: 1, hasWitness: true, fence: 'epoch', settings: DIRTY }),
     async (scene, owner, trial) => {
       await scene.write(owner, 4);
-      let isSent = false;
-      trial.tripwires.set('send', () => (isSent = true));
-      await scene.drain(owner, 0);
-      if (!(await scene.instantly(1, () => isSent))) return;
+      if (!(await scene.reach('send', 1, () => scene.drain(owner, 0)))) return;
       const heal = scene.separate([owner.machine], trial.world.machines);
       trial.operator.startRival();
       const next = await scene.owner(owner);
@@ -206,9 +200,7 @@ export const SEQUENCES = {
       scene.kill(owner.machine)();
       await scene.instantly(2, () => hasAsked);
       network.tap = undefined;
-      const { process } = trial.circle.servers.get(owner.machine)!;
-      process.pause();
-      scene.keep(() => process.resume());
+      scene.pause(trial.circle.servers.get(owner.machine)!.process);
       await scene.within(0.05, () => false);
       for (const machine of trial.circle.voters) scene.kill(machine)();
       trial.operator.startRival();
@@ -216,6 +208,38 @@ export const SEQUENCES = {
       if (!next) return;
       await scene.write(next, 4);
       await scene.drain(next);
+    },
+  ),
+
+  /** A replica freezes as it begins to flush, and wakes once another host has written. */
+  frozenTakeover: sequence(
+    2,
+    () => ({ copies: 2, hasWitness: true, fence: 'lease', settings: { ...DIRTY, acks: undefined } }),
+    async (scene, owner, { source, operator }) => {
+      await scene.write(owner, 4);
+      if (!(await scene.reach('takeover', 3, () => scene.kill(owner.machine)))) return;
+      const flusher = [...source.sessions].findLast(({ options }) => options.claim);
+      if (!flusher) return;
+      const wake = scene.pause(flusher.process);
+      operator.startRival();
+      const next = await scene.owner(owner);
+      if (!next) return;
+      await scene.write(next, 4, { patience: 1 });
+      await scene.drain(next);
+      wake();
+    },
+  ),
+
+  /** Another host takes the volume, so that the first one's log is out of date when the volume is forgotten. */
+  staleCache: sequence(
+    2,
+    () => ({ hasWitness: true, ending: 'forget', settings: DIRTY }),
+    async (scene, owner, { operator }) => {
+      await scene.write(owner, 4, { fua: true });
+      scene.kill(owner.machine);
+      operator.startRival();
+      const next = await scene.owner(owner);
+      if (next) await scene.write(next, 4);
     },
   ),
 

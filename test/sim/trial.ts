@@ -18,8 +18,8 @@ import { Violation } from './violation.js';
 import { BLOCK_SECTORS, Workload } from './workload.js';
 import type { Machine, World } from './world.js';
 
-/** A replica comes to count, the owner sends data to the source, or the source changes. */
-type Moment = 'join' | 'send' | 'write-back';
+/** A replica comes to count, a takeover begins to flush, data is sent to the source, or the source changes. */
+export type Moment = 'join' | 'takeover' | 'send' | 'write-back';
 
 /** One volume under test: its daemons, their clients and operator, and the oracles that watch them all. */
 export class Trial {

@@ -87,7 +87,14 @@ async function finish(trial: StandbyTrial): Promise<boolean> {
 /** Two or three hosts with --standby, under every fault of the plain simulator and some more. */
 export const STANDBY: Script = {
   flags: '--standby ',
-  faults: { ...FAULTS, ...SEQUENCES, ...STANDBY_FAULTS, longFlushes: { weight: 0 } },
+  faults: {
+    ...FAULTS,
+    ...SEQUENCES,
+    ...STANDBY_FAULTS,
+    longFlushes: { weight: 0 },
+    staleCache: { weight: 0 },
+    frozenTakeover: { weight: 0 },
+  },
   drawPlan: drawStandbyPlan,
   async play(world, plan) {
     const trial = new StandbyTrial(world, plan);
