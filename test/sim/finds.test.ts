@@ -1,5 +1,6 @@
 // Each test scripts a story that some seed told first.
 import { expect, test } from 'vitest';
+import { forgetVolume } from '../../heartbeat/client/forget.js';
 import { assert, BelayError } from '../../src/errors.js';
 import { BLOCK, filled, FOLDER, Story } from '../support/story.js';
 import { circle } from '../volume/circle.js';
@@ -277,4 +278,20 @@ test("a shared volume's device has its new size when growth is reported", async 
   story.source.sizeBytes *= 2;
   const sizeBytes = await a.run(() => a.replicator.grow().then(() => a.device.info.sizeBytes));
   expect(sizeBytes).toBe(story.source.sizeBytes);
+});
+
+test('an owner that tries to drop a voter that has forgotten still learns that the volume is over', async () => {
+  const { story, served, r1 } = await circle({ replicas: 2, witnesses: 1 });
+  r1.kill();
+  await served.write(1, 1);
+  served.process.pause();
+  await story.wait(10_000);
+  await story.offline('desk', ({ host }) => forgetVolume(host, { name: 'volume', peers: ['w1:1'] }));
+  const heal = story.world.network.partition(story.machine('r2'));
+  const back = await story.replica('r1');
+  served.process.resume();
+  await story.until(() => back.target.voter.recordOf('volume').formerVoters !== undefined);
+  heal();
+  await story.until(() => served.status().state === 'fenced' && back.target.voter.names().length === 0);
+  expect(story.onSource(1)).toEqual([1]);
 });
