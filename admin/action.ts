@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Progress } from '../src/control/status.js';
 import { BelayError, type ErrorCode, messageOf, rethrowBug } from '../src/errors.js';
+import { parseJson } from '../src/util/text.js';
 import { formatBytes, KIB } from '../src/util/units.js';
 import { Refusal } from './guard.js';
 
@@ -38,13 +39,9 @@ function readBody(request: IncomingMessage): Promise<string> {
 }
 
 function parseBody(body: string): Record<string, unknown> {
-  try {
-    const parsed: unknown = JSON.parse(body || '{}');
-    if (typeof parsed === 'object' && parsed && !Array.isArray(parsed))
-      return parsed as Record<string, unknown>;
-  } catch {
-    // Refused below.
-  }
+  const parsed = parseJson(body || '{}');
+  if (typeof parsed === 'object' && parsed && !Array.isArray(parsed))
+    return parsed as Record<string, unknown>;
   throw new Refusal(400, 'The request must be one JSON object.');
 }
 

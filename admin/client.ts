@@ -2,6 +2,7 @@ import { type IncomingMessage, request } from 'node:http';
 import type { Progress } from '../src/control/status.js';
 import { BelayError, messageOf } from '../src/errors.js';
 import { parseAddress } from '../src/net/address.js';
+import { parseJson } from '../src/util/text.js';
 import { MIB } from '../src/util/units.js';
 import type { ActionLine } from './action.js';
 import type { Report } from './report.js';
@@ -75,12 +76,9 @@ export class AdminClient {
   }
 
   #parse(text: string): ActionLine | Report {
-    let line: ActionLine | Report;
-    try {
-      line = { ...(JSON.parse(text) as ActionLine | Report) };
-    } catch {
-      throw this.#notBelay();
-    }
+    const parsed = parseJson(text);
+    if (parsed === undefined) throw this.#notBelay();
+    const line = { ...(parsed as ActionLine | Report) };
     if (!('error' in line)) return line;
     throw line.error?.code ? new BelayError(line.error.code, line.error.message) : this.#notBelay();
   }

@@ -107,13 +107,13 @@ export function volumeActions(
     set: ({ name, ...request }) => set(selectOne(all(), name, 'change'), request, logger).then(() => null),
     async handover({ name, to }, onProgress) {
       const { volume } = selectOne(all(), name, 'hand over');
-      return (fronts.get(volume.values.name) ?? volume).handOver(to, onProgress);
+      return (fronts.get(volume.values.name) ?? volume.serving).handOver(to, onProgress);
     },
     async grow({ name, sizeBytes }) {
       const { volume } = selectOne(all(), name, 'grow');
       const formerBytes = volume.status().sizeBytes;
       await volume.grow(sizeBytes);
-      await fronts.get(volume.values.name)?.followSize();
+      await fronts.get(volume.values.name)?.attachment?.keeper?.followSize();
       return { formerBytes, sizeBytes: volume.status().sizeBytes };
     },
     'snapshot-begin'({ id, names = [] }) {
@@ -127,7 +127,7 @@ export function volumeActions(
     async verify({ name }, onProgress) {
       const reports: (VerifyReport & { name: string })[] = [];
       for (const { volume } of select(all(), name))
-        reports.push({ name: volume.values.name, ...(await volume.verify(onProgress)) });
+        reports.push({ name: volume.values.name, ...(await volume.serving.verify(onProgress)) });
       return reports;
     },
   };

@@ -23,7 +23,7 @@ export class Attachment {
     private readonly devices: NbdDevices,
     private readonly target: Export,
     private readonly server: NbdServer,
-    private readonly keeper: Keeper | undefined,
+    readonly keeper: Keeper | undefined,
   ) {}
 
   /** Takes up the device that an earlier run left, if there is one. */
@@ -78,10 +78,6 @@ export class Attachment {
     } finally {
       this.server.destroy();
     }
-  }
-
-  async followSize(): Promise<void> {
-    await this.keeper?.followSize();
   }
 
   /** Rejects if the device is in use. */

@@ -11,6 +11,7 @@ import { misspeltVariables } from '../settings/variables.js';
 import type { VolumeStatus } from '../src/control/status.js';
 import { every } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
+import type { PeerServer } from '../src/host/transport.js';
 import { parseAddress } from '../src/net/address.js';
 import { systemClock } from '../src/system/clock.js';
 import type { StoreStatus } from '../store/status.js';
@@ -110,6 +111,13 @@ export class Daemon {
         formerPeersOf: (name) => this.formerPeersOf(name),
       }),
     });
+  }
+
+  async openPeerPort(address: string): Promise<PeerServer> {
+    this.trust.checkPeerPort(address);
+    const server = await this.host.transport.listen(address);
+    this.addresses.peer = server.address;
+    return server;
   }
 
   guardOf(path: string, host = this.host): FolderGuard {

@@ -37,9 +37,7 @@ export class Peering {
     const { daemon } = this;
     const address = peerAddressOf(values, volumes);
     if (address === undefined) return;
-    daemon.trust.checkPeerPort(address);
-    this.server = await daemon.host.transport.listen(address);
-    daemon.addresses.peer = this.server.address;
+    this.server = await daemon.openPeerPort(address);
     const standbys = volumes.filter(({ standby }) => standby);
     if (standbys.length > 0) {
       const service = ReplicaService.on(daemon.host, this.server);

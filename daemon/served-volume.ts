@@ -6,14 +6,12 @@ import {
   type VolumeValues,
 } from '../settings/volumes.js';
 import type { BlockDevice } from '../src/block-device.js';
-import type { Snapshot } from '../src/cache/snapshot.js';
 import type { CircleChange } from '../src/control/settings.js';
-import type { Progress, VerifyReport, VolumeState, VolumeStatus } from '../src/control/status.js';
+import type { VolumeState, VolumeStatus } from '../src/control/status.js';
 import { assert, BelayError, messageOf, refuse, rethrowBug } from '../src/errors.js';
 import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { formatBytes } from '../src/util/units.js';
-import type { HandoverReport } from '../volume/sharing.js';
 import { Volume, type VolumeHooks } from '../volume/volume.js';
 import { SwitchableDevice } from './switchable-device.js';
 
@@ -72,10 +70,6 @@ export class ServedVolume {
     return this.volume.isOwner || this.#resizing !== undefined;
   }
 
-  get wasOwner(): boolean {
-    return this.volume.wasOwner;
-  }
-
   onOwnershipChange(changed: (() => void) | undefined): void {
     this.#ownershipChanged = changed;
   }
@@ -83,6 +77,10 @@ export class ServedVolume {
   /** How the last hook failed, for the status. */
   noteHook(problem: string | undefined): void {
     this.#hookProblem = problem;
+  }
+
+  get wasOwner(): boolean {
+    return this.volume.wasOwner;
   }
 
   get device(): BlockDevice {
@@ -102,16 +100,22 @@ export class ServedVolume {
     return this.#failure ? { ...status, state: 'failed', problem: this.#failure.message } : status;
   }
 
+  /** For an action. Throws while it starts, or is being resized. */
+  get serving(): Volume {
+    this.#checkNotResizing();
+    if (this.#isReady) return this.volume;
+    const problem = this.status().problem ?? '';
+    throw new BelayError('NO_LEASE', `${this.values.name} is still starting. ${problem}`.trim());
+  }
+
   async drain(): Promise<void> {
-    this.#checkServing();
-    await this.volume.drain();
+    await this.serving.drain();
   }
 
   /** With `sizeBytes`, it has the store grow its file first. */
   async grow(sizeBytes?: number): Promise<void> {
-    this.#checkServing();
     // On a host that does not own the volume this fails, before the store is asked.
-    await this.volume.grow();
+    await this.serving.grow();
     if (sizeBytes === undefined) return;
     if (!(await this.source.enlarge?.(sizeBytes))) {
       refuse(
@@ -119,21 +123,6 @@ export class ServedVolume {
       );
     }
     await this.volume.grow();
-  }
-
-  snapshot(): Snapshot {
-    this.#checkServing();
-    return this.volume.snapshot();
-  }
-
-  verify(onProgress: (progress: Progress) => void): Promise<VerifyReport> {
-    this.#checkServing();
-    return this.volume.verify(onProgress);
-  }
-
-  async handOver(...request: Parameters<Volume['handOver']>): Promise<HandoverReport> {
-    this.#checkServing();
-    return this.volume.handOver(...request);
   }
 
   changeCircle(change: CircleChange): Promise<void> {
@@ -153,10 +142,10 @@ export class ServedVolume {
       this.values = values;
       return;
     }
-    this.#checkServing();
+    const { serving } = this;
     if (values.standby)
       refuse('With --standby, change the size in the settings, and restart the hosts one after the other.');
-    const resized = this.#resize(this.#device!, values).finally(() => {
+    const resized = this.#resize(serving, values).finally(() => {
       this.#resizing = undefined;
       if (!this.isOwner) this.#ownershipChanged?.();
     });
@@ -193,18 +182,9 @@ export class ServedVolume {
     );
   }
 
-  #checkServing(): void {
-    this.#checkNotResizing();
-    if (this.#isReady) return;
-    throw new BelayError(
-      'NO_LEASE',
-      `${this.values.name} is still starting. ${this.status().problem ?? ''}`.trim(),
-    );
-  }
-
   /** Drains while clients still run, so that they wait only for what they wrote meanwhile. */
-  async #resize(device: SwitchableDevice, wanted: VolumeValues): Promise<void> {
-    await this.volume.drain();
+  async #resize(former: Volume, wanted: VolumeValues): Promise<void> {
+    await former.drain();
     const { replicas, witnesses, lineage } = this.status();
     const [replica, witness] = [replicas, witnesses].map((peers) => peers.map(({ address }) => address));
     const reopen = async (values: VolumeValues): Promise<void> => {
@@ -222,9 +202,9 @@ export class ServedVolume {
       this.values = values;
     };
     let refusal: unknown;
-    await device.replace(async () => {
+    await this.#device!.replace(async () => {
       try {
-        await this.volume.stop();
+        await former.stop();
         await reopen(wanted);
       } catch (error) {
         rethrowBug(error);

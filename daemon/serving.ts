@@ -122,7 +122,7 @@ export class Serving {
     await slot.cancelStart();
     const front = this.#fronts.get(name);
     await front?.demote();
-    await front?.detach().catch((error: unknown) => {
+    await front?.attachment?.detach().catch((error: unknown) => {
       front.resume();
       throw error;
     });
@@ -163,8 +163,7 @@ export class Serving {
     await this.#waiters.until(() => count('serving') > 0 || count('failed') === this.#slots.size);
     if (count('serving') === 0 && this.#slots.size > 0) throw this.#failure();
     const settled = this.#waiters.until(() => count('opening', 'starting') === 0);
-    const late = (): Error => new BelayError('TIMEOUT', 'some volumes are still starting');
-    await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);
+    await within(this.daemon.host.clock, READY_GRACE_MS, settled).catch(rethrowBug);
   }
 
   /** Stops the applications, and detaches every device, or none. Resolves to why it cannot. */
@@ -175,8 +174,8 @@ export class Serving {
     const fronts = [...this.#fronts.values()];
     await Promise.all(fronts.map((front) => front.demote()));
     try {
-      for (const front of fronts) await front.checkUnused();
-      for (const front of fronts) await front.detach();
+      for (const front of fronts) await front.attachment?.checkUnused();
+      for (const front of fronts) await front.attachment?.detach();
     } catch (error) {
       rethrowBug(error);
       return messageOf(error);
@@ -222,11 +221,9 @@ export class Serving {
   #notePeers(slot: VolumeSlot): void {
     const { name, replicas, witnesses } = slot.status();
     const former = this.#formerPeers;
+    const peers = [...replicas, ...witnesses].map(({ address }) => address);
     former.delete(name);
-    former.set(
-      name,
-      [...replicas, ...witnesses].map(({ address }) => address),
-    );
+    former.set(name, peers);
     if (former.size > MAX_FORMER_VOLUMES) former.delete(former.keys().next().value!);
   }
 
@@ -240,8 +237,7 @@ export class Serving {
     this.add(values);
     const slot = this.#slots.get(values.name)!;
     const settled = this.#waiters.until(() => !['opening', 'starting'].includes(slot.state.is));
-    const late = (): Error => new BelayError('TIMEOUT', 'it is still starting');
-    await within(this.daemon.host.clock, READY_GRACE_MS, settled, late).catch(rethrowBug);
+    await within(this.daemon.host.clock, READY_GRACE_MS, settled).catch(rethrowBug);
     if (slot.state.is !== 'serving')
       throw new BelayError('IO', `${values.name} is not served yet: ${slot.status().problem}`);
   }

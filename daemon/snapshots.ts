@@ -40,7 +40,7 @@ export class Snapshots {
     for (const volume of volumes) {
       const exportName = `${volume.values.name}@${id}`;
       try {
-        parts.push({ volume, snapshot: volume.snapshot(), exportName, isExported: false });
+        parts.push({ volume, snapshot: volume.serving.snapshot(), exportName, isExported: false });
       } catch (error) {
         this.#drop(id);
         throw error;

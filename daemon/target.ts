@@ -4,20 +4,7 @@ import type { PeerServer } from '../src/host/transport.js';
 import { openReplicaTarget, type TakeoverHooks } from '../volume/replica-successor.js';
 import type { Daemon } from './daemon.js';
 
-/** Opens the peer port with a replica target or witness on it. Resolves to the function that stops both. */
-export async function startTarget(
-  daemon: Daemon,
-  address: string,
-  settings: TargetSettings,
-  hooks: TakeoverHooks,
-): Promise<() => Promise<void>> {
-  daemon.trust.checkPeerPort(address);
-  const server = await daemon.host.transport.listen(address);
-  daemon.addresses.peer = server.address;
-  return runTarget(daemon, server, settings, hooks);
-}
-
-/** The same, on a peer port that is open already. */
+/** Puts a replica target or witness on the peer port. Resolves to the function that stops both. */
 export async function runTarget(
   daemon: Daemon,
   server: PeerServer,

@@ -100,13 +100,8 @@ export class Trust {
     'nbd-tls': wanted,
   }: Pick<Values<typeof SERVE_SETTINGS>, 'listen' | 'nbd-tls'>): TlsCredentials | undefined {
     const { psk, certificates } = this.sources;
-    const automatic = isLocalAddress(parseAddress(listen))
-      ? 'off'
-      : psk
-        ? 'psk'
-        : certificates
-          ? 'certificate'
-          : 'off';
+    const strongest = psk ? 'psk' : certificates ? 'certificate' : 'off';
+    const automatic = isLocalAddress(parseAddress(listen)) ? 'off' : strongest;
     const kind = wanted === 'auto' ? automatic : wanted;
     if (kind === 'off') return void this.#permitOpen('NBD port', listen, 'TLS, by --psk-file or --tls-cert');
     const credentials = kind === 'psk' ? psk && { psk } : certificates;

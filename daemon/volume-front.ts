@@ -64,11 +64,11 @@ export class VolumeFront {
       hasDismissed = this.#isHandingOver = true;
       const failure = await this.#stopApplication();
       if (failure) throw new BelayError('IO', `the handover was called off. ${failure}`);
-      await this.detach();
+      await this.#attachment?.detach();
       await this.#closeWaysIn();
     };
     try {
-      return await this.volume.handOver(to, onProgress, dismissClients);
+      return await this.volume.serving.handOver(to, onProgress, dismissClients);
     } finally {
       if (hasDismissed) {
         this.#isHandingOver = false;
@@ -89,17 +89,8 @@ export class VolumeFront {
     this.#follow();
   }
 
-  async followSize(): Promise<void> {
-    await this.#attachment?.followSize();
-  }
-
-  /** Rejects if the device is in use. */
-  async checkUnused(): Promise<void> {
-    await this.#attachment?.checkUnused();
-  }
-
-  async detach(): Promise<void> {
-    await this.#attachment?.detach();
+  get attachment(): Attachment | undefined {
+    return this.#attachment;
   }
 
   /** A device that is still attached holds its I/O for the next start. */

@@ -13,7 +13,7 @@ import type { Host } from '../src/host/host.js';
 import type { SourceConnector } from '../src/source/connector.js';
 import { deferred } from '../src/util/waiters.js';
 import { CacheFolder } from '../volume/folder/cache-folder.js';
-import { cacheFigures } from '../volume/owner/report.js';
+import { cacheFigures, idleStatus } from '../volume/owner/report.js';
 import type { VolumeHooks } from '../volume/volume.js';
 import type { FolderGuard } from './folder-guard.js';
 import { isMachineLate, isSourceLate, operatingError, Retry } from './retry.js';
@@ -39,7 +39,7 @@ export interface SlotParts {
 
 /** What a cache holds, while no replicator has it open. */
 interface Stored {
-  readonly figures: ReturnType<typeof cacheFigures> & Partial<VolumeStatus>;
+  readonly figures: Partial<VolumeStatus>;
   readonly hasServedSource: boolean;
 }
 
@@ -77,25 +77,11 @@ export class VolumeSlot {
     const state = this.#state;
     if ('volume' in state) return state.volume.status();
     if (state.is === 'stopped') return state.last;
-    const { name, mode, replication } = this.values;
     return {
-      name,
+      ...idleStatus(this.values, this.parts.source.uri),
       state: state.is === 'failed' ? 'failed' : 'starting',
       problem: 'error' in state ? explain(state.error) : 'opening the cache and the source',
-      source: this.parts.source.uri,
-      mode,
-      replication,
-      unprotected: false,
-      writesUnprotected: false,
-      epoch: 0,
-      sourceConnected: false,
-      sizeBytes: 0,
-      acks: 0,
-      fence: 'lease',
-      logCapacityBytes: 0,
-      replicas: [],
-      witnesses: [],
-      ...(this.#stored?.figures ?? cacheFigures(undefined, undefined)),
+      ...this.#stored?.figures,
     };
   }
 

@@ -66,14 +66,8 @@ export async function readFleet(etcd: Etcd): Promise<FleetStatus> {
     const peer = registered.get(id);
     const volumes = copies.get(id) ?? 0;
     const { host = '', zone = '', capacityBytes = 0, freeBytes = 0 } = peer ?? {};
-    const state =
-      emptying.has(id) && volumes === 0
-        ? 'empty'
-        : !peer
-          ? 'offline'
-          : emptying.has(id)
-            ? 'emptying'
-            : 'online';
+    const present = emptying.has(id) ? 'emptying' : 'online';
+    const state = emptying.has(id) && volumes === 0 ? 'empty' : peer ? present : 'offline';
     return { id, address, host, zone, state, volumes, capacityBytes, freeBytes };
   };
   return { volumes: records.map(volumeOf), peers: [...addresses].map(peerOf) };

@@ -60,7 +60,7 @@ export class Sharing {
   private failedJoins = 0;
 
   constructor(
-    private readonly context: ShareContext,
+    readonly context: ShareContext,
     private readonly role: Role,
     private readonly parts: SharingParts,
   ) {
@@ -96,10 +96,6 @@ export class Sharing {
         sharers: lockServer?.sharers() ?? [],
       },
     };
-  }
-
-  restore(): Promise<void> {
-    return this.context.outbox.restore();
   }
 
   /** Resolves once this host has joined an owner, or should campaign. The search goes on during the campaign. */

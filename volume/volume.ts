@@ -11,10 +11,10 @@ import { releaseVolume, stopForRestart } from './departure.js';
 import { CacheFolder } from './folder/cache-folder.js';
 import { probeSource, VolumeContext } from './owner/context.js';
 import { DiskProbe } from './owner/disk-probe.js';
+import { idleStatus } from './owner/report.js';
 import { Replicator, type ReplicatorHooks } from './replicator.js';
 import { NEW_CANDIDATE, Role } from './role.js';
 import { ShareContext, type ShareHooks } from './shared/context.js';
-import { sharerStatus } from './shared/report.js';
 import { type HandoverReport, Sharing } from './sharing.js';
 import { handOverToStandby } from './standby-handover.js';
 import { standbyStatus } from './standby/report.js';
@@ -146,7 +146,7 @@ export class Volume {
   status(): VolumeStatus {
     const { role, sharing, replicator, state } = this;
     const { ending } = role;
-    const below = replicator?.status() ?? sharerStatus(this.context, sharing?.uplink);
+    const below = replicator?.status() ?? this.sharerStatus();
     const own = this.standby && !role.cache ? standbyStatus(below, this.standby, !sharing) : below;
     const { lineage, record } = this.context.folder;
     const status = sharing?.status(own) ?? {
@@ -235,6 +235,21 @@ export class Volume {
     return (this.closing ??= this.close());
   }
 
+  /** Without a replicator it shows the owner's last word on the volume, and its own cache. */
+  private sharerStatus(): VolumeStatus {
+    const { settings, source, probed, folder } = this.context;
+    const uplink = this.sharing?.uplink;
+    const idle = idleStatus(settings, source.uri);
+    return {
+      ...idle,
+      epoch: uplink?.welcome.epoch ?? 0,
+      sizeBytes: probed.info.sizeBytes,
+      logCapacityBytes: folder.logBytes,
+      ...uplink?.terms.status,
+      readCache: uplink?.clean?.stats() ?? idle.readCache,
+    };
+  }
+
   private ownReplicator(): Replicator {
     if (!this.replicator) throw this.notTheOwner();
     return this.replicator;
@@ -262,7 +277,7 @@ export class Volume {
     const { role, sharing } = this;
     try {
       if (this.standby) await this.standby.open();
-      if (sharing) await sharing.restore();
+      if (sharing) await sharing.context.outbox.restore();
       while (!role.ending && !sharing?.isLeaving) {
         if (sharing && role.state.is === 'candidate') await sharing.discover();
         if (role.state.is === 'sharing') await sharing!.forward(role.state.uplink);

@@ -1,6 +1,6 @@
 import { runDaemon } from '../../daemon/daemon.js';
 import { Takeovers } from '../../daemon/takeover.js';
-import { startTarget } from '../../daemon/target.js';
+import { runTarget } from '../../daemon/target.js';
 import { CONFIG_SETTING, REPLICA_SETTINGS } from '../../settings/schema.js';
 import { defineCommand } from '../support/command.js';
 
@@ -12,7 +12,7 @@ export default defineCommand({
     runDaemon('replica', values, async (daemon) => {
       const settings = { path: values.dir, capacityBytes: values.capacity };
       const takeovers = new Takeovers(daemon, values);
-      const stop = await startTarget(daemon, values.listen, settings, takeovers);
+      const stop = await runTarget(daemon, await daemon.openPeerPort(values.listen), settings, takeovers);
       daemon.offerChanges({
         settings: REPLICA_SETTINGS,
         values,

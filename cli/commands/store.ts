@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { runDaemon } from '../../daemon/daemon.js';
 import { StoreDisks } from '../../daemon/store-disks.js';
 import { storeFolderOf } from '../../daemon/store-folder.js';
-import { startTarget } from '../../daemon/target.js';
+import { runTarget } from '../../daemon/target.js';
 import { CONFIG_SETTING, STORE_SETTINGS } from '../../settings/schema.js';
 import { BelayError, refuse } from '../../src/errors.js';
 import { Store } from '../../store/store.js';
@@ -40,9 +40,8 @@ export default defineCommand({
       const disks = new StoreDisks(daemon, store, folder);
       const first = disks.wanted(values);
       const witness = { path: join(folder, 'witness'), capacityBytes: 0 };
-      const stopWitness = await startTarget(daemon, values['peer-listen'], witness, {
-        resolveSource: noSource,
-      });
+      const peerPort = await daemon.openPeerPort(values['peer-listen']);
+      const stopWitness = await runTarget(daemon, peerPort, witness, { resolveSource: noSource });
       await disks.start(first);
       if (first.length === 0) daemon.log.warn('No disk is configured. Name one, and run `belay reload`.');
       await store.listen();

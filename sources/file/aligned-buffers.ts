@@ -1,7 +1,5 @@
 import { BelayError } from '../../src/errors.js';
-
-/** In Node 20 already, but not in the ES2023 types. */
-const Resizable = ArrayBuffer as new (bytes: number, options: { maxByteLength: number }) => ArrayBuffer;
+import { pageAligned } from '../../src/system/io/native.js';
 
 /** Buffers that start on a page boundary, as direct I/O needs. They are made when first needed. */
 export class AlignedBuffers {
@@ -30,10 +28,9 @@ export class AlignedBuffers {
   private make(): Buffer | undefined {
     if (this.made === this.maxCount) return undefined;
     try {
-      // V8 maps whole pages for a buffer that can be resized, where it would take others from malloc.
-      const memory = new Resizable(this.eachBytes, { maxByteLength: this.eachBytes });
+      const buffer = pageAligned(this.eachBytes);
       this.made++;
-      return Buffer.from(memory, 0, this.eachBytes);
+      return buffer;
     } catch (error) {
       if (this.made > 0) return undefined;
       throw new BelayError('IO', 'There is no memory for direct I/O. Free some.', { cause: error });

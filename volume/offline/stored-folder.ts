@@ -2,7 +2,7 @@ import { outranks, type VolumeRecord } from '../../heartbeat/volume-record.js';
 import { PROMISE_PREFIX, promiseSchema } from '../../heartbeat/voter.js';
 import { History } from '../../replica/copies.js';
 import { stateOf } from '../../replica/replica-log.js';
-import { hasCode } from '../../src/errors.js';
+import { ignoring } from '../../src/errors.js';
 import { type DataFolder, openDataFolder } from '../../src/folder/data-folder.js';
 import { type LogName, parseLogFileName } from '../../src/folder/log-name.js';
 import type { Clock } from '../../src/host/clock.js';
@@ -47,10 +47,7 @@ export class StoredFolder {
   ) {}
 
   static async with<T>(host: Host, path: string, use: (stored: StoredFolder) => Promise<T>): Promise<T> {
-    const data = await openDataFolder(host, path).catch((error: unknown) => {
-      if (!hasCode(error, 'DAMAGED')) throw error;
-      return undefined;
-    });
+    const data = await openDataFolder(host, path).catch(ignoring('DAMAGED'));
     const folder = data?.folder ?? (await host.disk.openFolder(path, { mayBeReadOnly: true }));
     const stored = new StoredFolder(host.clock, folder, data);
     try {

@@ -108,10 +108,32 @@ function machineWarnings({ lease, quorum, others }: Circle): string[] {
   ];
 }
 
-type CacheFigures = Pick<
-  VolumeStatus,
-  'dirtyBytes' | 'dirtyAgeMs' | 'damagedBytes' | 'refusedBytes' | 'logUsedBytes' | 'readCache' | 'counters'
->;
+/** Of a volume that has no cache open on this host. */
+export function idleStatus(
+  { name, mode, replication }: Pick<VolumeStatus, 'name' | 'mode' | 'replication'>,
+  source: string,
+): VolumeStatus {
+  return {
+    name,
+    state: 'holding',
+    source,
+    mode,
+    replication,
+    unprotected: false,
+    writesUnprotected: false,
+    epoch: 0,
+    sourceConnected: false,
+    sizeBytes: 0,
+    acks: 0,
+    fence: 'lease',
+    logCapacityBytes: 0,
+    replicas: [],
+    witnesses: [],
+    ...cacheFigures(undefined, undefined),
+  };
+}
+
+type CacheFigures = ReturnType<Cache['figures']> & Pick<VolumeStatus, 'logUsedBytes' | 'readCache'>;
 
 export function cacheFigures(log: Log | undefined, cache: Cache | undefined): CacheFigures {
   const logUsedBytes = (log?.usedBlocks ?? 0) * BLOCK_BYTES;

@@ -10,7 +10,7 @@ import {
 } from '../../heartbeat/volume-record.js';
 import { MODES } from '../../src/cache/replication.js';
 import { REPLICATIONS } from '../../src/control/settings.js';
-import { VOLUME_STATES } from '../../src/control/status.js';
+import { REPLICA_STATES, SOURCE_CHECKS, VOLUME_STATES, WITNESS_STATES } from '../../src/control/status.js';
 import { idSchema } from '../../src/folder/data-folder.js';
 import type { Service } from '../../src/host/transport.js';
 import { fingerprintSchema, sequenceSchema } from '../../src/log/state.js';
@@ -75,16 +75,16 @@ const ownerStatusSchema = z.object({
     .array(
       z.object({
         address: addressSchema,
-        state: z.enum(['in-sync', 'syncing', 'offline', 'refused']),
+        state: z.enum(REPLICA_STATES),
         lagBytes: count,
-        source: z.enum(['verified', 'unverified']),
+        source: z.enum(SOURCE_CHECKS),
         problem: sentence,
       }),
     )
     .max(MAX_VOTERS)
     .readonly(),
   witnesses: z
-    .array(z.object({ address: addressSchema, state: z.enum(['voting', 'offline']) }))
+    .array(z.object({ address: addressSchema, state: z.enum(WITNESS_STATES) }))
     .max(MAX_VOTERS)
     .readonly(),
 });

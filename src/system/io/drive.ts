@@ -1,10 +1,10 @@
 import type { Backlogs, IoStatus } from '../../host/disk.js';
 import { MIB } from '../../util/units.js';
 import { CountedBacklog } from './backlog.js';
-import type { Engine, OperationKind } from './engine.js';
+import type { Arena, Engine, OperationKind } from './engine.js';
 import type { Handle } from './handle.js';
 import { Lane } from './lane.js';
-import { makeArena, type Native } from './native.js';
+import { type Native, pageAligned } from './native.js';
 import { ReadPace } from './read-pace.js';
 import { Ring } from './ring.js';
 import { ThreadEngine } from './threads.js';
@@ -40,8 +40,9 @@ export class Drive implements Backlogs {
     const ring = typeof native === 'string' ? native : (ringRefusal ?? Ring.open(native, threads));
     this.engine = typeof ring === 'string' ? threads : ring;
     this.status = typeof ring === 'string' ? { backend: 'threads', reason: ring } : { backend: 'io_uring' };
-    this.reads = new Lane('read', this.engine, makeArena(READ_ARENA_BYTES, this.native));
-    this.writes = new Lane('write', this.engine, makeArena(WRITE_ARENA_BYTES, this.native));
+    const arenaOf = (bytes: Buffer): Arena => ({ bytes, address: this.native?.addressOf(bytes) ?? 0 });
+    this.reads = new Lane('read', this.engine, arenaOf(pageAligned(READ_ARENA_BYTES)));
+    this.writes = new Lane('write', this.engine, arenaOf(pageAligned(WRITE_ARENA_BYTES)));
   }
 
   /**

@@ -81,11 +81,8 @@ export class Fills {
 
   private within(position: number, lengthBytes: number): Fill[] {
     const fills: Fill[] = [];
-    for (
-      let block = Math.floor(position / BLOCK_BYTES);
-      block * BLOCK_BYTES < position + lengthBytes;
-      block++
-    ) {
+    const end = (position + lengthBytes) / BLOCK_BYTES;
+    for (let block = Math.floor(position / BLOCK_BYTES); block < end; block++) {
       const fill = this.newest.get(block);
       if (fill && fill !== fills.at(-1)) fills.push(fill);
     }

@@ -1,6 +1,5 @@
 // The system calls that Node lacks, through the optional package koffi.
 import { createRequire } from 'node:module';
-import type { Arena } from './engine.js';
 
 const PREADV2: Partial<Record<string, number>> = { x64: 327, arm64: 286 };
 const RWF_NOWAIT = 8;
@@ -98,7 +97,6 @@ export class Native {
 const Resizable = ArrayBuffer as new (bytes: number, options: { maxByteLength: number }) => ArrayBuffer;
 
 /** V8 maps whole pages for a buffer that can be resized, and they take no memory until they are used. */
-export function makeArena(sizeBytes: number, native: Native | undefined): Arena {
-  const bytes = Buffer.from(new Resizable(sizeBytes, { maxByteLength: sizeBytes }), 0, sizeBytes);
-  return { bytes, address: native?.addressOf(bytes) ?? 0 };
+export function pageAligned(sizeBytes: number): Buffer {
+  return Buffer.from(new Resizable(sizeBytes, { maxByteLength: sizeBytes }), 0, sizeBytes);
 }

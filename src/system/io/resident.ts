@@ -9,6 +9,8 @@ interface FileRegion extends Region {
   isLeaving: boolean;
 }
 
+const regionAt = (position: number): number => Math.floor(position / REGION_BYTES);
+
 /** The regions of one large file that go through the page cache. The rest is read and filled directly. */
 export class ResidentRegions {
   private readonly regions = new Map<number, FileRegion>();
@@ -23,11 +25,7 @@ export class ResidentRegions {
 
   /** Whether the range may go through the page cache. It is admitted if there is room. */
   admit(position: number, lengthBytes: number): boolean {
-    for (
-      let number = Math.floor(position / REGION_BYTES);
-      number * REGION_BYTES < position + lengthBytes;
-      number++
-    ) {
+    for (let number = regionAt(position); number <= regionAt(position + lengthBytes - 1); number++) {
       const region = this.regions.get(number);
       if (region) region.usedMs = performance.now();
       else if (this.budget.hasRoom()) this.add(number);
@@ -38,11 +36,7 @@ export class ResidentRegions {
 
   /** A log's write is in the page cache, whether there is room or not. */
   written(position: number, lengthBytes: number): void {
-    for (
-      let number = Math.floor(position / REGION_BYTES);
-      number * REGION_BYTES < position + lengthBytes;
-      number++
-    ) {
+    for (let number = regionAt(position); number <= regionAt(position + lengthBytes - 1); number++) {
       let region = this.regions.get(number);
       if (!region || region.isLeaving) region = this.add(number);
       else if (region !== this.lastWritten) this.budget.keep(region);
