@@ -36,6 +36,7 @@ test(
         'a forget was refused',
         'a forgotten log was refused',
         'the new part of a grown disk was written',
+        'a takeover wrote the new part of a grown disk',
         'a hot block waited for more replicas',
       ]),
     );

@@ -299,6 +299,8 @@ export class Trial {
     };
     source.onSend = (offset, data, sender) => {
       this.trip('send');
+      if (offset >= this.plan.firstSectors * SECTOR_BYTES && sender.machine !== this.home)
+        this.world.reach('a takeover wrote the new part of a grown disk');
       if (sender !== this.owner?.process || !this.owner.isReady || promises.harmed.size > 0) return;
       audit.expectDurable(offset, data, sender, this.copyHolders, copiesOf(this.owner.status()));
     };
