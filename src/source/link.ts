@@ -212,6 +212,8 @@ export class SourceLink {
     this.noteWarnings(session);
     this.session = session;
     this.sessionEpoch = epoch;
+    // The session may be replaced again before anyone has asked for its size.
+    if (session.info.sizeBytes >= this.knownInfo.sizeBytes) this.knownInfo = session.info;
     this.fence = session.fence;
     this.facts = { ...this.facts, identity: this.facts.identity ?? session.facts.identity };
     this.failure = undefined;
