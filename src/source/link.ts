@@ -211,6 +211,8 @@ export class SourceLink {
     this.openedMs = this.host.clock.nowMs();
     this.noteWarnings(session);
     this.session = session;
+    // The session may be gone again before anyone asks for its size.
+    this.knownInfo = this.info;
     this.sessionEpoch = epoch;
     // The session may be replaced again before anyone has asked for its size.
     if (session.info.sizeBytes >= this.knownInfo.sizeBytes) this.knownInfo = session.info;

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { MIB } from '../../src/util/units.js';
-import { BLOCK } from '../support/story.js';
+import { BLOCK, Story } from '../support/story.js';
 import { handOver, hosts } from './shared/hosts.js';
 import { pair, untilOwner } from './standbys.js';
 
@@ -46,4 +46,13 @@ test('a sharer learns the new size, uses the new part, and keeps it as the next 
     2 * MIB,
     [1, 2, 3],
   ]);
+});
+
+test('a growth holds although a second one replaces its connection at once', async () => {
+  const story = new Story();
+  const served = await story.serve('a');
+  const sizeBytes = (story.source.sizeBytes *= 2);
+  const first = served.run(() => served.replicator.grow().then(() => served.device.info.sizeBytes));
+  served.process.after(3, () => served.replicator.grow());
+  expect(await first).toBe(sizeBytes);
 });
