@@ -73,9 +73,8 @@ export class RefusedBlocks {
 
   /** For one pass of write-back. */
   filter(source: WriteOutTarget): BadBlockFilter {
-    const share = Math.min(MAX_BLOCKS, Math.max(MIN_BLOCKS, this.roomBlocks() * MAX_LOG_SHARE));
     const maySearch = this.context.host.clock.nowMs() >= this.nextSearchMs;
-    return new BadBlockFilter(source, this.skipped, maySearch ? share - this.skipped.size : 0);
+    return new BadBlockFilter(source, this.skipped, maySearch ? this.maxBlocks - this.skipped.size : 0);
   }
 
   /** Takes in a pass that failed. `session` is its own, or the next. True if the next pass can get further at once. */
@@ -87,8 +86,9 @@ export class RefusedBlocks {
     const isOwnFault = hasCode(failure, 'IO', 'NO_SPACE') && (await answersReads(session));
     this.fullTries = isOwnFault && hasCode(failure, 'NO_SPACE') ? this.fullTries + 1 : 0;
     this.isSourceFull = this.fullTries >= TRIES_TO_CONFIRM;
-    const fresh = [...found].filter((block) => !this.carried.has(block));
-    const fits = !isOverwhelmed && this.count + fresh.length <= this.filter(session).maxFound;
+    // A carried block that fails again takes no more room.
+    const fresh = [...this.skipped, ...found].filter((block) => !this.carried.has(block));
+    const fits = !isOverwhelmed && this.count + fresh.length <= this.maxBlocks;
     if (isOwnFault && !fits && found.size > 0)
       this.nextSearchMs = this.context.host.clock.nowMs() + SEARCH_PAUSE_MS;
     const suspects = isOwnFault && fits ? [...found] : [];
@@ -131,6 +131,10 @@ export class RefusedBlocks {
   dataWasTaken(): void {
     this.fullTries = 0;
     this.isSourceFull = false;
+  }
+
+  private get maxBlocks(): number {
+    return Math.min(MAX_BLOCKS, Math.max(MIN_BLOCKS, this.roomBlocks() * MAX_LOG_SHARE));
   }
 
   private forgetPassed(): void {

@@ -222,6 +222,21 @@ test('write-back finds a bad block although each failed FUA ends the session', a
   expect([served.status().dirtyBytes, story.onSource(0, 4, 5, 6, 15)]).toEqual([BLOCK, [1, 1, 0, 1, 1]]);
 });
 
+test('refused blocks that fail again, one a session, do not hold up a small log', async () => {
+  const story = new Story();
+  story.source.fuaIsFlush = true;
+  const served = await story.serve('a', { writebackDelayMs: 100, cacheBytes: MIB / 2 });
+  for (let block = 0; block < 7; block++) {
+    spoil(story, block, 'flush');
+    await served.write(block, 1, { fua: true });
+    await story.until(() => served.status().refusedBytes > block * BLOCK);
+  }
+  await served.write(20, 2, { fua: true });
+  await expect(served.drain()).rejects.toThrow(/refuses 28 KiB/);
+  story.source.restart(0);
+  expect(story.onSource(20)).toEqual([2]);
+});
+
 /** 100 dirty blocks, for which the source has had no room for a while. */
 async function overFullSource() {
   const story = new Story({ sizeBytes: 4 * MIB });
