@@ -126,8 +126,11 @@ export class Trial {
   followUp(delayMs: number, inject: (trial: Trial) => Repair | void): void {
     this.later(delayMs, () => {
       if (this.operator.isCalm) return;
-      const repair = inject(this);
-      if (repair) this.later(this.plan.settings.heartbeatTimeoutMs * this.dice.between(0.2, 2.5), repair);
+      const repairs = [inject(this) ?? []].flat();
+      if (repairs.length === 0) return;
+      const repair = (): void => repairs.pop()?.();
+      this.lastMends.push(repair);
+      this.later(this.plan.settings.heartbeatTimeoutMs * this.dice.between(0.2, 2.5), repair);
     });
   }
 
