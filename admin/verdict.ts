@@ -7,6 +7,9 @@ import type { Headline } from './words.js';
 
 export const LEVELS: readonly Level[] = ['ok', 'warning', 'critical'];
 
+const KEEP_CACHE =
+  'Unless a replica takes its dirty data over, keep the folder: stop the daemon, and run `belay recover` on it.';
+
 /** Problems come as the text of errors, which need not start or end as a sentence does. */
 function asSentence(problem: string | undefined): string | undefined {
   return problem?.replace(/^[a-z](?=[a-z]* )/, (first) => first.toUpperCase()).replace(/[^.?]$/, '$&.');
@@ -83,8 +86,9 @@ function judgeVolume(volume: VolumeStatus): Verdict {
     const loss = `${formatBytes(damagedBytes)} has no good copy, and reads as an I/O error until it is overwritten.`;
     return verdict('critical', 'Data damaged', loss, problem);
   }
+  if (state === 'failed' && volume.sizeBytes === 0) return verdict('critical', 'Not served', problem);
   if (state === 'failed')
-    return verdict('critical', volume.sizeBytes > 0 ? 'Cache failed' : 'Not served', problem);
+    return verdict('critical', 'Cache failed', problem, dirtyBytes > 0 ? KEEP_CACHE : undefined);
   if (state === 'fenced') return verdict('critical', 'Fenced', problem);
   if (state === 'holding') return verdict('critical', 'I/O is held', problem);
   if (state === 'starting') return verdict('warning', 'Starting', problem);

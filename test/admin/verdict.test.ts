@@ -44,7 +44,7 @@ test.each([
   [{ damagedBytes: 4096 }, 'critical', /^Data damaged: 4 KiB/],
   [{ state: 'holding', problem: 'no lease' }, 'critical', /^I\/O is held: No lease\.$/],
   [{ state: 'fenced' }, 'critical', /^Fenced/],
-  [{ state: 'failed' }, 'critical', /^Cache failed/],
+  [{ state: 'failed' }, 'critical', /^Cache failed: .*belay recover/],
   [{ state: 'starting', problem: 'Waiting for w:1.' }, 'warning', /^Starting: Waiting for w:1/],
 ])('a served volume with %j is %s', (changes, level, words) => {
   const { verdict } = judge(serving(servedVolume(changes)));

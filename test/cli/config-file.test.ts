@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import configCheck from '../../cli/commands/config-check.js';
 import drain from '../../cli/commands/drain.js';
+import set from '../../cli/commands/set.js';
 import status from '../../cli/commands/status.js';
 import { flagLayer } from '../../cli/support/flags.js';
 import { chooseFolder } from '../../cli/support/folder-access.js';
@@ -13,7 +14,7 @@ import { resolveSettings } from '../../settings/layers.js';
 import { SERVE_SETTINGS } from '../../settings/schema.js';
 import { checkServe } from '../../settings/volumes.js';
 import { withCredentialsOf } from '../../sources/allow.js';
-import { holding, startAdmin } from '../admin/fixtures.js';
+import { holding, replica, servedVolume, serving, startAdmin } from '../admin/fixtures.js';
 import { scratchFolder } from '../support/nbdkit.js';
 
 let folder;
@@ -104,6 +105,16 @@ test('status and drain find the daemon through its file, and only drain reads th
   expect(await shown('--admin', held.address)).toContain('belay replica on peer1');
   writeFileSync(join(folder, 'token'), token);
   expect((await run(drain, '--config', config)).stdout).toContain('Nothing was dirty');
+});
+
+test('set says so if a replica that it has added does not answer', async () => {
+  const replicas = [replica(), replica({ address: 'typo:1', state: 'offline' })];
+  const { address } = await startAdmin(serving(servedVolume({ replicas })), {
+    actions: { set: async () => ({}) },
+  });
+  const add = (peer) => run(set, '--config', saved(serve(`admin = "${address}"`)), '--add-replica', peer);
+  expect((await add('peer1:10810')).stderr).toBe('');
+  expect((await add('typo:1')).stderr).toMatch(/typo:1 is offline.*--remove typo:1/);
 });
 
 test("recover finds the folder in the file, and its source's password", () => {
