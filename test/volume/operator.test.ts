@@ -101,7 +101,7 @@ test('a recovery onto a source with a new identity says that the contents agree'
   story.source.identity = 'reinstalled';
   await expect(story.serve('a')).rejects.toThrow(/belay recover FOLDER --dry-run/);
   expect((await story.recover('a', { dryRun: true })).risks).toEqual([
-    expect.stringMatching(/does hold the 1 blocks/),
+    expect.stringMatching(/^(?!.*belay recover).*does hold the 1 blocks/),
   ]);
   await story.recover('a', { force: true });
   expect(await (await story.serve('a')).read(2)).toEqual([1]);

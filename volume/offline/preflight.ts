@@ -131,7 +131,8 @@ export class Preflight {
         await check();
       } catch (error) {
         if (!hasCode(error, 'FOREIGN')) throw error;
-        return messageOf(error);
+        // The rest is advice for a daemon, and sends its operator here.
+        return messageOf(error).split(' Bring the right disk back.')[0];
       }
     };
     try {
