@@ -214,8 +214,6 @@ export class SourceLink {
     // The session may be gone again before anyone asks for its size.
     this.knownInfo = this.info;
     this.sessionEpoch = epoch;
-    // The session may be replaced again before anyone has asked for its size.
-    if (session.info.sizeBytes >= this.knownInfo.sizeBytes) this.knownInfo = session.info;
     this.fence = session.fence;
     this.facts = { ...this.facts, identity: this.facts.identity ?? session.facts.identity };
     this.failure = undefined;

@@ -27,13 +27,7 @@ const MEANWHILE: readonly FaultName[] = [
 
 function strikeMeanwhile(trial: Trial, withinMs: number): void {
   const { dice } = trial;
-  if (dice.chance(0.5)) return;
-  trial.followUp(dice.spread(0.5, withinMs), () => {
-    const repairs = [trial.inject(dice.pick(MEANWHILE))];
-    const repairOnce = (): void => repairs.pop()?.();
-    trial.lastMends.push(repairOnce);
-    return repairOnce;
-  });
+  if (dice.chance(0.5)) trial.followUp(dice.spread(0.5, withinMs), () => trial.inject(dice.pick(MEANWHILE)));
 }
 
 /** Cuts, waits for the source to get there, and then looks at the source as a backup would, for some time. */
