@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { assert, BelayError, messageOf } from '../src/errors.js';
+import { assert, BelayError, type ErrorCode, messageOf } from '../src/errors.js';
 import { within, type Clock } from '../src/host/clock.js';
 import { formatAddress } from '../src/net/address.js';
 import { Wire } from '../src/net/wire.js';
@@ -146,12 +146,13 @@ export class Connection {
     this.destroy(reason);
   }
 
+  fault(code: ErrorCode, what: string): BelayError {
+    return new BelayError(code, `iSCSI portal ${this.address} ${what}.`);
+  }
+
   timeOut(): BelayError {
     const seconds = this.timing.timeoutMs / 1000;
-    const error = new BelayError(
-      'TIMEOUT',
-      `iSCSI portal ${this.address} made no progress for ${seconds} s.`,
-    );
+    const error = this.fault('TIMEOUT', `made no progress for ${seconds} s`);
     this.destroy(error);
     return error;
   }
@@ -199,14 +200,8 @@ export class Connection {
       this.answerPing(header, data);
     } else if (opcode === OP.reject) {
       throw header[2] === REJECTED_FOR_DIGEST
-        ? new BelayError(
-            'UNREACHABLE',
-            `iSCSI portal ${this.address} received a PDU that the network damaged.`,
-          )
-        : new BelayError(
-            'PROTOCOL',
-            `iSCSI portal ${this.address} rejected a PDU, with reason ${header[2]}.`,
-          );
+        ? this.fault('UNREACHABLE', 'received a PDU that the network damaged')
+        : this.fault('PROTOCOL', `rejected a PDU, with reason ${header[2]}`);
     } else if (this.listener) {
       this.listener.pdu(header, data);
     } else {

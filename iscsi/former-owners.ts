@@ -11,6 +11,7 @@ import type { LunUri, Portal } from './uri.js';
 const MAX_WAIT_MS = 5000;
 const MAX_ATTEMPTS = 4;
 const OTHER_PORTAL_TIMEOUT_MS = 2000;
+const FINISHED = new BelayError('CLOSED', 'The side session has done its work.');
 
 /** It follows from the key, so that whoever reads the key can end the session. */
 export function sessionIdOf(key: bigint, lun: number): Buffer {
@@ -37,7 +38,7 @@ export class FormerOwners {
   async expel(key: bigint): Promise<void> {
     const { portal, portals, lun } = this.#uri;
     const sessionId = sessionIdOf(key, lun);
-    await this.visit(sessionId, "end a former owner's session", (tasks) => tasks.leave(done()));
+    await this.visit(sessionId, "end a former owner's session", (tasks) => tasks.leave(FINISHED));
     const others = portals.filter((other) => other !== portal);
     await Promise.all(others.map((other) => this.expelAt(other, sessionId)));
   }
@@ -46,7 +47,7 @@ export class FormerOwners {
   actAs(key: bigint, purpose: string, work: (unit: LogicalUnit) => Promise<void>): Promise<void> {
     return this.visit(sessionIdOf(key, this.#uri.lun), purpose, async (tasks) => {
       await work(new LogicalUnit(tasks, this.claimant.address, this.claimant.name));
-      await tasks.leave(done());
+      await tasks.leave(FINISHED);
     });
   }
 
@@ -67,7 +68,7 @@ export class FormerOwners {
       const barrier = tasks.submit(this.claimant.address, { ...testUnitReady(), isOrdered: true });
       const late = (): Error => new Error(`Commands were still running after ${MAX_WAIT_MS / 1000} s.`);
       await within(tasks.connection.timing.clock, MAX_WAIT_MS, barrier, late);
-      await tasks.leave(done());
+      await tasks.leave(FINISHED);
     });
   }
 
@@ -76,7 +77,7 @@ export class FormerOwners {
     const { tasks, name } = this.claimant;
     const timing = { clock: tasks.connection.timing.clock, timeoutMs: OTHER_PORTAL_TIMEOUT_MS };
     try {
-      await (await logIn({ ...this.#uri, portal }, timing, sessionId)).connection.logOut(done());
+      await (await logIn({ ...this.#uri, portal }, timing, sessionId)).connection.logOut(FINISHED);
     } catch (error) {
       rethrowBug(error);
       this.logger?.warn(
@@ -106,12 +107,8 @@ export class FormerOwners {
         // Two claims that expel one owner end each other's side sessions.
         if (attempt === MAX_ATTEMPTS || hasCode(error, 'TIMEOUT')) throw error;
       } finally {
-        tasks?.connection.destroy(done());
+        tasks?.connection.destroy(FINISHED);
       }
     }
   }
-}
-
-function done(): BelayError {
-  return new BelayError('CLOSED', 'The side session has done its work.');
 }

@@ -178,13 +178,9 @@ export class Reservation {
 
   /** istgt's PREEMPT can remove the caller's registration, and tombstones, along with the victim's. */
   private async reserveAfterPreempt(): Promise<void> {
-    try {
-      await this.reserve();
-    } catch (error) {
-      if (!hasCode(error, 'FOREIGN')) throw error;
-      await this.register(this.key);
-      await this.reserve();
-    }
+    if (await this.reserve().then(() => true, ignoring('FOREIGN'))) return;
+    await this.register(this.key);
+    await this.reserve();
   }
 
   private async displace(holder: bigint): Promise<void> {

@@ -193,9 +193,7 @@ export class TaskQueue implements PduListener {
   }
 
   private receiveResponse(tag: number, task: Task, header: Buffer, data: Buffer): void {
-    if (header[2] !== 0) {
-      throw new BelayError('UNREACHABLE', `iSCSI portal ${this.connection.address} failed to run a command.`);
-    }
+    if (header[2] !== 0) throw this.connection.fault('UNREACHABLE', 'failed to run a command');
     this.finish(tag, task, header, header[3] === STATUS.check ? senseIn(data) : undefined);
   }
 
@@ -212,13 +210,11 @@ export class TaskQueue implements PduListener {
   }
 
   private receiveEvent(event: number, data: Buffer): void {
-    const ending = (what: string): BelayError =>
-      new BelayError('UNREACHABLE', `iSCSI portal ${this.connection.address} ${what}.`);
     if (event === EVENT.scsi) this.onSense?.(senseIn(data));
     else if (event === EVENT.logOut || event === EVENT.renegotiate)
-      this.leaving ??= ending('asked for a logout');
+      this.leaving ??= this.connection.fault('UNREACHABLE', 'asked for a logout');
     else if (event === EVENT.connectionDrop || event === EVENT.sessionDrop)
-      throw ending('dropped the session');
+      throw this.connection.fault('UNREACHABLE', 'dropped the session');
   }
 
   // Ticks are counted, not timed, so that a process that was itself paused does not blame the target.

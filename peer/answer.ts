@@ -12,8 +12,8 @@ import {
   HELLO_PATH,
   isProved,
   MAX_HEAD_BYTES,
-  newChallenge,
   proofHeader,
+  randomToken,
   type Refusal,
   REFUSALS,
   tokenIn,
@@ -37,7 +37,7 @@ export interface Answering {
 /** The listener's half of the handshake. Its owner bounds the time. */
 export class Answer {
   private callerChallenge: string | undefined;
-  private readonly listenerChallenge = newChallenge();
+  private readonly listenerChallenge = randomToken();
   private isOver = false;
 
   constructor(

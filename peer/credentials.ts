@@ -1,9 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
 import { refuse } from '../src/errors.js';
 import type { KeyedCertificate } from './certificates.js';
+import { randomToken } from './handshake.js';
 
 export interface CredentialFile {
   readonly path: string;
@@ -45,9 +45,9 @@ export async function generateCredentials(
   });
 
   for (const stem of [AUTHORITY, ...namesOfHosts.map(stemOf)]) refuseHalfPair(folder, stem);
-  keep('peer-secret', 'the secret that peers prove to each other', `${randomSecret()}\n`);
-  keep('admin-token', 'the token for changes through the admin port', `${randomSecret()}\n`);
-  keep('nbd.psk', `the pre-shared key of NBD user "${PSK_USER}"`, `${PSK_USER}:${randomSecret()}\n`);
+  keep('peer-secret', 'the secret that peers prove to each other', `${randomToken()}\n`);
+  keep('admin-token', 'the token for changes through the admin port', `${randomToken()}\n`);
+  keep('nbd.psk', `the pre-shared key of NBD user "${PSK_USER}"`, `${PSK_USER}:${randomToken()}\n`);
   const paths = keepPair(AUTHORITY, "the circle's authority", await createAuthority());
   const authority = { cert: readFileSync(paths.cert, 'utf8'), key: readFileSync(paths.key, 'utf8') };
   for (const names of namesOfHosts) {
@@ -75,8 +75,4 @@ function refuseHalfPair(folder: string, stem: string): void {
   if (missing.length !== 1) return;
   const present = pair.find((path) => path !== missing[0]);
   refuse(`${present} is there without ${missing[0]}. Put that back, or remove both.`);
-}
-
-function randomSecret(): string {
-  return randomBytes(32).toString('hex');
 }

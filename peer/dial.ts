@@ -16,9 +16,9 @@ import {
   HELLO_PATH,
   isProved,
   MAX_HEAD_BYTES,
-  newChallenge,
   notAPeer,
   proofHeader,
+  randomToken,
   refusalError,
   tokenIn,
   type Transcript,
@@ -99,7 +99,7 @@ class Call {
   }
 
   private async hello(): Promise<Transcript> {
-    const callerChallenge = newChallenge();
+    const callerChallenge = randomToken();
     const asked = this.get(HELLO_PATH, {
       connection: 'keep-alive',
       [HEADER.handshake]: HANDSHAKE_VERSION,

@@ -29,7 +29,7 @@ export function upgradeOf(service: Service): string {
   return service.bulk ? 'belay-bulk' : 'websocket';
 }
 
-export function newChallenge(): string {
+export function randomToken(): string {
   return randomBytes(32).toString('hex');
 }
 

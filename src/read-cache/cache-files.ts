@@ -94,13 +94,8 @@ export class CacheFiles {
     return JSON.stringify([this.sourceKey, seal, this.ownFrames]);
   }
 
-  private async load(kind: SavedKind, label: string): Promise<Saved | undefined> {
-    try {
-      return await loadFile(this.folder, kind, label);
-    } catch (error) {
-      this.complain(kind, 'read', error);
-      return undefined;
-    }
+  private load(kind: SavedKind, label: string): Promise<Saved | undefined> {
+    return loadFile(this.folder, kind, label).catch((error) => void this.complain(kind, 'read', error));
   }
 
   private save(kind: SavedKind, write: () => Promise<void>): void {

@@ -62,12 +62,8 @@ export class ChunkStore {
     this.map.forEachExtent(slot, (address, block, count) =>
       reads.push(read(address, block % CHUNK_BLOCKS, count)),
     );
-    try {
-      await allFinished(reads);
-    } catch (error) {
-      return void rethrowBug(error);
-    }
-    return matches(data, expected, 0) ? data : undefined;
+    const isRead = await allFinished(reads).then(() => true, rethrowBug);
+    return isRead && matches(data, expected, 0) ? data : undefined;
   }
 
   /** The blocks are cached at once. A promise, which never rejects, means that the disk is behind. */

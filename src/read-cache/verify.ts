@@ -1,5 +1,5 @@
 import { BLOCK_BYTES } from '../block-device.js';
-import { hasCode } from '../errors.js';
+import { ignoring } from '../errors.js';
 import { blockChecksum } from '../util/checksum.js';
 import { blocksOf } from '../util/chunks.js';
 import { inParallel } from '../util/in-parallel.js';
@@ -38,12 +38,8 @@ export async function verifyStore(
   async function compareReadable(block: number, count: number): Promise<void> {
     const slot = map.find(block);
     if (slot < 0) return;
-    try {
-      await compare(slot, block, count);
-    } catch (error) {
-      if (!hasCode(error, 'IO')) throw error;
-      if (count > 1) for (let at = block; at < block + count; at++) await compareReadable(at, 1);
-    }
+    const isCompared = await compare(slot, block, count).then(() => true, ignoring('IO'));
+    if (!isCompared && count > 1) for (let at = block; at < block + count; at++) await compareReadable(at, 1);
   }
 
   function* slots(): Generator<number> {

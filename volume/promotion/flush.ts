@@ -8,7 +8,7 @@ import { dataPart, rangesPart, workOf } from '../../src/cache/plan-parts.js';
 import type { LoggedRange } from '../../src/cache/range-map.js';
 import { MAX_WRITES_IN_FLIGHT, writeOut, type WriteOutTarget } from '../../src/cache/write-out.js';
 import type { Progress } from '../../src/control/status.js';
-import { BelayError, hasCode, rethrowBug } from '../../src/errors.js';
+import { BelayError, hasCode, ignoring, rethrowBug } from '../../src/errors.js';
 import { type Clock, sleep } from '../../src/host/clock.js';
 import type { Position } from '../../src/log/layout.js';
 import { crcOfBlock, type Sequence, type WholeRecord } from '../../src/log/record.js';
@@ -244,12 +244,7 @@ export class HistoryFlush {
       if (!filter.failure) await session.flush();
     };
     run.pace.writeSingly();
-    try {
-      await this.inPasses(run, pass, still);
-    } catch (error) {
-      if (hasCode(error, 'IO', 'NO_SPACE')) return;
-      throw error;
-    }
+    if (!(await this.inPasses(run, pass, still).then(() => true, ignoring('IO', 'NO_SPACE')))) return;
     for (const block of progress.refused) if (!still.has(block)) progress.refused.delete(block);
   }
 
