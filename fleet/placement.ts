@@ -105,16 +105,11 @@ export async function lookAround(ring: Ring, need: Need, count: number): Promise
   }
 }
 
-export interface Move {
-  readonly from: Peer;
-  readonly to: Peer;
-}
-
 /**
  * A move that spreads the copies over more zones, or gives one a much larger share of a peer. It goes by capacity,
  * for free space swings with every write-back, and copies would follow it to and fro.
  */
-export function findMove(neighbours: Neighbours, need: Need): Move | undefined {
+export function findMove(neighbours: Neighbours, need: Need): { from: Peer; to: Peer } | undefined {
   const shareOf = ({ capacityBytes, volumes }: Peer): number => capacityBytes / Math.max(1, volumes);
   const barred = new Set([...need.barred, ...need.kept.map(({ address }) => address)]);
   for (const from of need.kept.toSorted((a, b) => shareOf(a) - shareOf(b))) {

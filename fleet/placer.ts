@@ -47,16 +47,16 @@ interface Standing {
   readonly address: string;
   /** Its registration, when it was last found. */
   peer?: Peer;
-  isInSync: boolean;
+  isInSync?: boolean;
   inSyncMs: number;
   answeredMs: number;
   /** It holds nothing that counts. */
-  isLost: boolean;
-  isRefused: boolean;
+  isLost?: boolean;
+  isRefused?: boolean;
   /** In these two cases it stays until enough others are in sync. */
-  isEvacuating: boolean;
-  isMoving: boolean;
-  wasUnregistered: boolean;
+  isEvacuating?: boolean;
+  isMoving?: boolean;
+  wasUnregistered?: boolean;
 }
 
 /**
@@ -140,15 +140,7 @@ export class Placer {
 
   private admit(address: string, peer?: Peer): Standing {
     const nowMs = this.host.clock.nowMs();
-    const flags = {
-      isInSync: false,
-      isLost: false,
-      isRefused: false,
-      isEvacuating: false,
-      isMoving: false,
-      wasUnregistered: false,
-    };
-    const standing = { address, peer, inSyncMs: nowMs, answeredMs: nowMs, ...flags };
+    const standing = { address, peer, inSyncMs: nowMs, answeredMs: nowMs };
     this.standings.set(address, standing);
     return standing;
   }
@@ -162,10 +154,7 @@ export class Placer {
     const others = circle.members.filter(
       (member) => !isEtcd(member) && !kept.some(({ address }) => address === member.address),
     );
-    this.change(
-      [],
-      others.map(({ address }) => address),
-    );
+    this.change([], others);
   }
 
   /** A circle has too few places for all its copies and all their successors at once. */
@@ -173,7 +162,7 @@ export class Placer {
     const standings = [...this.standings.values()];
     const leaver = standings.find(({ isEvacuating }) => isEvacuating);
     const othersInSync = standings.filter((other) => other !== leaver && other.isInSync).length;
-    if (leaver && members.length >= MAX_VOTERS && othersInSync >= copies) this.change([], [leaver.address]);
+    if (leaver && members.length >= MAX_VOTERS && othersInSync >= copies) this.change([], [leaver]);
   }
 
   private async look(circle: Placement, copies: number): Promise<void> {
@@ -236,11 +225,7 @@ export class Placer {
     const { host } = this;
     // A volume that has moved to the host of one of its replicas. That copy would be lost with the cache.
     const beside = [...this.standings.values()].filter(({ peer }) => peer?.host === host.name);
-    if (!neighbours.isOneMachine)
-      this.change(
-        [],
-        beside.map(({ address }) => address),
-      );
+    if (!neighbours.isOneMachine) this.change([], beside);
     circle = this.placement() ?? circle;
     const need = this.need(circle);
     const standings = [...this.standings.values()];
@@ -250,10 +235,7 @@ export class Placer {
     if (lacking > 0) {
       const picked = pick(neighbours, need, Math.min(lacking, room + lost.length));
       // A lost replica keeps its place until there is another, for it may come back.
-      this.change(
-        picked,
-        lost.slice(0, picked.length).map(({ address }) => address),
-      );
+      this.change(picked, lost.slice(0, picked.length));
       if (picked.length < lacking) this.report(shortage(lacking - picked.length, copies));
     } else if (
       this.hasLooked &&
@@ -275,8 +257,9 @@ export class Placer {
     }
   }
 
-  private change(added: readonly Peer[], remove: readonly string[]): void {
+  private change(added: readonly Peer[], removed: readonly { address: string }[]): void {
     const { clock, logger } = this.host;
+    const remove = removed.map(({ address }) => address);
     if (added.length + remove.length === 0) return;
     for (const address of remove) {
       const { isLost, isRefused } = this.standings.get(address) ?? {};

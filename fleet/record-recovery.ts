@@ -8,20 +8,12 @@ import { BelayError } from '../src/errors.js';
 import { peersNear } from './placement.js';
 import { findPeer, ringOf } from './registry.js';
 
-function query(preVote: PreVote, name: string, peers: readonly { address: string }[]): Promise<void> {
-  return preVote.ask(
-    peers.map(({ address }) => address),
-    () => ({ kind: 'peek', name }),
-    () => false,
-  );
-}
-
 /** Asks the holders that have registered at another address, so that the pre-vote finds them there. */
 export async function askMovedHolders(preVote: PreVote, etcd: Etcd, record: VolumeRecord): Promise<void> {
   const { name, holders = [] } = record;
   const found = await Promise.all(holders.map(({ id }) => findPeer(etcd, id)));
   const moved = found.flatMap((peer, at) => (peer && peer.address !== holders[at].address ? peer : []));
-  await query(preVote, name, moved);
+  await preVote.peek(name, moved);
 }
 
 /** Once etcd is dropped, only the holders can say whether the volume has gone on without this folder. */
@@ -32,7 +24,7 @@ export async function newestAmongHolders(
 ): Promise<VolumeRecord> {
   const own = without(known, dropped);
   const { name, volumeId, holders = [] } = own;
-  await query(preVote, name, holders);
+  await preVote.peek(name, holders);
   const absent = preVote.describeAbsent(holders);
   if (absent)
     throw new BelayError(
@@ -58,7 +50,7 @@ export async function newestAmongHolders(
 
 /** An etcd that has lost its keys knows of no volume, but the peers that would have been picked for it may. */
 export async function checkIsNew(preVote: PreVote, etcd: Etcd, name: string): Promise<void> {
-  await query(preVote, name, await peersNear(ringOf(etcd), name));
+  await preVote.peek(name, await peersNear(ringOf(etcd), name));
   for (const [address, { record }] of preVote.votes) {
     if (!record || isSettled(record)) continue;
     const stored = await etcd.get(VOLUMES_FOLDER + name);

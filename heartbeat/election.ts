@@ -63,17 +63,18 @@ export class PreVote {
     timer?.cancel();
   }
 
+  /** Asks what the peers hold, which binds them to nothing. */
+  peek(name: string, peers: readonly { address: string }[], isEnough = (): boolean => false): Promise<void> {
+    const addresses = peers.map(({ address }) => address);
+    return this.ask(addresses, () => ({ kind: 'peek', name }), isEnough);
+  }
+
   /** Follows the record through its voters to the newest that they hold. */
   async newest(start: VolumeRecord, amend = (record: VolumeRecord) => record): Promise<VolumeRecord> {
     for (let record = amend(start); ;) {
       const asked = record;
-      const addresses = allVoters(asked).map(({ address }) => address);
-      const query: Ballot = { kind: 'peek', name: asked.name };
-      await this.ask(
-        addresses,
-        () => query,
-        () => hasEpochQuorum(asked, (node) => this.voteOf(node) !== undefined),
-      );
+      const isEnough = (): boolean => hasEpochQuorum(asked, (node) => this.voteOf(node) !== undefined);
+      await this.peek(asked.name, allVoters(asked), isEnough);
       // A peer that is no longer a voter may hold anything, for an operator can drop one without telling it.
       for (const node of allVoters(asked)) {
         const held = this.voteOf(node)?.record;

@@ -6,6 +6,7 @@ import { Waiters } from '../src/util/waiters.js';
 import type { Ballot, Proposal, VoterClient, Vote } from './ballot.js';
 import {
   allNodes,
+  distinctNodes,
   isSettled,
   isVoidedBy,
   reachedByLeaseQuorum,
@@ -174,17 +175,10 @@ export class Lease {
     if (this.endReason || !this.options.maySendHeartbeat()) return;
     const { proposedRecord: record } = this;
     // A voter that is leaving is sent the record that lets it go.
-    for (const node of new Map(
-      [this.record, record].flatMap(allNodes).map((one) => [one.id, one]),
-    ).values()) {
+    for (const node of distinctNodes([this.record, record].flatMap(allNodes))) {
       const contact = this.contact(node);
       const isBehind = contact.revision < record.revision && !contact.busy.has('accept');
-      void this.send(
-        node,
-        isBehind
-          ? { ...this.proposalTo(node), kind: 'accept', record }
-          : { ...this.proposalTo(node), kind: 'pulse' },
-      );
+      void this.send(node, isBehind ? record : undefined);
     }
   }
 
@@ -234,14 +228,12 @@ export class Lease {
     const { host, voterClient, timeoutMs } = this.options;
     const tell = (node: MemberNode): Promise<unknown> => {
       const proposal = this.proposalTo(node);
+      const ask = (ballot: Ballot): Promise<unknown> =>
+        voterClient.ask(node.address, ballot, timeoutMs).catch(rethrowBug);
       // A quorum has the last record. The other voters would show an older one for ever.
       if (terms.settled && this.contact(node).revision < this.record.revision)
-        voterClient
-          .ask(node.address, { ...proposal, kind: 'accept', record: this.record }, timeoutMs)
-          .catch(rethrowBug);
-      return voterClient
-        .ask(node.address, { ...proposal, kind: 'resign', ...terms }, timeoutMs)
-        .catch(rethrowBug);
+        void ask({ ...proposal, kind: 'accept', record: this.record });
+      return ask({ ...proposal, kind: 'resign', ...terms });
     };
     const told = Promise.all(allNodes(this.proposedRecord).map(tell));
     await within(host.clock, timeoutMs / HEARTBEATS_PER_TIMEOUT, told, () => this.endReason!).catch(
@@ -261,8 +253,10 @@ export class Lease {
     this.renewLease();
   }
 
-  private async send(node: MemberNode, ballot: Ballot): Promise<void> {
+  private async send(node: MemberNode, record: VolumeRecord | undefined): Promise<void> {
     const { host, voterClient, timeoutMs } = this.options;
+    const proposal = this.proposalTo(node);
+    const ballot: Ballot = record ? { ...proposal, kind: 'accept', record } : { ...proposal, kind: 'pulse' };
     const contact = this.contact(node);
     if (contact.busy.has(ballot.kind)) return;
     contact.busy.add(ballot.kind);
@@ -296,17 +290,11 @@ export class Lease {
     contact.hasFenceCommand = vote.hasFenceCommand === true;
     contact.isStandby = vote.standby === true;
     contact.isOnThisMachine = vote.machine !== undefined && vote.machine === host.machineId;
-    this.noteStored(node, vote.record ?? (ballot.kind === 'accept' ? ballot.record : undefined), revision);
+    this.noteStored(node, vote.record ?? record, revision);
     this.waiters.check();
     this.renewLease();
-    if (
-      ballot.kind === 'accept' &&
-      !vote.problem &&
-      contact.revision < this.proposedRecord.revision &&
-      this.options.maySendHeartbeat()
-    ) {
-      await this.send(node, { ...this.proposalTo(node), kind: 'accept', record: this.proposedRecord });
-    }
+    const isBehind = record && !vote.problem && contact.revision < this.proposedRecord.revision;
+    if (isBehind && this.options.maySendHeartbeat()) await this.send(node, this.proposedRecord);
   }
 
   /** A voter can be restored from a snapshot. `confirmed` is the revision that it had before the ballot was sent. */

@@ -110,15 +110,13 @@ function voterSets({ voters, formerVoters }: VolumeRecord): MemberNode[][] {
   return formerVoters ? [voters, formerVoters] : [voters];
 }
 
+/** Each node once, in the place of its first mention, as its last mention has it. */
+export function distinctNodes(nodes: readonly MemberNode[]): MemberNode[] {
+  return [...new Map(nodes.map((node) => [node.id, node])).values()];
+}
+
 export function allVoters(record: VolumeRecord): MemberNode[] {
-  if (!record.formerVoters) return [...record.voters];
-  return [
-    ...new Map(
-      voterSets(record)
-        .flat()
-        .map((node) => [node.id, node]),
-    ).values(),
-  ];
+  return record.formerVoters ? distinctNodes(voterSets(record).flat()) : [...record.voters];
 }
 
 export function nodesOf({ voters, holders = [] }: VolumeRecord): MemberNode[] {
@@ -127,10 +125,7 @@ export function nodesOf({ voters, holders = [] }: VolumeRecord): MemberNode[] {
 
 /** Everyone who is sent the heartbeats and the record. */
 export function allNodes(record: VolumeRecord): MemberNode[] {
-  if (!record.holders) return allVoters(record);
-  return [
-    ...new Map([...allVoters(record), ...(record.holders ?? [])].map((node) => [node.id, node])).values(),
-  ];
+  return record.holders ? distinctNodes([...allVoters(record), ...record.holders]) : allVoters(record);
 }
 
 export function isInSync({ inSync }: VolumeRecord, id: string): boolean {

@@ -47,8 +47,8 @@ interface Entry {
   heir?: string;
   heardOwner: boolean;
   /** No grant is sent before what it rests on is durable. Undefined after a write has failed. */
-  promiseSaved: Promise<void> | undefined;
-  allSaved: Promise<void> | undefined;
+  promiseSaved?: Promise<void>;
+  allSaved?: Promise<void>;
 }
 
 function seatIn(record: VolumeRecord | undefined, seat: Entry['seat']): Entry['seat'] {
@@ -82,8 +82,6 @@ export class Voter {
         seat: seatIn(stored.record, data.catalog.get(SEAT_PREFIX + name, seatSchema) ?? { id: data.id }),
         leaseUntilMs,
         heardOwner: false,
-        promiseSaved: undefined,
-        allSaved: undefined,
       });
     }
   }
@@ -266,8 +264,6 @@ export class Voter {
       leaseUntilMs:
         entry && (entry.heir ?? stored?.party) === party ? Math.min(entry.leaseUntilMs, keptUntilMs) : 0,
       heardOwner: entry?.heardOwner ?? false,
-      promiseSaved: undefined,
-      allSaved: undefined,
     };
     this.entries.set(name, renewed);
     return renewed;

@@ -38,9 +38,9 @@ function split(uri: string): Parts {
   refuse(`A source is nbd://HOST[:PORT][/EXPORT], iscsi://HOST[:PORT]/TARGET/LUN or a path.${hint}`);
 }
 
-function decoded(read: () => string): string {
+function decoded(text: string, decode: (text: string) => string = decodeURIComponent): string {
   try {
-    return read();
+    return decode(text);
   } catch {
     refuse('The source URI is malformed. Write a % as %25, and a file as its path.');
   }
@@ -49,18 +49,16 @@ function decoded(read: () => string): string {
 export function locate(uri: string): Location {
   if (isAbsolute(uri)) return { protocol: 'file', server: '', path: resolve(uri) };
   const { scheme, authority, path, query } = split(uri);
-  if (scheme === 'file') return locate(decoded(() => fileURLToPath(uri)));
+  if (scheme === 'file') return locate(decoded(uri, fileURLToPath));
   const protocol = scheme === 'iscsi' ? 'iscsi' : 'nbd';
   const port = /:\d+$/.test(authority) ? '' : `:${protocol === 'nbd' ? NBD_PORT : ISCSI_PORT}`;
   // The last one counts, as it does for the NBD client.
   const socket =
-    [...query.matchAll(/[?&]([^=&]*)=([^&]*)/g)].findLast(
-      ([, key]) => decoded(() => decodeURIComponent(key)) === 'socket',
-    )?.[2] ?? '';
+    [...query.matchAll(/[?&]([^=&]*)=([^&]*)/g)].findLast(([, key]) => decoded(key) === 'socket')?.[2] ?? '';
   const server = scheme.endsWith('+unix')
-    ? `unix:${resolve(decoded(() => decodeURIComponent(socket)))}`
+    ? `unix:${resolve(decoded(socket))}`
     : authority.toLowerCase() + port;
-  return { protocol, server, path: decoded(() => decodeURIComponent(path)) };
+  return { protocol, server, path: decoded(path) };
 }
 
 /** The further servers that an iSCSI URI names, each as `Location.server` has it. */

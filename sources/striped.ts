@@ -46,11 +46,8 @@ export function withStripes(resolve: ResolveSource): ResolveSource {
   return (uri) => {
     if (!isStriped(uri)) return resolve(uri);
     const [size, ...members] = uri.slice(SCHEME.length).split(';');
-    const unescaped = members.map((member) => member.replace(/%(25|3B|2C)/gi, decodeURIComponent));
-    return stripedConnector(
-      unescaped.map((member) => resolve(member)),
-      Number(size),
-    );
+    const connectors = members.map((member) => resolve(member.replace(/%(25|3B|2C)/gi, decodeURIComponent)));
+    return stripedConnector(connectors, Number(size));
   };
 }
 

@@ -103,11 +103,8 @@ class Forgetting {
     const { votes, failures } = preVote;
     let record: VolumeRecord | undefined;
     for (let unasked = this.starts; unasked.length > 0 && votes.size + failures.size < MAX_ASKED_PEERS;) {
-      await preVote.ask(
-        unasked,
-        () => ({ kind: 'peek', name }),
-        () => false,
-      );
+      const peers = unasked.map((address) => ({ address }));
+      await preVote.peek(name, peers);
       const held = [...votes.values()].flatMap((vote) => vote.record ?? []);
       const own = held.filter(({ volumeId }) => volumeId === (record ?? held[0]).volumeId);
       for (const one of own) if (outranks(one, record)) record = one;

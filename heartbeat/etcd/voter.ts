@@ -176,7 +176,7 @@ export class EtcdVoter {
     const { clock } = this.host;
     if (!seen || seen.entry.party === this.party) return seen;
     if (seen.entry.lease === 'held') {
-      await this.write(key, seen.revision, { ...seen.entry, lease: 'challenged' }, timeoutMs);
+      await this.setLease(key, seen, 'challenged', timeoutMs);
       seen = await this.read(key, timeoutMs);
     }
     if (seen?.entry.lease !== 'challenged') return seen;
@@ -184,7 +184,7 @@ export class EtcdVoter {
     const endMs = clock.nowMs() + entry.timeoutMs;
     for (;;) {
       await sleep(clock, Math.max(1, Math.min(endMs - clock.nowMs(), timeoutMs / LOOKS_PER_TIMEOUT)));
-      if (clock.nowMs() >= endMs) await this.write(key, revision, { ...entry, lease: 'none' }, timeoutMs);
+      if (clock.nowMs() >= endMs) await this.setLease(key, seen, 'none', timeoutMs);
       const found = await this.read(key, timeoutMs);
       if (found?.revision !== revision) return found;
     }
@@ -199,13 +199,8 @@ export class EtcdVoter {
     if (this.isClosed) throw new BelayError('CLOSED', 'the volume is closed');
   }
 
-  private write(
-    key: string,
-    revision: string | undefined,
-    entry: Entry,
-    timeoutMs: number,
-  ): Promise<boolean> {
-    return this.etcd.swap(key, revision, encode(entry), timeoutMs);
+  private setLease(key: string, seen: Found, lease: Entry['lease'], timeoutMs: number): Promise<boolean> {
+    return this.etcd.swap(key, seen.revision, encode({ ...seen.entry, lease }), timeoutMs);
   }
 
   private async erase(key: string, { entry, revision }: Found, timeoutMs: number): Promise<boolean> {

@@ -120,12 +120,9 @@ export class FileIo {
 }
 
 async function openForMostAccess(path: string): Promise<{ handle: FileHandle; access: number }> {
-  try {
-    return { handle: await open(path, constants.O_RDWR), access: constants.O_RDWR };
-  } catch (error) {
-    if (!hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EISDIR')) throw error;
-    return { handle: await open(path, constants.O_RDONLY), access: constants.O_RDONLY };
-  }
+  const { O_RDWR, O_RDONLY } = constants;
+  const handle = await open(path, O_RDWR).catch(ignoring('EACCES', 'EPERM', 'EROFS', 'EISDIR'));
+  return handle ? { handle, access: O_RDWR } : { handle: await open(path, O_RDONLY), access: O_RDONLY };
 }
 
 /** Undefined where direct I/O is refused: by the open or, on some file systems, by the first read. */

@@ -29,13 +29,9 @@ export class FileZeroing {
   /** A discard does not promise zeros, so none is sent. Blocks that read as zeros are left alone, and stay thin. */
   private async zeroWhereNeeded(offset: number, lengthBytes: number): Promise<void> {
     const data = Buffer.allocUnsafe(lengthBytes);
-    try {
-      await this.file.read(offset, data, this.beforeCall);
-    } catch (error) {
-      rethrowBug(error);
-      // Writing may repair a block that cannot be read.
-      return this.writeZeros(offset, offset + lengthBytes);
-    }
+    const isRead = await this.file.read(offset, data, this.beforeCall).then(() => true, rethrowBug);
+    // Writing may repair a block that cannot be read.
+    if (!isRead) return this.writeZeros(offset, offset + lengthBytes);
     const stepBytes = Math.max(BLOCK_BYTES, this.file.facts.sectorBytes);
     let from = 0;
     for (let at = 0; at < lengthBytes; at += stepBytes) {

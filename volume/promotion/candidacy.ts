@@ -85,7 +85,8 @@ export class Candidacy {
       );
     }
     const obstacle = obstacleTo(preVote, record, nodeId);
-    if (obstacle === 'quorum') throw this.noQuorum(preVote, record);
+    if (obstacle === 'quorum')
+      throw new NotYet(`waiting for voters: ${preVote.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
     if (obstacle === 'lease') {
       const refusal = this.leaseIsHeld(preVote, record);
       if (hasCode(refusal, 'OWNED')) await folder.noteDisplaced().catch(rethrowBug);
@@ -110,12 +111,9 @@ export class Candidacy {
   ): Promise<VolumeRecord> {
     const { folder, settings, etcd } = this.parts;
     const known = [...members, ...(folder.record ? allVoters(folder.record) : [])];
-    const addresses = known.map(({ address }) => address).filter((address) => !dropped.has(address));
-    await preVote.ask(
-      addresses,
-      () => ({ kind: 'peek', name: settings.name }),
-      () => folder.record !== undefined && obstacleTo(preVote, folder.record, '') !== 'quorum',
-    );
+    const asked = known.filter(({ address }) => !dropped.has(address));
+    const isEnough = (): boolean => !!folder.record && obstacleTo(preVote, folder.record, '') !== 'quorum';
+    await preVote.peek(settings.name, asked, isEnough);
     if (folder.record && !settings.standby && this.isForgotten(preVote, folder.record, hasServed))
       await this.letGoOfForgotten(hasServed);
     const held = [...preVote.votes].flatMap(([address, { record }]) => (record ? [{ address, record }] : []));
@@ -249,10 +247,6 @@ export class Candidacy {
       `this host has lost ${name} to the replicator on ${replicator?.host} and does not take it back by itself. ` +
         'Start that one again or, to serve the volume here, start this one once with --take-over.',
     );
-  }
-
-  private noQuorum(preVote: PreVote, record: VolumeRecord): Error {
-    return new NotYet(`waiting for voters: ${preVote.describeAbsent(allVoters(record))}. ${DROP_ADVICE}`);
   }
 
   private leaseIsHeld(preVote: PreVote, record: VolumeRecord): Error {
