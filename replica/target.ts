@@ -8,6 +8,7 @@ import { every, sleep, type Timer } from '../src/host/clock.js';
 import type { Host } from '../src/host/host.js';
 import type { PeerServer } from '../src/host/transport.js';
 import { Log, type LogHome } from '../src/log/log.js';
+import type { Epoch } from '../src/log/record.js';
 import { LOG_PREFIX, removeOrphans } from '../src/log/state.js';
 import type { Dialer } from '../src/net/open-rpc.js';
 import type { ResolveSource } from '../src/source/connector.js';
@@ -31,6 +32,8 @@ export interface TargetHooks {
 /** A replica target, or with no capacity a witness: it votes, holds copies of logs, and takes volumes over. */
 export class ReplicaTarget {
   readonly voter: Voter;
+  /** Runs before a volume is forgotten. Nothing up to `epoch` has dirty data; without one, the volume is over. */
+  onForgetting: ((volumeId: string, epoch?: Epoch) => Promise<void>) | undefined;
   private readonly sweeper: Sweeper;
   private readonly held = new Map<
     string,
@@ -56,7 +59,7 @@ export class ReplicaTarget {
       voter: this.voter,
       dialer: (record) => this.dialerFor(record),
       leave: (newest, version) => this.leave(newest, version),
-      forget: ({ name }, version) => this.forget(name, version, { isProven: true }),
+      forget: ({ name }, version) => this.forget(name, version, { isProven: true, isOver: true }),
     });
   }
 
@@ -113,9 +116,21 @@ export class ReplicaTarget {
   }
 
   /** Drops a volume's log and its vote, in one write. False if the voter has been asked for anything since `version`. */
-  forget(name: string, version: string, terms: { volumeId?: string; isProven: boolean }): Promise<boolean> {
+  async forget(
+    name: string,
+    version: string,
+    terms: { volumeId?: string; isProven: boolean; isOver?: boolean },
+  ): Promise<boolean> {
     const { voter, held } = this;
-    const volumeId = voter.recordOf(name)?.volumeId ?? terms.volumeId ?? '';
+    const record = voter.recordOf(name);
+    const volumeId = record?.volumeId ?? terms.volumeId ?? '';
+    if (
+      this.onForgetting &&
+      record &&
+      (isSettled(record) || terms.isProven) &&
+      voter.isUntouched(name, version)
+    )
+      await this.onForgetting(volumeId, isSettled(record) && !terms.isOver ? record.epoch : undefined);
     return this.ifUntouched(name, version, volumeId, async () => {
       const isKnown = voter.promised(name) > 0;
       // A log that came before its record may be of any name.

@@ -95,6 +95,15 @@ export class Store {
     await disk.close();
   }
 
+  /** Frees the disk that a volume has, unless it has claimed it after `epoch`. A takeover leaves its claim behind. */
+  async unbind(volumeId: string, epoch?: number): Promise<void> {
+    for (const disk of this.exports.values()) {
+      const { holder } = disk.status();
+      if (holder?.volumeId === volumeId)
+        await (await disk.gate()).release({ volumeId, epoch: epoch ?? holder.epoch });
+    }
+  }
+
   /** Without `sizeBytes`, it only follows the disk. */
   async grow(name: string, sizeBytes?: number): Promise<{ formerBytes: number; sizeBytes: number }> {
     const disk = this.diskNamed(name);

@@ -42,6 +42,10 @@ export default defineCommand({
       const witness = { path: join(folder, 'witness'), capacityBytes: 0 };
       const peerPort = await daemon.openPeerPort(values['peer-listen']);
       const stopWitness = await runTarget(daemon, peerPort, witness, { resolveSource: noSource });
+      daemon.target!.onForgetting = async (volumeId, epoch) => {
+        if (!daemon.store) throw new BelayError('LOCKED', 'the store is still opening its disks');
+        await store.unbind(volumeId, epoch);
+      };
       await disks.start(first);
       if (first.length === 0) daemon.log.warn('No disk is configured. Name one, and run `belay reload`.');
       await store.listen();

@@ -5,7 +5,7 @@ import { AdminClient } from '../../admin/client.js';
 import { ROUTES } from '../../admin/routes.js';
 import { MIB } from '../../src/util/units.js';
 import { scratchFolder, scratchImage } from '../support/nbdkit.js';
-import { Daemon, eventually, startServe, startStore } from '../support/processes.js';
+import { Daemon, eventually, startReplica, startServe, startStore } from '../support/processes.js';
 import { connect, DISK_BYTES, holds, scribble } from './disk.js';
 
 const ANY = '127.0.0.1:0';
@@ -118,4 +118,21 @@ test("reload changes a replica's capacity, its sources and its fence command", a
   expect(statSync(fenced).isFile()).toBe(true);
   const asWitness = await replica.change(`[replica]\ndir = "copies"\n${live.replace('64M', '0')}`);
   expect(asWitness).toEqual({ changes: [], needsRestart: ['capacity, to or from 0'] });
+});
+
+test('forgetting a volume that was taken over frees its disk for the next', async () => {
+  const disk = scratchImage(DISK_BYTES);
+  const store = await startStore(disk);
+  const replica = await startReplica();
+  const flags = { source: store.uri, name: 'db', replica: replica.peer, 'heartbeat-timeout': '2s' };
+  const lost = await startServe(flags);
+  const data = await scribble(lost.uri);
+  await lost.kill();
+  await eventually(async () => (await store.volume()).state === 'taken-over');
+  expect((await store.status()).store.holder).toBeDefined();
+  await act(replica, 'forget', { name: 'db' });
+  expect((await store.status()).store.holder).toBeUndefined();
+  await expect(lost.restart()).rejects.toThrow(/has been forgotten/);
+  await startServe(flags);
+  expect(holds(disk, data)).toBe(true);
 });
