@@ -295,3 +295,16 @@ test('an owner that tries to drop a voter that has forgotten still learns that t
   await story.until(() => served.status().state === 'fenced' && back.target.voter.names().length === 0);
   expect(story.onSource(1)).toEqual([1]);
 });
+
+test('growth is not missed by a command that a second one overtakes', async () => {
+  const { story, served } = await circle();
+  const grow = () => served.replicator.grow().then(() => served.device.info.sizeBytes);
+  story.source.sizeBytes *= 2;
+  story.source.fault = 'stall';
+  const first = served.process.call(grow);
+  await story.wait(50);
+  const second = served.process.call(grow);
+  await story.wait(50);
+  story.source.fault = 'none';
+  expect(await story.world.run(Promise.all([first, second]))).toEqual(Array(2).fill(story.source.sizeBytes));
+});
