@@ -270,8 +270,8 @@ export const MUTANTS: readonly Mutant[] = [
     rule: 'forget',
     breach: 'A volume is forgotten before it is settled',
     file: 'heartbeat/client/forget.ts',
-    from: 'if (unsettled && !isVoid) throw notSettled(unsettled);',
-    to: '',
+    from: 'throw notSettled(',
+    to: 'void notSettled(',
     flags: '--focus staleCache',
   },
 ];

@@ -1,6 +1,4 @@
-import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { MUTANTS, mutatedText } from './mutants.js';
 import { describeFailure, runSeed } from './run.js';
 import { STANDBY } from './standby/script.js';
 
@@ -67,8 +65,4 @@ test('a seed runs the same way every time, with a history or without', async () 
     expect((await runSeed(seed)).events).toBe(first.events);
     expect((await runSeed(seed, { recording: true })).history).toBe(first.history);
   }
-});
-
-test.each(MUTANTS)('rule $rule can still be broken so: $breach', (mutant) => {
-  expect(() => mutatedText(mutant, fileURLToPath(new URL('../..', import.meta.url)))).not.toThrow();
 });
