@@ -57,7 +57,6 @@ export class Log extends LogReader {
   private syncing: Promise<void> | undefined;
   private diskProgress: Promise<void> | undefined;
   private isScrapping = false;
-  private isClosed = false;
   private lastSyncedMs: number;
   private headAtTick = 0;
   private lastSavedMs = -Infinity;
@@ -352,11 +351,11 @@ export class Log extends LogReader {
 
   private checkUsable(): void {
     if (this.failure) throw this.failure;
-    if (this.isClosed) throw new BelayError('CLOSED', 'the log is closed');
+    this.checkOpen();
   }
 
   private async save(changes: Partial<LogState>): Promise<void> {
-    if (this.isClosed) throw new BelayError('CLOSED', 'the log is closed');
+    this.checkOpen();
     this.state = { ...this.state, ...changes };
     await this.home.data.catalog.put(LOG_PREFIX + this.volumeId, this.state);
   }

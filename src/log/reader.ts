@@ -7,6 +7,8 @@ import type { PlacedHeader } from './segment.js';
 
 /** Reads a log and changes nothing. What it returns from behind the mark may be stale: callers look again. */
 export class LogReader {
+  protected isClosed = false;
+
   constructor(
     readonly layout: Layout,
     /** Records that were synced, but whose headers are lost. */
@@ -42,6 +44,7 @@ export class LogReader {
    */
   async readRecords(first: Sequence, maxBlocks: number, buffer?: Buffer): Promise<WholeRecord[]> {
     const { layout } = this;
+    this.checkOpen();
     const span = layout.spanOf(first);
     if (!span) return [];
     const start = layout.endOf(first - 1);
@@ -73,6 +76,7 @@ export class LogReader {
 
   /** Some consecutive headers from `first`. Empty as for `readRecords`. */
   async readHeaders(first: Sequence): Promise<RecordHeader[]> {
+    this.checkOpen();
     const span = this.layout.spanOf(first);
     if (!span) return [];
     const listed = (await mapOf(span))?.map(({ header }) => header);
@@ -89,6 +93,11 @@ export class LogReader {
       yield headers;
       next += headers.length;
     }
+  }
+
+  /** A takeover that was paused may wake after a newer owner has had its log dropped. */
+  protected checkOpen(): void {
+    if (this.isClosed) throw new BelayError('CLOSED', 'the log is closed');
   }
 
   /** Only a record's header tells which of its blocks are escaped. */

@@ -192,3 +192,13 @@ test('on a real disk, a cut log is recovered and a cut catalog is refused', asyn
   rmSync(join(copy, 'catalog'), { recursive: true });
   await expect(openLog(host, copy)).rejects.toMatchObject({ code: 'DAMAGED' });
 });
+
+test('a log that was dropped refuses to be read, and does not pass for an empty one', async () => {
+  await new Story().offline('a', async ({ host }) => {
+    const log = await openLog(host, FOLDER);
+    log.append(record(1));
+    await log.retire({ keep: false });
+    await expect(log.readRecords(1, 0)).rejects.toMatchObject({ code: 'CLOSED' });
+    await expect(log.readHeaders(1)).rejects.toMatchObject({ code: 'CLOSED' });
+  });
+});
