@@ -227,7 +227,9 @@ export class Cache implements BlockDevice {
   }
 
   get problem(): string | undefined {
-    return this.sourceProblem() ?? this.writeBack.refused.error?.message;
+    const [source, refused] = [this.sourceProblem(), this.writeBack.refused.error?.message];
+    // Each new try of a refused block may end the connection, which must not hide the cause.
+    return source && refused ? `${source.replace(/\.$/, '')}. Also, ${refused}` : (source ?? refused);
   }
 
   figures(): CacheFigures {

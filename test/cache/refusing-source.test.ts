@@ -235,6 +235,8 @@ test('refused blocks that fail again, one a session, do not hold up a small log'
   await expect(served.drain()).rejects.toThrow(/refuses 28 KiB/);
   story.source.restart(0);
   expect(story.onSource(20)).toEqual([2]);
+  await story.until(() => !served.status().sourceConnected);
+  expect(served.status().problem).toMatch(/not available.*Also, the source refuses 28 KiB/);
 });
 
 /** 100 dirty blocks, for which the source has had no room for a while. */
