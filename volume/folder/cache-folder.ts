@@ -43,7 +43,7 @@ export class CacheFolder {
   /** Whether writes may be acknowledged ahead of the replicas: a later start would know of it. */
   allowsLag: boolean;
   private wantsLag: boolean;
-  readonly lineage = new Lineage(this);
+  readonly lineage: Lineage = new Lineage(this);
   /** Others only read it. */
   local: LocalVolume | undefined;
 

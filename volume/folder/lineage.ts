@@ -1,10 +1,17 @@
 import type { VolumeRecord } from '../../heartbeat/volume-record.js';
 import type { VolumeSettings } from '../../src/control/settings.js';
 import { rethrowBug } from '../../src/errors.js';
+import type { DataFolder } from '../../src/folder/data-folder.js';
 import type { Host } from '../../src/host/host.js';
 import type { Epoch } from '../../src/log/record.js';
-import type { CacheFolder } from './cache-folder.js';
-import { type LocalSharer, localSharerSchema, SHARER_KEY } from './stored-volume.js';
+import { type LocalSharer, localSharerSchema, type LocalVolume, SHARER_KEY } from './stored-volume.js';
+
+interface LineageHome {
+  readonly data: DataFolder;
+  readonly local: LocalVolume | undefined;
+  amend(changes: Partial<LocalVolume>): Promise<void>;
+  forgetOutbox(advice: string): void;
+}
 
 /**
  * Names the disk that this host's clients know, and changes when writes that they were told of may be gone. An owner's
@@ -14,7 +21,7 @@ export class Lineage {
   private sharer: LocalSharer | undefined;
   private isClosed = false;
 
-  constructor(private readonly folder: CacheFolder) {}
+  constructor(private readonly folder: LineageHome) {}
 
   /** An owner's first two parts last through a failover. The third ends with it, as a local file system must. */
   idIn(volumeId: string): string | undefined {
