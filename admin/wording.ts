@@ -103,7 +103,8 @@ export function factsOfServed(volume: VolumeStatus): Fact[] {
     ...factsOfCaching(volume),
     ['Mode', describeMode(volume)],
     ['Source', `${volume.source}, ${formatBytes(volume.sizeBytes)}`],
-    ['Fence', volume.fence],
+    // A standby has not claimed the source, so it cannot know which fence it would get.
+    ...(volume.state === 'standby' && !volume.sharing ? [] : [['Fence', volume.fence] as const]),
     ...factsOfSharing(volume),
   ];
 }

@@ -115,3 +115,9 @@ test('progress tells the rate and the time left', () => {
   );
   expect(describeProgress({ doneBytes: 0, totalBytes: MIB }, 5000)).toBe('0 B of 1 MiB (0%)');
 });
+
+test('a standby names no fence, for it has not claimed the source', () => {
+  const shown = (state) => renderStatus(judge(serving(servedVolume({ state }))));
+  expect(shown('serving')).toMatch(/^ +Fence /m);
+  expect(shown('standby')).not.toMatch(/^ +Fence /m);
+});
