@@ -32,6 +32,8 @@ OOMPolicy=continue
 [Install]
 WantedBy=multi-user.target
 UNIT
+# Under emulation on a busy host, udev can take longer than the usual 90 s to name the port.
+echo DefaultDeviceTimeoutSec=20min >>"$root/etc/systemd/system.conf"
 chroot "$root" systemctl --quiet enable lab-agent
 chroot "$root" systemctl --quiet mask getty.target timers.target e2scrub_reap.service
 : >"$root/etc/resolv.conf"
