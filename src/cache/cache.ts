@@ -358,7 +358,8 @@ export class Cache implements BlockDevice {
         const data = isRange ? ZEROS.subarray(0, end - start) : content.subarray(start, end);
         if (count >= 1) return queue.add({ kind: 'data', block, count, data }, fua);
         // A short last block that is written whole needs no read, which would fail if it is damaged.
-        const isWhole = atByte === 0 && offset + end === this.info.sizeBytes;
+        // Only a connection shows that it is still short: the last owner may have grown the disk, and written on.
+        const isWhole = atByte === 0 && offset + end === this.link.session?.info.sizeBytes;
         return queue.partials.with(
           block,
           (target) => (isWhole ? void target.fill(0) : reads.read(block, target)) ?? DONE,

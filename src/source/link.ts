@@ -119,9 +119,14 @@ export class SourceLink {
   /** Whole blocks, with zeros past the end. */
   read(block: number, target: Buffer): Promise<void> {
     const offset = block * BLOCK_BYTES;
-    const inside = Math.min(target.length, this.info.sizeBytes - offset);
-    const data = inside < target.length ? target.fill(0, inside).subarray(0, inside) : target;
-    return this.use((session) => session.read(offset, data));
+    return this.use((session) => {
+      // The size that was known before this session may have been too small.
+      const inside = Math.min(target.length, this.info.sizeBytes - offset);
+      return session.read(
+        offset,
+        inside < target.length ? target.fill(0, inside).subarray(0, inside) : target,
+      );
+    });
   }
 
   extents(offset: number, lengthBytes: number): Promise<Extent[]> {

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { MIB } from '../../src/util/units.js';
-import { BLOCK, Story } from '../support/story.js';
-import { handOver, hosts } from './shared/hosts.js';
+import { BLOCK, filled, Story } from '../support/story.js';
+import { cutOff, handOver, hosts } from './shared/hosts.js';
 import { pair, untilOwner } from './standbys.js';
 
 const NEW_BLOCK = MIB / BLOCK + 5;
@@ -55,4 +55,19 @@ test('a growth holds although a second one replaces its connection at once', asy
   const first = served.run(() => served.replicator.grow().then(() => served.device.info.sizeBytes));
   served.process.after(3, () => served.replicator.grow());
   expect(await first).toBe(sizeBytes);
+});
+
+test('a sharer that missed a growth keeps the rest of what was the short last block', async () => {
+  const { story, a, b } = await hosts('ab', { sizeBytes: MIB + 512 });
+  const heal = cutOff(story, 'b', 'a');
+  await grow(story, a);
+  await a.write(MIB / BLOCK, 1, { fua: true });
+  a.kill();
+  heal();
+  await story.until(() => b.status().sharing.role === 'owner');
+  await b.run(() => b.device.write(MIB, Buffer.alloc(512, 2)));
+  await story.until(() => b.device.info.sizeBytes === 2 * MIB);
+  const block = Buffer.alloc(BLOCK);
+  await b.run(() => b.device.read(MIB, block));
+  expect([block[0], block.subarray(512).equals(filled(1).subarray(512))]).toEqual([2, true]);
 });
