@@ -176,7 +176,9 @@ class Retirement {
   private async start(host: Machine): Promise<ServeDaemon> {
     const { trial } = this;
     this.hasStarted = true;
-    trial.serve(host);
+    // A start after the forget meets the claim that a takeover left. The witness here is no store's, and frees none.
+    const refusal = trial.circle.servers.get(host)?.error?.message ?? '';
+    trial.serve(host, { discardDirty: refusal.includes(`bound to another volume (${this.volumeId})`) });
     const daemon = trial.circle.servers.get(host)!;
     await this.scene.within(3, () => daemon.isReady || !daemon.alive);
     if (/has been forgotten/.test(daemon.error?.message ?? ''))
