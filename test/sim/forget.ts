@@ -178,7 +178,7 @@ class Retirement {
     this.hasStarted = true;
     // A start after the forget meets the claim that a takeover left. The witness here is no store's, and frees none.
     const refusal = trial.circle.servers.get(host)?.error?.message ?? '';
-    trial.serve(host, { discardDirty: refusal.includes(`bound to another volume (${this.volumeId})`) });
+    trial.serve(host, { discardDirty: refusal.includes('bound to another volume') });
     const daemon = trial.circle.servers.get(host)!;
     await this.scene.within(3, () => daemon.isReady || !daemon.alive);
     if (/has been forgotten/.test(daemon.error?.message ?? ''))
