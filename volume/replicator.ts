@@ -416,8 +416,9 @@ export class Replicator {
     const { link, log, clean } = role.cache!;
     // A standby whose claim was overtaken loses its epoch too, and goes on from there.
     const finalCodes = settings.standby ? FINAL_CODES : ['FENCED', ...FINAL_CODES];
-    await waiters.until(() => link.session !== undefined || hasCode(link.failure, ...finalCodes));
-    if (!link.session) throw link.failure!;
+    const isRefused = (): boolean => hasCode(link.failure, ...finalCodes);
+    await waiters.until(() => link.session !== undefined || isRefused());
+    if (isRefused()) throw link.failure!;
     // After a failover clients are waiting, and the lost owner would be waited for in vain.
     const isUrgent = settings.standby && this.promoted === 'adopted';
     await waiters.until(
