@@ -41,6 +41,13 @@ export class SharedHistory extends History {
     }
   }
 
+  /** A sharer has let go of what it was told is durable, which may be more than its clients flushed. */
+  override doubtLastFlush(): void {
+    super.doubtLastFlush();
+    for (const write of this.authors.keys())
+      if (write.versions.every(({ flushedAt }) => flushedAt === Infinity)) this.doubt(write);
+  }
+
   /** The daemon will never repeat its writes so far. Those that began before `lazyBefore` may have gone nowhere. */
   forget(daemon: ShareDaemon, lazyBefore = 0): void {
     daemon.retainsFrom = this.tick();
