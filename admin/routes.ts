@@ -60,7 +60,7 @@ export const ROUTES = {
     result: z.object({ formerBytes: bytes, sizeBytes: bytes }),
   },
   'snapshot-begin': {
-    summary: 'Cut volumes at one instant. The snapshot ends unless it is renewed within five seconds',
+    summary: 'Cut volumes at one instant. The snapshot may end unless it is renewed every five seconds',
     daemons: ['serve'],
     repeat: 'With the id of a snapshot that is held, it renews that one.',
     request: z.object({

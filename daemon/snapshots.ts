@@ -5,8 +5,9 @@ import { BelayError, messageOf, refuse, rethrowBug } from '../src/errors.js';
 import type { Clock, Timer } from '../src/host/clock.js';
 import type { ServedVolume } from './served-volume.js';
 
-/** A caller that is killed says nothing, so its snapshot ends after this much silence. */
-const HOLD_MS = 5000;
+/** A killed caller says nothing, so silence ends its snapshot. A host that stalls has long timeouts. */
+const MIN_HOLD_MS = 5000;
+const HOLD_TIMEOUTS = 2;
 
 interface Part {
   readonly volume: ServedVolume;
@@ -53,11 +54,12 @@ export class Snapshots {
   renew(id: unknown): SnapshotState {
     const held = this.#held.get(String(id));
     if (!held) {
-      const why = `its caller was silent for ${HOLD_MS / 1000} s, or the daemon was restarted`;
+      const why = 'because its caller was silent for too long, or the daemon was restarted';
       throw new BelayError('NOT_FOUND', `The snapshot is not held: it has ended, ${why}.`);
     }
     held.expiry?.cancel();
-    held.expiry = this.clock.after(HOLD_MS, () => this.#drop(String(id)));
+    const holdsMs = held.parts.map(({ volume }) => HOLD_TIMEOUTS * volume.values['heartbeat-timeout']);
+    held.expiry = this.clock.after(Math.max(MIN_HOLD_MS, ...holdsMs), () => this.#drop(String(id)));
     const isReached = held.parts.map((part) => this.#isReached(String(id), part)).every(Boolean);
     for (const part of isReached ? held.parts : []) {
       if (!part.isExported) this.server.add(part.exportName, part.snapshot);

@@ -5,7 +5,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { SnapshotState } from '../../admin/routes.js';
 import { existingFolder, list, text } from '../../settings/kinds.js';
 import { withDefault } from '../../settings/setting.js';
-import { BelayError, messageOf, refuse } from '../../src/errors.js';
+import { BelayError, messageOf, refuse, rethrowBug } from '../../src/errors.js';
 import { adminClientOf, CHANGE_SETTINGS } from '../support/admin-access.js';
 import { defineCommand } from '../support/command.js';
 import { whileFrozen } from '../support/freeze.js';
@@ -46,8 +46,19 @@ export default defineCommand({
     const id = randomUUID();
     const ask = (step: string): Promise<SnapshotState> =>
       admin.run(`snapshot-${step}`, { id, names: values.name });
-    let state = await whileFrozen(values.freeze, () => ask('begin'));
-    while (!state.isReached) state = await delay(POLL_MS).then(() => ask('renew'));
+    let isThawed = false;
+    const reach = async (state: SnapshotState): Promise<SnapshotState> => {
+      while (!state.isReached || !isThawed) state = await delay(POLL_MS).then(() => ask('renew'));
+      return state;
+    };
+    // A thaw waits for the disk, and may take longer than the daemon waits for a renewal.
+    const [reaching] = await whileFrozen(values.freeze, async () => {
+      const begun = reach(await ask('begin'));
+      begun.catch(rethrowBug);
+      return [begun];
+    });
+    isThawed = true;
+    const state = await reaching;
 
     let isRunning = true;
     const renew = async (): Promise<void> => {

@@ -28,8 +28,8 @@ async function twoVolumes() {
   const server = { add: (name, device) => exported.set(name, device), drop: (name) => exported.delete(name) };
   const snapshots = new Snapshots(process.host.clock, server, String);
   const served = volumes.map((volume, at) => ({
-    values: { name: `v${at}` },
-    snapshot: () => volume.snapshot(),
+    values: { name: `v${at}`, 'heartbeat-timeout': 10_000 },
+    serving: volume,
   }));
   return { story, process, sources, volumes, exported, snapshots, served };
 }
@@ -78,4 +78,13 @@ test('a snapshot gives way when too few replicas are left, though the volume goe
   const second = await cut();
   await story.until(() => second.isReached());
   expect(story.onSource(1)).toEqual([1]);
+});
+
+test('a silent caller keeps its snapshot for two heartbeat timeouts', async () => {
+  const { story, process, snapshots, served } = await twoVolumes();
+  await process.run(() => snapshots.begin('id', served));
+  await story.wait(19_000);
+  expect((await process.run(() => snapshots.renew('id'))).isReached).toBe(true);
+  await story.wait(21_000);
+  await expect(process.run(() => snapshots.renew('id'))).rejects.toThrow(/silent/);
 });
