@@ -13,8 +13,13 @@ const SIZE_BYTES = 64 * MIB;
 /** Until idle files have given up their descriptors, and V8 has collected what the starts left. */
 const SETTLING_MS = 15_000;
 
-/** Keeps the server busy while `work` runs, and reports the slowest request. */
-async function underLoad(bench: Bench, server: Server, what: string, work: () => Promise<unknown>) {
+/** Keeps the server busy while `work` runs, and reports the slowest request. Returns the seconds taken. */
+async function underLoad(
+  bench: Bench,
+  server: Server,
+  what: string,
+  work: () => Promise<unknown>,
+): Promise<number> {
   let [isDone, slowestUs] = [false, 0];
   const load = async (): Promise<void> => {
     while (!isDone) {

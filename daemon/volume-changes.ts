@@ -1,4 +1,5 @@
 // The steps from the volumes that a daemon serves to those that its configuration names.
+import { setTimeout as delay } from 'node:timers/promises';
 import { LIVE_SETTINGS, VOLUME_SETTINGS } from '../settings/schema.js';
 import { checkDistinct, type VolumeValues } from '../settings/volumes.js';
 import { allFinished } from '../src/util/in-parallel.js';
@@ -7,6 +8,8 @@ import type { VolumeSlot } from './volume-slot.js';
 
 const LIVE_KEYS = [...Object.keys(LIVE_SETTINGS), 'on-promote', 'on-demote'];
 const CIRCLE_KEYS = ['replica', 'witness'];
+/** Many starts at once would hold up the volumes that serve, so each gets this long to itself. */
+const HEAD_START_MS = 250;
 
 export interface VolumeSet {
   readonly slots: readonly VolumeSlot[];
@@ -46,14 +49,19 @@ export function planVolumes(set: VolumeSet, wanted: readonly VolumeValues[]): Pl
   return plan;
 }
 
-/** Together, so that one whose source is down holds up no other. */
+/** One step, so that one whose source is down holds up no other. */
 function startStep(set: VolumeSet, volumes: readonly VolumeValues[]): Step {
   const names = volumes.map(({ name }) => name);
   return {
     change: `start the volume${names.length > 1 ? 's' : ''} ${names.join(', ')}`,
     async apply() {
       await Promise.all(names.map((name) => set.abandon(name)));
-      await allFinished(volumes.map((values) => set.start(values)));
+      const starts: Promise<void>[] = [];
+      for (const values of volumes) {
+        starts.push(set.start(values));
+        await Promise.race([Promise.allSettled(starts.slice(-1)), delay(HEAD_START_MS)]);
+      }
+      await allFinished(starts);
     },
   };
 }

@@ -86,7 +86,7 @@ test('a volume is added and removed beside one that is in use', async () => {
     log,
     guardOf,
     admin: { observeLatency() {} },
-    actions: new Map(),
+    offer() {},
     addresses: {},
     trust: { sources: {} },
   };
