@@ -3,11 +3,14 @@ import { quote } from '../shell.js';
 import { SQLITE_ROWS } from '../workloads.js';
 import type { Scenario } from './scenario.js';
 
+/** A second node in an emulated guest can stall the first, and a snapshot ends with the lease. */
+const PATIENT = { 'heartbeat-timeout': '1m', 'io-timeout': '3m' };
+
 export const liveChanges: Scenario = {
   summary: 'Under load, the daemon is reloaded, ext4 is frozen for a snapshot, and the volume grows',
   runs: {
     async 'with no I/O error'(lab) {
-      const rig = await Rig.start(lab);
+      const rig = await Rig.start(lab, { settings: PATIENT });
       const blocks = async (): Promise<number> => Number((await rig.client.run('stat -f -c %b /mnt'))[0]);
       const before = await blocks();
       await rig.storage.run(`truncate --size +512M ${quote(rig.storage.sourcePath)}`);
@@ -37,7 +40,7 @@ export const backup: Scenario = {
   summary: 'nbdcopy copies a snapshot of a busy SQLite database',
   runs: {
     async 'with --freeze'(lab) {
-      const { client, writer } = await Rig.start(lab, { workload: SQLITE_ROWS });
+      const { client, writer } = await Rig.start(lab, { workload: SQLITE_ROWS, settings: PATIENT });
       const committed = [...writer.durable];
       const command = `belay snapshot --freeze /mnt -- nbdcopy {uri} ${COPY}`;
       lab.step(command);
