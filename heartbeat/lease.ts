@@ -277,7 +277,9 @@ export class Lease {
       contact.reachableSinceMs = undefined;
       const isOurs =
         vote?.voterId === node.id && (vote.record ?? this.record).volumeId === this.record.volumeId;
-      if (isOurs && vote.promised > this.epoch) this.supersede(node.address, vote.promised);
+      // Of two hosts that create a volume at once, the loser meets the winner's, which has another id.
+      const isRival = vote?.voterId === node.id && !this.isConfirmed && !this.record.replicator;
+      if ((isOurs || isRival) && vote.promised > this.epoch) this.supersede(node.address, vote.promised);
       contact.hasForgotten ||= vote ? isLaterId(vote.voterId, node.id) : false;
       if (isVoidedBy(this.record, (voter) => this.contact(voter).hasForgotten))
         this.end(new BelayError('FENCED', 'its voters have forgotten the volume'));
