@@ -40,6 +40,8 @@ class Retirement {
   /** A start that comes after the voters have forgotten it begins another volume of the name. */
   private readonly volumeId: string;
   private hasStarted = false;
+  /** Another volume of the name has taken writes, so the source is in use. */
+  private hasSuccessor = false;
 
   constructor(
     private readonly trial: Trial,
@@ -95,7 +97,8 @@ class Retirement {
         throw new Violation('forgotten log', `${session.process.name} wrote for a volume that was forgotten`);
       onChange!(session);
     };
-    if (trial.running.every((daemon) => daemon === this.owner)) trial.audit.writeBehind(0, 4 * BLOCK_SECTORS);
+    if (!this.hasSuccessor && trial.running.every((daemon) => daemon === this.owner))
+      trial.audit.writeBehind(0, 4 * BLOCK_SECTORS);
     for (const voter of voters) if (dice.chance(0.3)) scene.cutPower(voter);
     scene.end();
     if (!this.hasStarted && dice.chance(0.5)) {
@@ -146,7 +149,10 @@ class Retirement {
       process.pause();
       const daemon = await this.start(trial.home);
       await scene.write(daemon, 2, { fua: true });
-      if (takesRequests(daemon) && volumeIdOf(daemon) === this.volumeId) writtenBefore = history.tick();
+      if (takesRequests(daemon)) {
+        if (volumeIdOf(daemon) === this.volumeId) writtenBefore = history.tick();
+        else this.hasSuccessor = true;
+      }
       if (dice.chance(0.5)) daemon.process.kill();
       process.resume();
     }
