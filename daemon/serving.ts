@@ -238,8 +238,9 @@ export class Serving {
     const slot = this.#slots.get(values.name)!;
     const settled = this.#waiters.until(() => !['opening', 'starting'].includes(slot.state.is));
     await within(this.daemon.host.clock, READY_GRACE_MS, settled).catch(rethrowBug);
-    if (slot.state.is !== 'serving')
-      throw new BelayError('IO', `${values.name} is not served yet: ${slot.status().problem}`);
+    if (slot.state.is === 'serving') return;
+    const { problem = 'it is preparing its cache and its replicas' } = slot.status();
+    throw new BelayError('IO', `${values.name} is not served yet: ${problem}`);
   }
 
   async #abandon(name: string): Promise<void> {

@@ -2,14 +2,16 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { LIVE_SETTINGS, VOLUME_SETTINGS } from '../settings/schema.js';
 import { checkDistinct, type VolumeValues } from '../settings/volumes.js';
-import { allFinished } from '../src/util/in-parallel.js';
+import { allFinished, inParallel } from '../src/util/in-parallel.js';
 import { changedKeys, type Plan, type Step } from './plan.js';
 import type { VolumeSlot } from './volume-slot.js';
 
 const LIVE_KEYS = [...Object.keys(LIVE_SETTINGS), 'on-promote', 'on-demote'];
 const CIRCLE_KEYS = ['replica', 'witness'];
-/** Many starts at once would hold up the volumes that serve, so each gets this long to itself. */
-const HEAD_START_MS = 250;
+/** Many starts at once would hold up the volumes that serve, and each other. */
+const MAX_STARTS = 2;
+/** A start that takes longer is waiting for a peer or a source, and lets the next one begin. */
+const TURN_MS = 3000;
 
 export interface VolumeSet {
   readonly slots: readonly VolumeSlot[];
@@ -57,10 +59,11 @@ function startStep(set: VolumeSet, volumes: readonly VolumeValues[]): Step {
     async apply() {
       await Promise.all(names.map((name) => set.abandon(name)));
       const starts: Promise<void>[] = [];
-      for (const values of volumes) {
-        starts.push(set.start(values));
-        await Promise.race([Promise.allSettled(starts.slice(-1)), delay(HEAD_START_MS)]);
-      }
+      await inParallel(MAX_STARTS, volumes.values(), async (values) => {
+        const start = set.start(values);
+        starts.push(start);
+        await Promise.race([Promise.allSettled([start]), delay(TURN_MS, undefined, { ref: false })]);
+      });
       await allFinished(starts);
     },
   };

@@ -5,10 +5,10 @@ export async function allFinished(work: readonly (Promise<unknown> | undefined)[
   }
 }
 
-/** Works through the items, `depth` at a time. A failure ends the generator, and so the work. */
+/** Works through the items, `depth` at a time. A failure ends a generator, and so the work. */
 export function inParallel<T>(
   depth: number,
-  items: Generator<T>,
+  items: IterableIterator<T>,
   work: (item: T) => Promise<void>,
 ): Promise<void> {
   const worker = async (): Promise<void> => {
