@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { registerPeer, registerServer } from '../../fleet/membership.js';
 import { nbdConnector } from '../../nbd/connector.js';
 import { peerTransport } from '../../peer/transport.js';
+import { ReplicaService } from '../../replica/service.js';
 import { VOLUME_DEFAULTS } from '../../src/control/settings.js';
 import { systemClock } from '../../src/system/clock.js';
 import { systemDisk } from '../../src/system/disk.js';
@@ -69,12 +70,59 @@ export function etcdOver(keys) {
   };
 }
 
-/** A store, a replica and a replicator. `etcd` makes them a fleet, and `share` adds a sharer. */
-export async function openCircle(folder, { etcd = undefined, share = false } = {}) {
+/** Peers store names such as `replica:1`, which lead to whatever port each has now. */
+function namedNetwork() {
   const network = peerTransport({});
   const servers = new Map();
   const transport = { connect: (address, service) => network.connect(servers.get(address).address, service) };
   const listen = async (address) => servers.set(address, await network.listen('127.0.0.1:0')).get(address);
+  return { servers, transport, listen };
+}
+
+/** A store, a witness, and those hosts of the pair `a` and `b` that are named. */
+export async function openPair(folder, names) {
+  const { servers, transport, listen } = namedNetwork();
+  const store = await openStore(folder);
+  const resolveSource = () => nbdConnector(store.uri);
+  const witness = await openReplicaTarget(
+    { ...host, name: 'witness', transport },
+    await listen('witness:1'),
+    { path: join(folder, 'witness'), capacityBytes: 0 },
+    { resolveSource },
+  );
+  const services = {};
+  for (const name of ['a', 'b']) services[name] = ReplicaService.on(host, await listen(`${name}:1`));
+  const volumes = [];
+  for (const name of names) {
+    const service = services[name];
+    service.setStandby('fixture', undefined);
+    service.offer();
+    const settings = {
+      ...VOLUME_DEFAULTS,
+      name: 'fixture',
+      cachePath: join(folder, name),
+      cacheBytes: MIB,
+      heartbeatTimeoutMs: 1000,
+      standby: true,
+      replicas: ['a:1', 'b:1'],
+      witnesses: ['witness:1'],
+    };
+    const standby = { service, address: `${name}:1` };
+    volumes.push(await Volume.open({ ...host, name, transport }, resolveSource(), settings, { standby }));
+  }
+  await Promise.all(volumes.map(({ ready }) => ready));
+  const close = async () => {
+    await Promise.all(volumes.map((volume) => volume.destroy()));
+    await witness.destroy();
+    for (const server of servers.values()) await server.close();
+    await store.stop();
+  };
+  return { store, volumes, close };
+}
+
+/** A store, a replica and a replicator. `etcd` makes them a fleet, and `share` adds a sharer. */
+export async function openCircle(folder, { etcd = undefined, share = false } = {}) {
+  const { servers, transport, listen } = namedNetwork();
   const peer = { ...host, name: 'peer', transport };
   const fleet = etcd && { etcd, zone: 'north' };
   const store = await openStore(folder);

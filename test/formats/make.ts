@@ -3,10 +3,11 @@
 import assert from 'node:assert/strict';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { nbdConnector } from '../../nbd/connector.js';
 import { BelayError } from '../../src/errors.js';
 import { recoverFolder } from '../../volume/offline/recover.js';
-import { etcdOver, host, makeDirty, openCircle, openStore, writeLazily } from './circle.js';
+import { etcdOver, host, makeDirty, openCircle, openPair, openStore, writeLazily } from './circle.js';
 
 const root = process.argv[2];
 if (!root || existsSync(root)) throw new Error('Name a folder that does not exist yet.');
@@ -27,9 +28,15 @@ writeFileSync(join(root, 'fleet', 'etcd.json'), `${JSON.stringify(keys, undefine
 
 await makeCircle('shared', { share: true }, async ({ sharer }) => {
   await sharer.device.zero(40960, 4096, { fua: true });
-  sharer.uplink.rpc.channel.send = () => {};
+  sharer.sharing.uplink.rpc.channel.send = () => {};
   await writeLazily(sharer.device);
 });
+
+const pair = await openPair(join(root, 'pair'), ['a', 'b']);
+const owner = pair.volumes.find(({ isOwner }) => isOwner);
+while (!owner.status().failover.ready) await setTimeout(100);
+await makeDirty(owner.device);
+await pair.close();
 
 // A `belay recover` that took its epoch, and lost the source before it wrote.
 await makeCircle('interrupted');
