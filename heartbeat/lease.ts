@@ -253,6 +253,12 @@ export class Lease {
     this.renewLease();
   }
 
+  private isOutbidBy({ promised, record = this.record }: Vote): boolean {
+    // Of two hosts that create a volume at once, the loser meets the winner's, which has another id.
+    const isCreating = !this.isConfirmed && !this.record.replicator;
+    return promised > this.epoch && (isCreating || record.volumeId === this.record.volumeId);
+  }
+
   private async send(node: MemberNode, record: VolumeRecord | undefined): Promise<void> {
     const { host, voterClient, timeoutMs } = this.options;
     const proposal = this.proposalTo(node);
@@ -275,11 +281,7 @@ export class Lease {
       contact.problem = vote.problem;
     if (!vote?.granted || vote.voterId !== node.id) {
       contact.reachableSinceMs = undefined;
-      const isOurs =
-        vote?.voterId === node.id && (vote.record ?? this.record).volumeId === this.record.volumeId;
-      // Of two hosts that create a volume at once, the loser meets the winner's, which has another id.
-      const isRival = vote?.voterId === node.id && !this.isConfirmed && !this.record.replicator;
-      if ((isOurs || isRival) && vote.promised > this.epoch) this.supersede(node.address, vote.promised);
+      if (vote?.voterId === node.id && this.isOutbidBy(vote)) this.supersede(node.address, vote.promised);
       contact.hasForgotten ||= vote ? isLaterId(vote.voterId, node.id) : false;
       if (isVoidedBy(this.record, (voter) => this.contact(voter).hasForgotten))
         this.end(new BelayError('FENCED', 'its voters have forgotten the volume'));
