@@ -58,6 +58,13 @@ export class ServerConnection implements NbdClient {
     return this.transmission?.isUsed === true;
   }
 
+  /** For one that is not used. Resolves once the client has noticed, and closed its side too. */
+  giveNotice(): Promise<void> {
+    if (this.wire) this.wire.halfClose();
+    else this.disconnect();
+    return this.closed;
+  }
+
   async leave(): Promise<void> {
     const { transmission } = this;
     if (transmission) transmission.leave();

@@ -1,7 +1,7 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import type { BlockDevice } from '../src/block-device.js';
 import { adviceOn, BelayError, hasCode, messageOf, refuse, rethrowBug } from '../src/errors.js';
-import { sleep } from '../src/host/clock.js';
+import { sleep, within } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { formatAddress, parseAddress } from '../src/net/address.js';
 import { listenOn } from '../src/net/listen.js';
@@ -18,6 +18,8 @@ import { isExportName } from './uri.js';
 
 const MAX_CONNECTIONS = 512;
 const MAX_NEGOTIATING = 256;
+/** How long idle clients get to answer a notice of closing. The others are served meanwhile. */
+export const NOTICE_ANSWER_MS = 2000;
 const HANDSHAKE_TIMEOUT_MS = 20_000;
 const KEEP_ALIVE_MS = 30_000;
 const WARNING_GAP_MS = 10_000;
@@ -126,8 +128,11 @@ export class NbdServer {
   private async dismiss(connections: readonly ServerConnection[]): Promise<void> {
     const { closeNoticeMs } = this.options;
     const unused = closeNoticeMs ? connections.filter(({ isUsed }) => !isUsed) : [];
-    for (const connection of unused) void connection.leave();
-    if (unused.length > 0 && unused.length < connections.length) await sleep(systemClock, closeNoticeMs!);
+    if (unused.length > 0 && unused.length < connections.length) {
+      const noticed = Promise.all(unused.map((connection) => connection.giveNotice()));
+      await within(systemClock, NOTICE_ANSWER_MS, noticed).catch(rethrowBug);
+      await sleep(systemClock, closeNoticeMs!);
+    }
     await Promise.all(connections.map((connection) => connection.leave()));
   }
 

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { NOTICE_ANSWER_MS } from '../../nbd/server.js';
 import { BelayError, messageOf, rethrowBug } from '../../src/errors.js';
 import { sleep } from '../../src/host/clock.js';
 import type { Logger } from '../../src/host/host.js';
@@ -15,8 +16,8 @@ const CHECK_PERIOD_MS = 250;
 const [EAGER_PERIOD_MS, EAGER_CHECKS] = [40, 100];
 /** The kernel sends a request again only at its timeout. So those that a planned stop may leave unanswered get this one. */
 const SHORT_TIMEOUT_SECONDS = 1;
-const SHORT_TIMEOUT_FOR_MS = 2000;
-/** A server closes the sentinel this long before the kernel's connections. */
+const SHORT_TIMEOUT_FOR_MS = NOTICE_ANSWER_MS + 2000;
+/** Once the sentinel has closed, a server answers this long what was sent with the long timeout. */
 export const CLOSE_NOTICE_MS = 100;
 /** With no word from the kernel, as in a container, it is offered connections this often. It drops those it does not need. */
 const CHECKS_PER_BLIND_OFFER = 4;
@@ -130,6 +131,8 @@ export class Keeper {
   async #watch(server: Export): Promise<void> {
     const sentinel = await openSentinel(server);
     this.#sentinel?.removeAllListeners('close').destroy();
+    // Before this side closes, which tells the server that it may go on.
+    sentinel.prependListener('end', () => this.#shortenTimeout());
     this.#sentinel = sentinel.on('close', () => {
       this.#sentinel = undefined;
       this.#eagerChecks = EAGER_CHECKS;

@@ -145,6 +145,11 @@ export class Wire {
     this.socket.end(() => this.socket.destroy());
   }
 
+  /** Ends this side alone, and leaves it to the peer to close. */
+  halfClose(): void {
+    if (this.isOpen) this.socket.end();
+  }
+
   /** Closes now. The operating system still delivers what it has taken. */
   destroy(reason: Error = new BelayError('CLOSED', 'The connection was closed.')): void {
     this.reason ??= reason;

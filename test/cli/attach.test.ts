@@ -1,14 +1,15 @@
 // Against a made-up /sys and nbd-client. The lab runs the same code on a real kernel.
+import { once } from 'node:events';
 import { fstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { CONNECTIONS, NbdDevices } from '../../daemon/attach/devices.js';
 import { Keeper } from '../../daemon/attach/keeper.js';
-import { negotiate } from '../../daemon/attach/kernel-socket.js';
+import { negotiate, openSentinel } from '../../daemon/attach/kernel-socket.js';
 import { describeLineage } from '../../daemon/attach/lineage.js';
 import { withRealName } from '../../daemon/attach/real-name.js';
 import { nbdConnector } from '../../nbd/connector.js';
-import { NbdServer } from '../../nbd/server.js';
+import { NbdServer, NOTICE_ANSWER_MS } from '../../nbd/server.js';
 import { MIB } from '../../src/util/units.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { eventually, scratchFolder } from '../support/processes.js';
@@ -161,6 +162,27 @@ test('a planned stop shortens the timeout before it closes the connections, so t
   await eventually(() => control.resendAfter.mock.lastCall[0] === 30);
   await devices.disconnect('/dev/nbd0', true);
   await running;
+});
+
+test('a planned stop serves on until a slow keeper has taken notice', async () => {
+  const { root } = machine();
+  const server = new NbdServer({ closeNoticeMs: 1 });
+  server.add('db', new MemoryDevice(MIB));
+  const address = await server.listen(`unix:${root}/nbd`);
+  const sentinel = Object.assign(await openSentinel({ address, name: 'db' }), { allowHalfOpen: true });
+  sentinel.removeAllListeners('end');
+  const kernel = await nbdConnector(`nbd+unix:///db?socket=${root}/nbd`).open();
+  await kernel.flush();
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  onTestFinished(() => vi.useRealTimers());
+  const closing = server.close();
+  await once(sentinel, 'end');
+  await vi.advanceTimersByTimeAsync(NOTICE_ANSWER_MS / 2);
+  await kernel.flush();
+  vi.useRealTimers();
+  sentinel.end();
+  await closing;
+  await expect(kernel.flush()).rejects.toThrow();
 });
 
 test.each([
