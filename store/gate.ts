@@ -64,6 +64,7 @@ export class Gate {
   refresh(resize?: () => Promise<void>): Promise<void> {
     return this.exclusively(async () => {
       await this.session?.revalidate?.();
+      await this.dropIfReadOnly();
       const session = await this.connect();
       if (!resize) return;
       await resize();
@@ -143,6 +144,14 @@ export class Gate {
     this.passes.add(pass);
     void pass.ended.then(() => this.passes.delete(pass));
     return pass;
+  }
+
+  /** Only a new connection shows that the disk has become writable. No client is closed for that. */
+  private async dropIfReadOnly(): Promise<void> {
+    const { session } = this;
+    if (!session?.info.readOnly || this.passes.size > 0) return;
+    this.session = undefined;
+    await session.close();
   }
 
   private async connect(): Promise<SourceSession> {

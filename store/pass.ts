@@ -1,5 +1,5 @@
 import type { BlockDevice, DeviceInfo, WriteOptions, ZeroOptions } from '../src/block-device.js';
-import { BelayError } from '../src/errors.js';
+import { BelayError, hasCode, messageOf } from '../src/errors.js';
 import type { InFlight } from '../src/source/in-flight.js';
 import { deferred } from '../src/util/waiters.js';
 
@@ -66,6 +66,12 @@ export class Pass implements BlockDevice {
   }
 
   private use<T>(run: () => Promise<T>): Promise<T> {
-    return this.reason ? Promise.reject(this.reason) : run();
+    return this.reason ? Promise.reject(this.reason) : run().catch(rethrowForClient);
   }
+}
+
+/** A client would take EIO for a bad block. After ESHUTDOWN it connects anew, and sends the request again. */
+function rethrowForClient(error: unknown): never {
+  if (!hasCode(error, 'UNREACHABLE', 'TIMEOUT')) throw error;
+  throw new BelayError('CLOSED', messageOf(error), { cause: error });
 }

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { Errno, errnoOf } from '../../nbd/protocol.js';
 import { crc32c } from '../../src/util/checksum.js';
 import { Gate } from '../../store/gate.js';
 import { World } from '../sim/world.js';
@@ -18,7 +19,7 @@ function setUp(seed = 1) {
   };
   const restart = () => world.run(openIn(boot()));
   const fileOf = (name) => machine.disk.folder('/state').files.entries.get(name);
-  return { world, machine, openIn, boot, restart, fileOf };
+  return { world, machine, source, openIn, boot, restart, fileOf };
 }
 
 test('a power cut at any step forgets no claim that was answered, even with one copy damaged before', async () => {
@@ -69,6 +70,24 @@ test('a claim that cannot be saved is refused, and still fences the old owner', 
   machine.disk.fault = 'none';
   await world.run(gate.claim(at(2)));
   expect((await restart()).holder).toEqual(at(2));
+});
+
+test('a request that loses the disk is told to come again, and not that the block is bad', async () => {
+  const { world, source, restart } = setUp();
+  const pass = await world.run((await restart()).claim(at(1)));
+  source.fault = 'stall';
+  const reading = pass.read(0, Buffer.alloc(512)).catch(errnoOf);
+  source.restart();
+  expect(await world.run(reading)).toBe(Errno.ESHUTDOWN);
+});
+
+test('a disk that has become writable is so for the next client', async () => {
+  const { world, source, restart } = setUp();
+  source.medium.isReadOnly = true;
+  const gate = await restart();
+  source.medium.isReadOnly = false;
+  await world.run(gate.refresh());
+  expect((await world.run(gate.claim(at(1)))).info.readOnly).toBe(false);
 });
 
 test('state of a newer format is refused by name', async () => {
