@@ -1,4 +1,3 @@
-import { connect } from 'node:net';
 import { DONE } from '../src/block-device.js';
 import { BelayError, hasCode } from '../src/errors.js';
 import type { Timer } from '../src/host/clock.js';
@@ -13,16 +12,15 @@ import type {
   SourceFacts,
   SourceSession,
 } from '../src/source/connector.js';
-import { systemClock } from '../src/system/clock.js';
 import { ClientHandshake, type ExportTerms, type StoreFacts } from './client-handshake.js';
 import { HandshakeStream } from './handshake-stream.js';
+import { type NbdNetwork, systemNetwork } from './network.js';
 import { Pipeline } from './pipeline.js';
 import { RemoteDevice } from './remote-device.js';
 import { clientTls, type StartTls, type TlsCredentials } from './tls.js';
 import { parseNbdUri, type NbdUri } from './uri.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
-const KEEP_ALIVE_MS = 10_000;
 /** Longer than a start takes, and short enough not to lock a takeover out of a server for one client. */
 const KEEP_MS = 10_000;
 
@@ -31,6 +29,8 @@ export interface NbdConnectorOptions {
   readonly tls?: TlsCredentials;
   /** For connecting, and for a silence while requests wait, unless a session sets its own limit. */
   readonly timeoutMs?: number;
+  /** @internal */
+  readonly network?: NbdNetwork;
 }
 
 /** Takes an NBD URI. Throws BAD_SETTING at once if it, or the credentials, cannot be used. */
@@ -48,6 +48,7 @@ class NbdConnector implements SourceConnector {
   readonly uri: string;
   private readonly startTls: StartTls | undefined;
   private readonly timeoutMs: number;
+  private readonly network: NbdNetwork;
   private kept: { readonly connection: Connection; readonly timer: Timer } | undefined;
 
   constructor(
@@ -57,11 +58,12 @@ class NbdConnector implements SourceConnector {
     this.uri = target.text;
     this.startTls = target.tls ? clientTls(options.tls ?? {}, target) : undefined;
     this.timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    this.network = options.network ?? systemNetwork;
   }
 
   async open(options: SessionOptions = {}): Promise<SourceSession> {
     const { claim, check, maySend, maxSilenceMs = (): number => this.timeoutMs } = options;
-    const pipelineOptions = { uri: this.uri, maxSilenceMs, maySend };
+    const pipelineOptions = { uri: this.uri, clock: this.network.clock, maxSilenceMs, maySend };
     const kept = await this.takeKept(options);
     if (kept) {
       kept.pipeline.passOn(pipelineOptions);
@@ -105,7 +107,7 @@ class NbdConnector implements SourceConnector {
   private plainSession(connection: Connection, { isProbe }: SessionOptions): SourceSession {
     const { pipeline } = connection;
     const keep = (): Promise<void> => {
-      const timer = systemClock.after(KEEP_MS, () => void pipeline.close());
+      const timer = this.network.clock.after(KEEP_MS, () => void pipeline.close());
       void this.kept?.connection.pipeline.close();
       this.kept = { connection, timer };
       void pipeline.ended.then(() => timer.cancel());
@@ -138,14 +140,9 @@ class NbdConnector implements SourceConnector {
   private async negotiate<T>(
     steps: (handshake: ClientHandshake, stream: HandshakeStream) => Promise<T>,
   ): Promise<T> {
-    const socket = connect({
-      ...this.target.address,
-      noDelay: true,
-      keepAlive: true,
-      keepAliveInitialDelay: KEEP_ALIVE_MS,
-    });
+    const socket = this.network.connect(this.target.address);
     const stream = new HandshakeStream(socket);
-    const deadline = systemClock.after(this.timeoutMs, () => {
+    const deadline = this.network.clock.after(this.timeoutMs, () => {
       const hint = socket.connecting ? '' : ' It may take one client at a time: give qemu-nbd `--shared=8`.';
       stream.destroy(
         new BelayError('UNREACHABLE', `It did not answer within ${this.timeoutMs / 1000} s.${hint}`),

@@ -1,8 +1,7 @@
 import type { Extent } from '../src/block-device.js';
 import { BelayError, hasCode, rethrowBug, toError } from '../src/errors.js';
-import { every, type Timer } from '../src/host/clock.js';
+import { type Clock, every, type Timer } from '../src/host/clock.js';
 import type { Wire, WireListener } from '../src/net/wire.js';
-import { systemClock } from '../src/system/clock.js';
 import { MIB } from '../src/util/units.js';
 import { Command, Errno, errorOf, REQUEST_BYTES, REQUEST_MAGIC, writeUint64 } from './protocol.js';
 import { ReplyParser, type Awaited } from './reply-parser.js';
@@ -18,6 +17,7 @@ const FORGOTTEN_LIMITS = 10;
 export interface PipelineOptions {
   /** Names the server in errors. */
   readonly uri: string;
+  readonly clock: Clock;
   readonly maxSilenceMs: () => number;
   readonly maySend?: () => boolean;
 }
@@ -55,7 +55,7 @@ export class Pipeline implements WireListener {
     this.ended = new Promise((resolve) => (this.markEnded = resolve));
     this.parser = new ReplyParser(this.inFlight, contextId, (request) => this.answered(request));
     this.tickMs = Math.min(MAX_TICK_MS, options.maxSilenceMs() / TICKS_PER_LIMIT);
-    this.ticker = every(systemClock, this.tickMs, () => this.checkSilence());
+    this.ticker = every(options.clock, this.tickMs, () => this.checkSilence());
     wire.listen(this);
   }
 

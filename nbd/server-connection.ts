@@ -1,8 +1,7 @@
 import type { Socket } from 'node:net';
 import { BelayError } from '../src/errors.js';
-import { every } from '../src/host/clock.js';
+import { type Clock, every } from '../src/host/clock.js';
 import { Wire } from '../src/net/wire.js';
-import { systemClock } from '../src/system/clock.js';
 import { HandshakeStream } from './handshake-stream.js';
 import { ServerHandshake, type Agreement, type Offer } from './server-handshake.js';
 import { Transmission, type TransmissionHost } from './transmission.js';
@@ -25,7 +24,10 @@ export class ServerConnection implements NbdClient {
   private wire: Wire | undefined;
   private transmission: Transmission | undefined;
 
-  constructor(socket: Socket) {
+  constructor(
+    socket: Socket,
+    private readonly clock: Clock,
+  ) {
     this.peer = socket.remoteAddress ?? 'this machine';
     this.closed = new Promise((resolve) => (this.markClosed = resolve));
     this.stream = new HandshakeStream(socket);
@@ -38,7 +40,7 @@ export class ServerConnection implements NbdClient {
     admit: (agreement: Agreement) => TransmissionHost,
   ): Promise<void> {
     const late = (): void => this.disconnect(new BelayError('TIMEOUT', 'Its handshake took too long.'));
-    const deadline = systemClock.after(timeoutMs, late);
+    const deadline = this.clock.after(timeoutMs, late);
     try {
       const agreement = await new ServerHandshake(this.stream, offer).negotiate();
       deadline.cancel();
@@ -70,7 +72,7 @@ export class ServerConnection implements NbdClient {
     if (transmission) transmission.leave();
     else this.disconnect();
     let idleBefore = !transmission?.busy;
-    const linger = every(systemClock, LINGER_MS, () => {
+    const linger = every(this.clock, LINGER_MS, () => {
       if (idleBefore) this.disconnect();
       idleBefore = !transmission?.busy;
     });

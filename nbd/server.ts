@@ -1,14 +1,13 @@
-import { createServer, type Server, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import type { BlockDevice } from '../src/block-device.js';
 import { adviceOn, BelayError, hasCode, messageOf, refuse, rethrowBug } from '../src/errors.js';
 import { sleep, within } from '../src/host/clock.js';
 import type { Logger } from '../src/host/host.js';
 import { formatAddress, parseAddress } from '../src/net/address.js';
-import { listenOn } from '../src/net/listen.js';
 import { takesReservedDescriptor } from '../src/net/port-share.js';
-import { systemClock } from '../src/system/clock.js';
 import { SharedMemory } from './allowance.js';
 import { printable } from './fields.js';
+import { type Listener, type NbdNetwork, systemNetwork } from './network.js';
 import { Command, MAX_NAME_BYTES } from './protocol.js';
 import { ServerConnection, type NbdClient } from './server-connection.js';
 import type { Agreement, Offer } from './server-handshake.js';
@@ -21,7 +20,6 @@ const MAX_NEGOTIATING = 256;
 /** How long idle clients get to answer a notice of closing. The others are served meanwhile. */
 export const NOTICE_ANSWER_MS = 2000;
 const HANDSHAKE_TIMEOUT_MS = 20_000;
-const KEEP_ALIVE_MS = 30_000;
 const WARNING_GAP_MS = 10_000;
 
 export type CommandName = Lowercase<keyof typeof Command>;
@@ -43,6 +41,8 @@ export interface NbdServerOptions {
   readonly handshakeTimeoutMs?: number;
   /** @internal Connections that have sent no request are closed this long before the others, as a notice. */
   readonly closeNoticeMs?: number;
+  /** @internal */
+  readonly network?: NbdNetwork;
   /** @internal Answers the private option of `belay store`. */
   readonly onStoreOption?: (client: NbdClient, data: Buffer) => Promise<Buffer>;
 }
@@ -58,7 +58,7 @@ interface Export {
 /** Serves named block devices over NBD. It never closes a device. */
 export class NbdServer {
   private readonly exports = new Map<string, Export>();
-  private readonly listeners: Server[] = [];
+  private readonly listeners: Listener[] = [];
   /** Oldest first. */
   private readonly negotiating = new Set<ServerConnection>();
   /** With the export's name. */
@@ -67,10 +67,12 @@ export class NbdServer {
   private readonly surplus = new WeakSet<NbdClient>();
   private readonly memory = new SharedMemory();
   private readonly startTls: StartTls | undefined;
+  private readonly network: NbdNetwork;
   private quietUntilMs = 0;
 
   constructor(private readonly options: NbdServerOptions = {}) {
     this.startTls = options.tls && serverTls(options.tls);
+    this.network = options.network ?? systemNetwork;
   }
 
   /** Connections that have an export open. */
@@ -103,12 +105,13 @@ export class NbdServer {
 
   /** Takes `HOST:PORT` or `unix:PATH`, and returns it with the real port. May be called for several. */
   async listen(address: string): Promise<string> {
-    const socketOptions = { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
-    const listener = createServer(socketOptions, (socket) => void this.accept(socket));
-    const bound = await listenOn(listener, parseAddress(address));
-    listener.on('error', (error) => this.warn(`An NBD connection could not be accepted: ${error.message}.`));
+    const listener = await this.network.listen(
+      parseAddress(address),
+      (socket) => void this.accept(socket),
+      (error) => this.warn(`An NBD connection could not be accepted: ${error.message}.`),
+    );
     this.listeners.push(listener);
-    return formatAddress(bound);
+    return formatAddress(listener.address);
   }
 
   /** Answers the requests that have started, and closes every connection. */
@@ -130,8 +133,8 @@ export class NbdServer {
     const unused = closeNoticeMs ? connections.filter(({ isUsed }) => !isUsed) : [];
     if (unused.length > 0 && unused.length < connections.length) {
       const noticed = Promise.all(unused.map((connection) => connection.giveNotice()));
-      await within(systemClock, NOTICE_ANSWER_MS, noticed).catch(rethrowBug);
-      await sleep(systemClock, closeNoticeMs!);
+      await within(this.network.clock, NOTICE_ANSWER_MS, noticed).catch(rethrowBug);
+      await sleep(this.network.clock, closeNoticeMs!);
     }
     await Promise.all(connections.map((connection) => connection.leave()));
   }
@@ -150,7 +153,7 @@ export class NbdServer {
       this.negotiating.delete(oldest);
       oldest.disconnect(new BelayError('TIMEOUT', 'Too many handshakes were unfinished.'));
     }
-    const connection = new ServerConnection(socket);
+    const connection = new ServerConnection(socket, this.network.clock);
     // In a shortage a newcomer stays only in the place of a handshake that could have stayed.
     if (isShort && (!oldest || this.surplus.has(oldest))) this.surplus.add(connection);
     this.negotiating.add(connection);
@@ -209,6 +212,7 @@ export class NbdServer {
     this.serving.set(connection, name);
     const { onLatency } = this.options;
     return {
+      clock: this.network.clock,
       memory: this.memory,
       connections: () => this.serving.size,
       sampled: onLatency && ((command, latencyMs) => onLatency(name, COMMAND_NAMES[command], latencyMs)),
@@ -218,7 +222,7 @@ export class NbdServer {
 
   /** Clients must not be able to flood the log. */
   private warn(message: string): void {
-    const nowMs = systemClock.nowMs();
+    const nowMs = this.network.clock.nowMs();
     if (nowMs < this.quietUntilMs) return this.options.logger?.debug(message);
     this.quietUntilMs = nowMs + WARNING_GAP_MS;
     this.options.logger?.warn(message);

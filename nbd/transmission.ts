@@ -1,5 +1,6 @@
 import { DONE } from '../src/block-device.js';
 import { rethrowBug } from '../src/errors.js';
+import type { Clock } from '../src/host/clock.js';
 import { keepPolling } from '../src/net/poll.js';
 import type { Wire, WireListener } from '../src/net/wire.js';
 import { getU32BE } from '../src/util/bytes.js';
@@ -25,6 +26,7 @@ const MIN_TURN_BYTES = 256 * KIB;
 const SHALLOW_SWEEPS = 16;
 
 export interface TransmissionHost {
+  readonly clock: Clock;
   readonly memory: SharedMemory;
   connections(): number;
   sampled?(this: void, command: number, latencyMs: number): void;
@@ -95,7 +97,7 @@ export class Transmission implements WireListener {
     while (end - at >= REQUEST_BYTES && !this.leaving && !this.inPieces) {
       if (this.turnBytes > maxTurnBytes) {
         this.wire.pause();
-        setImmediate(this.nextTurn);
+        this.host.clock.after(0, this.nextTurn);
         break;
       }
       const next = this.start(bytes, at, end);
@@ -223,7 +225,7 @@ export class Transmission implements WireListener {
     if (this.flushPlanned) return;
     this.flushPlanned = true;
     if (isBatch) void DONE.then(this.plannedFlush);
-    else setImmediate(this.plannedFlush);
+    else this.host.clock.after(0, this.plannedFlush);
   }
 
   private readonly plannedFlush = (): void => {

@@ -1,3 +1,4 @@
+import type { NbdNetwork } from '../nbd/network.js';
 import type { NbdClient } from '../nbd/server-connection.js';
 import { NbdServer } from '../nbd/server.js';
 import { decodeStoreRequest, encodeStoreMessage, REFUSALS } from '../nbd/store-option.js';
@@ -17,6 +18,7 @@ export interface StoreSettings {
   /** The peer address of the witness beside the store, which replicators are told. */
   readonly witness?: string;
   readonly tls?: TlsCredentials;
+  readonly network?: NbdNetwork;
 }
 
 interface Visit {
@@ -41,6 +43,7 @@ export class Store {
     this.server = new NbdServer({
       logger: host.logger,
       tls: settings.tls,
+      network: settings.network,
       onStoreOption: (client, data) => this.answer(client, data),
       defaultExport: () => this.disks.find(({ isDefault }) => isDefault)?.name,
     });

@@ -10,6 +10,7 @@ import { Transmission } from '../../nbd/transmission.js';
 import { BelayError } from '../../src/errors.js';
 import { SeededRandom } from '../../src/host/seeded-random.js';
 import { Wire } from '../../src/net/wire.js';
+import { systemClock } from '../../src/system/clock.js';
 import { Slab } from '../../src/util/slab.js';
 import { KIB, MIB } from '../../src/util/units.js';
 import { exerciseSource } from '../support/exercise-source.js';
@@ -43,7 +44,7 @@ async function converse(pieces, device = new MemoryDevice(64 * KIB)) {
     const stream = new HandshakeStream(socket);
     const open = async (name) => (name === '' ? { name, device, token: device } : undefined);
     const agreement = await new ServerHandshake(stream, { list: () => [], open }).negotiate();
-    const host = { memory, connections: () => 1, failed() {} };
+    const host = { clock: systemClock, memory, connections: () => 1, failed() {} };
     return agreement && new Transmission(new Wire(stream.detach()), agreement, host).finished;
   })().catch((error) => error);
   for (const piece of pieces) await turn(socket.push(piece));

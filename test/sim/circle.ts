@@ -1,3 +1,4 @@
+import { FleetMember } from '../../daemon/fleet-member.js';
 import type { ReplicaTarget } from '../../replica/target.js';
 import { VOLUME_DEFAULTS, type VolumeSettings } from '../../src/control/settings.js';
 import type { HeldVolumeStatus, VolumeStatus } from '../../src/control/status.js';
@@ -28,11 +29,14 @@ abstract class Daemon {
   /** Never settles if the process is killed first. */
   ready!: Promise<void>;
   readonly process: SimProcess;
+  protected readonly fleet: FleetMember | undefined;
   /** Called in the turn in which it becomes ready. */
   onReady: (() => void) | undefined;
 
   constructor(readonly machine: Machine) {
     this.process = machine.start();
+    const etcd = this.process.world.etcd?.clientOf(this.process);
+    this.fleet = etcd && new FleetMember(this.process.host, etcd, '', addressOf(machine));
   }
 
   get alive(): boolean {
@@ -102,7 +106,9 @@ export class ServeDaemon extends Daemon {
   }
 
   protected open(source: SimSource): Promise<Volume> {
-    return Volume.open(this.process.host, source.connector(this.process), this.settings);
+    const { fleet, process, settings } = this;
+    void fleet?.announceVolumes(() => [{ name: settings.name, state: this.replicator?.state ?? 'starting' }]);
+    return Volume.open(process.host, source.connector(process), settings, { fleet });
   }
 
   protected async close(how?): Promise<void> {
@@ -122,7 +128,11 @@ export class TargetDaemon extends Daemon {
     this.launch(async () => {
       this.server = await host.transport.listen(addressOf(machine));
       const settings = { path: TARGET_PATH, capacityBytes };
-      this.target = await openReplicaTarget(host, this.server, settings, { resolveSource });
+      this.target = await openReplicaTarget(host, this.server, settings, {
+        resolveSource,
+        etcd: this.fleet?.etcd,
+      });
+      if (this.fleet) await this.fleet.offerTarget(this.target, addressOf(machine));
     });
   }
 
@@ -131,6 +141,7 @@ export class TargetDaemon extends Daemon {
   }
 
   protected async close(): Promise<void> {
+    if (this.fleet) await this.fleet.withdrawTarget();
     await this.target?.stop();
     await this.server?.close();
   }
@@ -182,7 +193,7 @@ export class Circle {
       name: VOLUME_NAME,
       cachePath: CACHE_PATH,
       cacheBytes: 256 * KIB,
-      replicas: this.replicas.map(addressOf),
+      replicas: this.world.etcd ? [] : this.replicas.map(addressOf),
       witnesses: this.witnesses.map(addressOf),
       ...this.settings,
       ...overrides,

@@ -40,7 +40,11 @@ function processOn(machine: Machine | undefined): SimProcess | undefined {
 }
 
 /** Ends what runs on the machine: now, or in the middle of one of its next calls. It stays down until mended. */
-function strike(trial: Trial, machine: Machine | undefined, blow: (machine: Machine) => void): Repair | void {
+export function strike(
+  trial: Trial,
+  machine: Machine | undefined,
+  blow: (machine: Machine) => void,
+): Repair | void {
   if (!machine) return;
   const process = processOn(machine);
   if (process && trial.dice.chance(0.5)) process.killAtCall(1 + trial.dice.below(12), () => blow(machine));

@@ -1,6 +1,7 @@
 import { parseArgs } from 'node:util';
 import { describeFailure, ONE_HOST, runSeed } from './run.js';
 import { SHARED } from './share/script.js';
+import { FLEET, STORE } from './stack/script.js';
 import { STANDBY } from './standby/script.js';
 
 const USAGE = `Runs the fault simulator.
@@ -9,7 +10,9 @@ const USAGE = `Runs the fault simulator.
   npm run sim -- --seed S                                one seed, with its history
 
 With --share, two to four hosts share the volume. With --standby, two or three take turns.
+With --store, the source is behind the shipped store and NBD. With --fleet, etcd is the voter as well.
 With --focus NAME, only that fault or sequence is drawn.`;
+const SCRIPTS = { share: SHARED, standby: STANDBY, store: STORE, fleet: FLEET };
 const PROGRESS_EVERY = 5000;
 
 function wholeNumber(flag: string, text: string): number {
@@ -26,11 +29,13 @@ function readFlags() {
         seed: { type: 'string' },
         share: { type: 'boolean', default: false },
         standby: { type: 'boolean', default: false },
+        store: { type: 'boolean', default: false },
+        fleet: { type: 'boolean', default: false },
         focus: { type: 'string' },
         'keep-going': { type: 'boolean', default: false },
       },
     });
-    const script = values.share ? SHARED : values.standby ? STANDBY : ONE_HOST;
+    const script = Object.entries(SCRIPTS).find(([flag]) => values[flag])?.[1] ?? ONE_HOST;
     const names = Object.keys(script.faults).filter((name) => script.faults[name].weight > 0);
     if (values.focus !== undefined && !names.includes(values.focus))
       throw new Error(`--focus takes one of ${names.join(', ')}.`);

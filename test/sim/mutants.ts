@@ -4,7 +4,7 @@ import { join } from 'node:path';
 /** A way to break a safety rule: one exact piece of a shipped file, and what replaces it. */
 export interface Mutant {
   /** Its number, or the feature whose promise it is. */
-  readonly rule: number | 'acks' | 'snapshot' | 'grow' | 'forget';
+  readonly rule: number | 'acks' | 'snapshot' | 'grow' | 'forget' | 'store' | 'fleet';
   readonly breach: string;
   readonly file: string;
   readonly from: string;
@@ -273,6 +273,38 @@ export const MUTANTS: readonly Mutant[] = [
     from: 'throw notSettled(',
     to: 'void notSettled(',
     flags: '--focus staleCache',
+  },
+  {
+    rule: 'store',
+    breach: 'The store lets a former owner write on',
+    file: 'store/gate.ts',
+    from: 'if (pass.terms.claimed) pass.end(fenced);',
+    to: 'if (pass.terms.claimed) pass.terms.mayWrite = () => true;',
+    flags: '--store --focus lateWrite',
+  },
+  {
+    rule: 'store',
+    breach: 'The store answers a flush without flushing its disk',
+    file: 'store/pass.ts',
+    from: 'this.disk.flush()',
+    to: 'Promise.resolve()',
+    flags: '--store',
+  },
+  {
+    rule: 'store',
+    breach: 'The NBD client takes a failed request for done',
+    file: 'nbd/pipeline.ts',
+    from: 'if (errno === 0) request.resolve',
+    to: 'if (true) request.resolve',
+    flags: '--store --focus sourceBadBlocks',
+  },
+  {
+    rule: 'fleet',
+    breach: 'A lease in etcd is not waited out',
+    file: 'heartbeat/etcd/voter.ts',
+    from: 'const endMs = clock.nowMs() + entry.timeoutMs;',
+    to: 'const endMs = clock.nowMs();',
+    flags: '--fleet --focus staleReader',
   },
 ];
 

@@ -197,7 +197,8 @@ export class Operator {
     trial.world.note(process.name, `runs belay recover${force ? ' --force' : ''}`);
     this.isRecovering = true;
     process.onExit(() => (this.isRecovering = false));
-    const options = { resolveSource: () => trial.source.connector(process), dryRun: false, force };
+    const etcd = trial.world.etcd?.clientOf(process);
+    const options = { resolveSource: () => trial.source.connector(process), etcd, dryRun: false, force };
     const path = holders.length > 0 ? TARGET_PATH : CACHE_PATH;
     const done = (): void => trial.world.reach('a folder was recovered offline');
     process.after(trial.plan.settings.heartbeatTimeoutMs, () => {
@@ -219,7 +220,10 @@ export class Operator {
       [...(disk.folders.get(TARGET_PATH)?.store.durable.values() ?? [])].some((value) =>
         value.includes('"record"'),
       );
-    return this.trial.circle.voters.some(knows);
+    const { world, circle } = this.trial;
+    if (world.etcd)
+      return [...world.etcd.snapshot().values()].some(({ value }) => value.includes('"record"'));
+    return circle.voters.some(knows);
   }
 
   protected expectPassing(error: unknown, who: string): void {

@@ -54,15 +54,16 @@ export const ONE_HOST: Script = {
   flags: '',
   faults: { ...FAULTS, ...SEQUENCES },
   drawPlan,
-  async play(world, plan) {
-    const trial = new Trial(world, plan);
-    watchLog(trial);
-    await injectFaults(trial);
-    if (plan.lasting && trial.promises.harmed.size === 0)
-      await endure(trial, await settle(trial), plan.lasting);
-    await finish(trial, await recover(trial));
-  },
+  play: (world, plan) => tryOut(new Trial(world, plan)),
 };
+
+export async function tryOut(trial: Trial): Promise<void> {
+  const { lasting } = trial.plan;
+  watchLog(trial);
+  await injectFaults(trial);
+  if (lasting && trial.promises.harmed.size === 0) await endure(trial, await settle(trial), lasting);
+  await finish(trial, await recover(trial));
+}
 
 export interface RunOptions {
   readonly recording?: boolean;

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { describeFailure, runSeed } from './run.js';
+import { describeFailure, ONE_HOST, runSeed } from './run.js';
+import { FLEET, STORE } from './stack/script.js';
 import { STANDBY } from './standby/script.js';
 
 const SEEDS = 1000;
@@ -59,10 +60,25 @@ test('standbys keep the promises under random faults', { timeout: 600_000 }, asy
   );
 });
 
-test('a seed runs the same way every time, with a history or without', async () => {
-  for (let seed = 1; seed <= 10; seed++) {
-    const first = await runSeed(seed, { recording: true });
-    expect((await runSeed(seed)).events).toBe(first.events);
-    expect((await runSeed(seed, { recording: true })).history).toBe(first.history);
+test.each([STORE, FLEET])('the promises hold with $flags', { timeout: 600_000 }, async (script) => {
+  const reached = new Set();
+  for (let seed = 1; seed <= 100; seed++) {
+    const outcome = await runSeed(seed, { script });
+    if (outcome.failure) expect.fail(describeFailure(await runSeed(seed, { script, recording: true })));
+    for (const state of outcome.reached) reached.add(state);
   }
+  expect([...reached]).toEqual(
+    expect.arrayContaining(['a takeover finished', 'another replicator inherited the volume']),
+  );
 });
+
+test.each([ONE_HOST, FLEET])(
+  'a seed runs the same way every time, with a history or without',
+  async (script) => {
+    for (let seed = 1; seed <= 10; seed++) {
+      const first = await runSeed(seed, { script, recording: true });
+      expect((await runSeed(seed, { script })).events).toBe(first.events);
+      expect((await runSeed(seed, { script, recording: true })).history).toBe(first.history);
+    }
+  },
+);

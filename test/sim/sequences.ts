@@ -157,6 +157,8 @@ export const SEQUENCES = {
     async (scene, owner, { dice, world, circle, operator }) => {
       await scene.write(owner, 4);
       scene.separate([owner.machine], world.machines);
+      world.etcd?.cutOff.add(owner.machine);
+      scene.keep(() => world.etcd?.cutOff.delete(owner.machine));
       if (dice.chance(0.5)) for (const machine of circle.voters) scene.kill(machine)();
       operator.startRival();
       const next = await scene.owner(owner);

@@ -54,6 +54,8 @@ export class SimSource {
   onSend: ((offset: number, data: Buffer, sender: SimProcess) => void) | undefined;
   /** Called before a request is carried out. What it throws is the answer. */
   onRequest: ((request: Request) => void) | undefined;
+  /** The process of `belay store`, if clients go through one. */
+  store: SimProcess | undefined;
   /** Sessions keep the size that they began with. */
   sizeBytes: number;
   identity: string | undefined;

@@ -13,7 +13,7 @@ import type { SimProcess } from './process.js';
 import { copiesOf, Promises } from './promises.js';
 import { SourceAudit } from './source-audit.js';
 import type { Repair } from './source-faults.js';
-import type { SimSource } from './source.js';
+import type { SimSource, SourceOptions } from './source.js';
 import { Violation } from './violation.js';
 import { BLOCK_SECTORS, Workload } from './workload.js';
 import type { Machine, World } from './world.js';
@@ -65,7 +65,7 @@ export class Trial {
     this.hosts = (plan.hosts ?? ['a', 'b', 'c']).map((name) => this.equip(world.machine(name)));
     this.home = this.hosts[0];
     const identity = plan.sourceHasIdentity ? undefined : null;
-    this.source = world.source({ sizeBytes: firstSectors * SECTOR_BYTES, fence, identity });
+    this.source = this.makeSource({ sizeBytes: firstSectors * SECTOR_BYTES, fence, identity });
     this.source.latencyMs = this.dice.spread(0.2, 8);
     world.network.latencyMs = this.dice.spread(0.05, 2);
     this.circle = new Circle(world, this.source, plan);
@@ -262,6 +262,10 @@ export class Trial {
     }
   }
 
+  protected makeSource(options: SourceOptions): SimSource {
+    return this.world.source(options);
+  }
+
   protected inherit(machine: Machine): void {
     this.world.reach('another replicator inherited the volume');
     this.promises.loseOwnCopy();
@@ -301,6 +305,7 @@ export class Trial {
       this.ambush(claimant, 25);
     };
     source.onSend = (offset, data, sender) => {
+      if (sender === source.store) return;
       this.trip('send');
       if (offset >= this.plan.firstSectors * SECTOR_BYTES && sender.machine !== this.home)
         this.world.reach('a takeover wrote the new part of a grown disk');
@@ -309,7 +314,8 @@ export class Trial {
     };
     source.onChange = (session) => {
       this.trip('write-back');
-      if (!promises.epochsMayRepeat) audit.expectOneWriter(session);
+      // A store writes for all, and its disk cannot tell for whom.
+      if (!promises.epochsMayRepeat && !source.store) audit.expectOneWriter(session);
       const isOrdered = !this.hasHadReplica && this.plan.settings.writebackOrder === 'flush';
       if (isOrdered && !promises.dataWasDamaged && !promises.mayLoseFlushed) audit.expectCrashConsistent();
     };

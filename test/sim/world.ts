@@ -1,6 +1,7 @@
 import { type Crystal, Scheduler } from './clock.js';
 import { Dice } from './dice.js';
 import { SimDisk } from './disk.js';
+import type { SimEtcd } from './etcd.js';
 import { SimNetwork } from './network.js';
 import { PagePool } from './pages.js';
 import { SimProcess } from './process.js';
@@ -62,6 +63,8 @@ export class World {
   readonly network: SimNetwork;
   /** The states of interest that this world has been in. */
   readonly reached = new Set<string>();
+  /** If it is set, the daemons form a fleet. */
+  etcd: SimEtcd | undefined;
   /** Hears what the product logs. */
   onLog: ((message: string) => void) | undefined;
   private readonly lines: string[] = [];
