@@ -78,6 +78,14 @@ test('however many blocks are lost, they can be overwritten', async () => {
   expect([write.outcome, served.status().damagedBytes]).toEqual(['done', (MAX_RANGES - 1) * BLOCK]);
 });
 
+test('block status calls a lost block data, so that a copy fails and does not take it for zeros', async () => {
+  const served = await new Story().serve('a');
+  await served.run(async () => served.device.dirty.append(1, 'lost', [{ block: 0, count: 1 }], []));
+  expect(await served.run(() => served.device.extents(0, BLOCK))).toEqual([
+    { lengthBytes: BLOCK, hole: false, zero: false },
+  ]);
+});
+
 test('timers run while verify reads a log that is in memory', async () => {
   const story = new Story();
   const served = await story.serve('a');

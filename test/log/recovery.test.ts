@@ -66,6 +66,13 @@ test('a power cut keeps every synced record, and leaves the log suspect', async 
   expect(tails.size).toBeGreaterThan(2);
 });
 
+test('a log stays suspect through further starts', async () => {
+  const { story } = await written({ synced: 5 });
+  story.machine('a').powerCut(0);
+  await session(story, (log) => log.close());
+  expect(await session(story, (log) => log.suspect)).toBe(true);
+});
+
 test('a log that was closed is not suspect after a reboot, and misses a deleted segment', async () => {
   const { story, files } = await written({ synced: 0 });
   await session(story, (log) => log.close());

@@ -3,10 +3,11 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
 import { z } from 'zod';
+import { CatalogSpare } from '../../src/folder/catalog-spare.js';
 import { openDataFolder } from '../../src/folder/data-folder.js';
 import { MIB } from '../../src/util/units.js';
 import { scratchFolder } from '../support/nbdkit.js';
-import { filled } from '../support/story.js';
+import { filled, FOLDER, Story } from '../support/story.js';
 import { contents, openLog, realHost, record, upTo } from './support.js';
 
 afterEach(() => vi.restoreAllMocks());
@@ -125,6 +126,23 @@ test.each(['ENOSPC', 'EMFILE'])(
     expect(await valuesAfter(() => {})).toEqual([undefined, 2, 3]);
   },
 );
+
+test('a change that went to the spare outlives a power cut', async () => {
+  const story = new Story();
+  const withSpare = (work) =>
+    story.offline('a', async ({ host }) => {
+      const folder = await host.disk.openFolder(FOLDER);
+      const spare = new CatalogSpare(
+        Object.assign(folder, { openSpare: (at) => folder.open(`spare-${at}`) }),
+      );
+      return work(spare, await spare.load());
+    });
+  for (const generation of [1, 2, 3]) {
+    await withSpare((spare) => spare.save({ generation, entries: [] }));
+    story.machine('a').powerCut(0);
+    expect(await withSpare((_, found) => found)).toMatchObject({ generation });
+  }
+});
 
 test('a damaged spare that held the last change is not passed over', async () => {
   const [path, fault] = [scratchFolder(), { code: undefined }];

@@ -50,15 +50,15 @@ test('blocks that were cached one by one are brought together by a large hit', a
   expect(await diskReads(rig, 0, 64)).toBeLessThanOrEqual(8);
 });
 
-test('a write during such a hit is not undone by it', async () => {
+test.each([1, 100])('a write of %i blocks during such a hit is not undone by it', async (count) => {
   const rig = await cachedOneByOne();
   rig.machine.disk.cachedShare = 1;
   const file = rig.cache.files.data;
   const read = file.read.bind(file);
   vi.spyOn(file, 'read').mockImplementationOnce(async (position, target) => read(position, target));
   const reading = rig.start(0, 64);
-  rig.cache.invalidate(20, 1);
-  rig.cache.offer(20, dataOf([(rig.origin.versions[20] = 999)]));
+  rig.cache.invalidate(20, count);
+  rig.cache.offer(20, dataOf(rig.origin.versions.fill(999, 20, 20 + count).slice(20, 20 + count)));
   await rig.world.run(reading);
   expect(await rig.read(20)).toEqual([999]);
 });

@@ -31,6 +31,19 @@ test.each([0, 1000])(
   },
 );
 
+test('a source that returns with its former size is refused', async () => {
+  const story = new Story();
+  const owner = await story.serve('a');
+  await grow(story, owner);
+  story.source.sizeBytes = MIB;
+  story.source.restart();
+  await story.wait(5000);
+  expect(owner.status()).toMatchObject({
+    sourceConnected: false,
+    problem: expect.stringContaining('Restore its size'),
+  });
+});
+
 test('a sharer learns the new size, uses the new part, and keeps it as the next owner', async () => {
   const { story, a, b } = await hosts();
   await b.read(NEW_BLOCK - 6);
