@@ -43,6 +43,9 @@ export const failover: Scenario = {
   },
 };
 
+/** Under emulation the background process starts slowly. Its connection to port 10809 comes beside the kernel's two. */
+const UNTIL_KEEPER_WATCHES = `until [ "$(grep -c ':2A39 01' /proc/net/tcp)" -ge 3 ]; do sleep 1; done`;
+
 export const remoteFailover: Scenario = {
   summary: 'A remote client keeps its file system mounted through a restart, a handover and a failover',
   runs: {
@@ -55,6 +58,7 @@ export const remoteFailover: Scenario = {
       await client.run(
         `modprobe nbd; belay attach /dev/nbd0 ${servers}; mkfs.ext4 -q /dev/nbd0; mount /dev/nbd0 /mnt`,
       );
+      await client.run(UNTIL_KEEPER_WATCHES);
       const writer = new Writer(client, EXT4_FILES);
       await writer.advance(50);
       writer.takeLongestPause();
