@@ -324,7 +324,8 @@ export class Trial {
   protected excuses(daemon: ServeDaemon, error: unknown, waitedMs: number): boolean {
     const { harmed, dataWasDamaged } = this.promises;
     if (daemon.stopping) return true;
-    if (daemon.status()!.state === 'fenced') return this.hasHadRival;
+    if (daemon.status()!.state === 'fenced')
+      return this.hasHadRival || this.world.reached.has('the volume was forgotten');
     if (hasCode(error, 'DAMAGED') && dataWasDamaged) return true;
     if (this.source.medium.explains(error)) return true;
     if (hasCode(error, 'IO', 'EIO', 'DAMAGED'))
