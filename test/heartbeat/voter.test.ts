@@ -1,5 +1,10 @@
 import { expect, test } from 'vitest';
-import { hasEpochQuorum, reachedByLeaseQuorum } from '../../heartbeat/volume-record.js';
+import {
+  copiesToConsult,
+  hasEpochQuorum,
+  reachedByLeaseQuorum,
+  without,
+} from '../../heartbeat/volume-record.js';
 import { Voter } from '../../heartbeat/voter.js';
 import { openDataFolder } from '../../src/folder/data-folder.js';
 import { FOLDER, Story } from '../support/story.js';
@@ -73,3 +78,9 @@ test.each([1, 2, 3, 4, 5, 6, 7, 8])(
     }
   },
 );
+
+test('once one of three copies is dropped by force, a write with two acks may be on either of the others', () => {
+  const nodes = ['a', 'b', 'c'].map((address) => ({ id: address, address }));
+  const record = { members: nodes, voters: nodes, inSync: nodes, acks: 2 };
+  expect(copiesToConsult(without(record, new Set('a')))).toBe(2);
+});

@@ -58,6 +58,7 @@ test('a read that is answered GOOD with bytes missing fails, and a recovered err
 
 test.each([
   ['a reset', sense(6, 0x2900), 'UNREACHABLE'],
+  ['a reset of the LUN', sense(6, 0x2903), 'UNREACHABLE'],
   ['a deferred error', sense(3, 0x0c00, 0x71), 'IO'],
   ['a failed flush', sense(3, 0x1100), 'IO'],
   ['a missing LUN', sense(5, 0x2500), 'NOT_FOUND'],

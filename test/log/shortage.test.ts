@@ -5,6 +5,7 @@ import { afterEach, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { CatalogSpare } from '../../src/folder/catalog-spare.js';
 import { openDataFolder } from '../../src/folder/data-folder.js';
+import { Handle } from '../../src/system/io/handle.js';
 import { MIB } from '../../src/util/units.js';
 import { scratchFolder } from '../support/nbdkit.js';
 import { filled, FOLDER, Story } from '../support/story.js';
@@ -50,6 +51,29 @@ test('a write that fails while its file gives up its descriptor is reported by t
   expect(failing).toHaveBeenCalledOnce();
   await expect(file.sync()).rejects.toMatchObject({ code: 'EIO' });
   for (const each of [file, ...others, folder]) each.close();
+});
+
+test('a sync that overlaps that of a resting file waits for its outcome', async () => {
+  const handle = new Handle(join(scratchFolder(), 'file'));
+  fs.writeSync(handle.forWriting(), 'data');
+  vi.spyOn(fs, 'fdatasync')
+    .mockImplementationOnce((_, done) => setImmediate(done, systemError('EIO')))
+    .mockImplementationOnce((_, done) => done(null));
+  handle.rest();
+  await expect(handle.sync()).rejects.toMatchObject({ code: 'EIO' });
+  handle.close();
+});
+
+test('the rest of a short write is written', async () => {
+  const path = scratchFolder();
+  const folder = await realHost.disk.openFolder(path);
+  const [file, parts] = [folder.open('file-0'), [1, 2, 3].map((value) => filled(value))];
+  vi.spyOn(fs, 'writevSync').mockImplementationOnce((descriptor, all, position) =>
+    fs.writeSync(descriptor, Buffer.concat(all), 0, 5000, position),
+  );
+  file.write(0, parts);
+  expect(fs.readFileSync(join(path, 'file-0')).equals(Buffer.concat(parts))).toBe(true);
+  for (const each of [file, folder]) each.close();
 });
 
 test('a file that was replaced while it had no descriptor is not taken for the same', async () => {

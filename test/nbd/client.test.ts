@@ -210,3 +210,12 @@ test('each way of failing to open has its code', async () => {
   };
   expect(await codeOf(uri, { check })).toBe(`wrong size ${MIB}`);
 });
+
+test('a hole that is not said to read as zeros is zeroed all the same', async () => {
+  const device = new MemoryDevice(MIB);
+  device.bytes.fill(1);
+  device.extents = async (_, lengthBytes) => [{ lengthBytes, hole: true, zero: false }];
+  const session = await openSession((await serve(device)).uri);
+  await session.zero(0, MIB, { mayPunch: true });
+  expect(device.bytes.some(Boolean)).toBe(false);
+});

@@ -315,3 +315,12 @@ test('destroy cuts clients off while the device still has their requests', async
   server.destroy();
   await expect(flush).rejects.toMatchObject({ code: 'UNREACHABLE' });
 });
+
+test('a long write fails if any of its pieces has', async () => {
+  const device = new MemoryDevice(12 * MIB);
+  device.before = ({ offset }) => (offset === 0 ? Promise.reject(new BelayError('IO', 'bad')) : undefined);
+  const write = request(Command.WRITE, 1, 0, 12 * MIB);
+  const socket = await dialExport((await serve(device)).port);
+  socket.write(Buffer.concat([write, Buffer.alloc(12 * MIB, 1), DISC]));
+  expect((await readToClose(socket)).subarray(-16).readUInt32BE(4)).toBe(Errno.EIO);
+});

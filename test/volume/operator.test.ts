@@ -1,6 +1,7 @@
 // What an operator's slip, or a refusal's advice, leads to.
 import { expect, test, vi } from 'vitest';
 import { BelayError } from '../../src/errors.js';
+import { circle } from './circle.js';
 import { BLOCK, filled, Story } from '../support/story.js';
 
 async function pair(story, settings = {}) {
@@ -116,4 +117,11 @@ test('a replica that reaches another disk of the same name is refused', async ()
   expect(served.status().replicas).toMatchObject([
     { state: 'refused', problem: expect.stringMatching(/block 0 differs/) },
   ]);
+});
+
+test('`recover` wants --force for one of two copies, if a write may be on the other alone', async () => {
+  const { story, served, r1, r2 } = await circle({ replicas: 2, acks: 1 });
+  await served.write(1, 1, { fua: true });
+  for (const process of [served, r1, r2]) process.kill();
+  await expect(story.recover('r1')).rejects.toThrow('Other replicas may hold acknowledged writes');
 });

@@ -235,3 +235,14 @@ test('a sharer that waits for an owner says what for, and never starts a new vol
   await story.wait(5000);
   expect(b.status()).toMatchObject({ state: 'holding', sharing: { role: 'sharer' } });
 });
+
+test('a restarted sharer does not repeat a lazy write over a later one that waited for the owner', async () => {
+  const { story, flags, b } = await hosts('ab', { replication: 'async' });
+  await b.write(1, 1);
+  await b.write(1, 2);
+  await b.run(() => b.device.write(BLOCK, Buffer.alloc(512, 3)));
+  b.kill();
+  const restarted = await story.serve('b', flags);
+  const block = await restarted.readBytes(BLOCK, BLOCK);
+  expect([block[0], block[512]]).toEqual([3, 2]);
+});
