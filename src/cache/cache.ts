@@ -174,9 +174,18 @@ export class Cache implements BlockDevice {
 
   /** Resolves once all that is dirty now is clean. Rejects if the circle or the source stalls. */
   async drain(): Promise<void> {
-    await this.cleanAll();
-    // The blocks may have been refused before the drain began, and the cause be gone.
-    if (this.writeBack.refused.count > 0) await this.cleanAll();
+    const { memory, refused } = this.writeBack;
+    // A block that was left out may have been overwritten since. Then the source has neither version yet.
+    for (let carries; carries !== memory.carries;) {
+      carries = memory.carries;
+      await this.cleanAll();
+      // The blocks may have been refused before the drain began, and the cause be gone.
+      if (refused.count > 0) await this.cleanAll();
+      this.checkNothingLeftOut();
+    }
+  }
+
+  private checkNothingLeftOut(): void {
     const refusal = this.writeBack.refused.error;
     if (refusal) throw refusal;
     const lost = this.lostBlocks();

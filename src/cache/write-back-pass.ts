@@ -40,6 +40,8 @@ export interface PassMemory {
   supersededBy: Sequence;
   /** Up to here the log holds only `lost` records, which age alone must not carry round and round. */
   carriedUpTo: Sequence;
+  /** How many windows have left damaged or refused blocks out. */
+  carries: number;
   writtenBytes: number;
 }
 
@@ -341,6 +343,7 @@ export class WriteBackPass {
   private async carry(plan: WindowPlan, unread: number[], skipped: number[], last: Sequence): Promise<void> {
     const { log } = this.context.dirty;
     const isAllThatIsLeft = log.tail === last || log.tail === this.owner.memory.carriedUpTo;
+    this.owner.memory.carries++;
     this.owner.leftOut();
     carryLost(this.context, plan, unread, this.epoch);
     if (skipped.length > 0) await this.owner.refused.carry(skipped, log.layout.endOf(last), this.epoch);

@@ -43,7 +43,7 @@ export class WriteBack {
   private pass: WriteBackPass | undefined;
   private failedFilter: BadBlockFilter | undefined;
   private throttled: { readonly usedBlocks: number; readonly start: Position } | undefined;
-  readonly memory: PassMemory = { supersededBy: 0, carriedUpTo: 0, writtenBytes: 0 };
+  readonly memory: PassMemory = { supersededBy: 0, carriedUpTo: 0, carries: 0, writtenBytes: 0 };
   private readonly retry: Backoff;
   private nextWriteMs = 0;
   private isStopped = false;

@@ -86,6 +86,19 @@ test('block status calls a lost block data, so that a copy fails and does not ta
   ]);
 });
 
+test('a drain waits for the write that replaces a block which it found damaged', async () => {
+  const story = new Story();
+  const served = await story.serve('a');
+  await served.write(1, 7, { fua: true });
+  await served.write(2, 2, { fua: true });
+  story.damage('a', 7);
+  const drain = served.begin(() => served.replicator.drain());
+  await story.until(() => served.status().damagedBytes > 0);
+  served.beginWrite(1, 8);
+  await story.until(() => drain.outcome !== 'waiting');
+  expect([drain.outcome, story.onSource(1, 2)]).toEqual(['done', [8, 2]]);
+});
+
 test('timers run while verify reads a log that is in memory', async () => {
   const story = new Story();
   const served = await story.serve('a');

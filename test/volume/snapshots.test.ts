@@ -56,6 +56,15 @@ test('several volumes are cut at one instant', async () => {
   expect(snapshots.end('id').isReached).toBe(true);
 });
 
+test('a snapshot is not reached while one of its volumes is behind', async () => {
+  const { story, process, volumes, snapshots, served } = await twoVolumes();
+  await process.run(() => volumes[1].device.write(0, filled(1)));
+  await process.run(async () => snapshots.begin('id', served));
+  await story.wait(50);
+  expect(snapshots.renew('id').isReached).toBe(false);
+  await story.until(() => snapshots.renew('id').isReached);
+});
+
 test('if one volume gives way, the snapshot fails and holds no other', async () => {
   const { story, process, volumes, snapshots, served } = await twoVolumes();
   await process.run(async () => snapshots.begin('id', served));
