@@ -39,7 +39,7 @@ export interface NbdServerOptions {
   readonly maxNegotiating?: number;
   /** @internal */
   readonly handshakeTimeoutMs?: number;
-  /** @internal Connections that have sent no request are closed this long before the others, as a notice. */
+  /** @internal Connections that have sent no request are closed first, as a notice. The others follow this much later. */
   readonly closeNoticeMs?: number;
   /** @internal */
   readonly network?: NbdNetwork;

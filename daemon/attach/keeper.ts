@@ -17,7 +17,7 @@ const [EAGER_PERIOD_MS, EAGER_CHECKS] = [40, 100];
 /** The kernel sends a request again only at its timeout. So those that a planned stop may leave unanswered get this one. */
 const SHORT_TIMEOUT_SECONDS = 1;
 const SHORT_TIMEOUT_FOR_MS = NOTICE_ANSWER_MS + 2000;
-/** Once the sentinel has closed, a server answers this long what was sent with the long timeout. */
+/** A server goes on this long after the sentinel has closed, to answer requests that still have the long timeout. */
 export const CLOSE_NOTICE_MS = 100;
 /** With no word from the kernel, as in a container, it is offered connections this often. It drops those it does not need. */
 const CHECKS_PER_BLIND_OFFER = 4;
@@ -131,7 +131,7 @@ export class Keeper {
   async #watch(server: Export): Promise<void> {
     const sentinel = await openSentinel(server);
     this.#sentinel?.removeAllListeners('close').destroy();
-    // Before this side closes, which tells the server that it may go on.
+    // Closing this side tells the server that it may stop, so the timeout is shortened first.
     sentinel.prependListener('end', () => this.#shortenTimeout());
     this.#sentinel = sentinel.on('close', () => {
       this.#sentinel = undefined;

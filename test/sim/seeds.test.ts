@@ -5,17 +5,22 @@ import { STANDBY } from './standby/script.js';
 
 const SEEDS = 1000;
 
+/** Runs the first seeds, and fails with the history of one that breaks a promise. */
+async function statesReachedBy(script, seeds) {
+  const reached = new Set();
+  for (let seed = 1; seed <= seeds; seed++) {
+    const outcome = await runSeed(seed, { script });
+    if (outcome.failure) expect.fail(describeFailure(await runSeed(seed, { script, recording: true })));
+    for (const state of outcome.reached) reached.add(state);
+  }
+  return [...reached];
+}
+
 test(
   `${SEEDS} seeds keep every promise, and reach the states that matter`,
   { timeout: 1_200_000 },
   async () => {
-    const reached = new Set();
-    for (let seed = 1; seed <= SEEDS; seed++) {
-      const outcome = await runSeed(seed);
-      if (outcome.failure) expect.fail(describeFailure(await runSeed(seed, { recording: true })));
-      for (const state of outcome.reached) reached.add(state);
-    }
-    expect([...reached]).toEqual(
+    expect(await statesReachedBy(ONE_HOST, SEEDS)).toEqual(
       expect.arrayContaining([
         'a takeover finished',
         'a living replicator lost its epoch',
@@ -43,14 +48,7 @@ test(
 );
 
 test('standbys keep the promises under random faults', { timeout: 600_000 }, async () => {
-  const reached = new Set();
-  for (let seed = 1; seed <= 120; seed++) {
-    const outcome = await runSeed(seed, { script: STANDBY });
-    if (outcome.failure)
-      expect.fail(describeFailure(await runSeed(seed, { script: STANDBY, recording: true })));
-    for (const state of outcome.reached) reached.add(state);
-  }
-  expect([...reached]).toEqual(
+  expect(await statesReachedBy(STANDBY, 120)).toEqual(
     expect.arrayContaining([
       'a standby was promoted with dirty data',
       'a promotion was cut short',
@@ -61,13 +59,7 @@ test('standbys keep the promises under random faults', { timeout: 600_000 }, asy
 });
 
 test.each([STORE, FLEET])('the promises hold with $flags', { timeout: 600_000 }, async (script) => {
-  const reached = new Set();
-  for (let seed = 1; seed <= 100; seed++) {
-    const outcome = await runSeed(seed, { script });
-    if (outcome.failure) expect.fail(describeFailure(await runSeed(seed, { script, recording: true })));
-    for (const state of outcome.reached) reached.add(state);
-  }
-  expect([...reached]).toEqual(
+  expect(await statesReachedBy(script, 100)).toEqual(
     expect.arrayContaining(['a takeover finished', 'another replicator inherited the volume']),
   );
 });
